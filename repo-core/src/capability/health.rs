@@ -1,0 +1,129 @@
+//! The state of a replica and its master.
+
+use std::time::SystemTime;
+
+use serde::{Serialize, Serializer};
+
+use crate::{DateTime, Value};
+
+/// Whether the master answers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MasterState {
+    /// It answered the last probe.
+    Up,
+    /// It did not, or has not been reached yet.
+    #[default]
+    Down,
+}
+
+/// The state of the master.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct MasterStatus {
+    /// Up or down.
+    pub state: MasterState,
+    /// When that began.
+    #[serde(serialize_with = "timestamp")]
+    pub since: Option<SystemTime>,
+    /// Why it is down.
+    pub error: Option<String>,
+}
+
+/// What the change feed is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum FeedState {
+    /// Following is not switched on.
+    #[default]
+    Off,
+    /// It delivers changes as they happen.
+    Following,
+    /// It works through a backlog.
+    CatchingUp,
+    /// It is not connected, and nearcopy works as if there were none.
+    Down,
+}
+
+/// The state of the change feed.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct FeedStatus {
+    /// What it is doing.
+    pub state: FeedState,
+    /// How long the oldest position that the master is known to have reached has been waited for.
+    pub lag_seconds: f64,
+    /// Why it is down.
+    pub error: Option<String>,
+}
+
+/// Whether a table can be read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum TableState {
+    /// Its first copy is being made.
+    #[default]
+    Filling,
+    /// It has a whole copy.
+    Ready,
+    /// It cannot be copied as it is defined.
+    Skipped,
+    /// Copying it failed, and will be tried again.
+    Failed,
+}
+
+/// The state of one table.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct TableStatus {
+    /// Its name.
+    pub name: String,
+    /// Whether it can be read.
+    pub state: TableState,
+    /// The rows in the copy; while filling, those read so far.
+    pub rows: u64,
+    /// Why it is skipped, failed, being rebuilt or not followed.
+    pub reason: Option<String>,
+    /// When the copy was last known to equal the master's table.
+    #[serde(serialize_with = "timestamp")]
+    pub current_as_of: Option<SystemTime>,
+    /// Whether the change feed keeps it current.
+    pub followed: bool,
+    /// How many rows resyncs have found wrong since the start.
+    pub drift: u64,
+}
+
+/// The state of a replica and its master.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The master.
+    pub master: MasterStatus,
+    /// The change feed.
+    pub feed: FeedStatus,
+    /// Each table, by name.
+    pub tables: Vec<TableStatus>,
+}
+
+fn timestamp<S: Serializer>(time: &Option<SystemTime>, serializer: S) -> Result<S::Ok, S::Error> {
+    let since_1970 = time.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+    let at =
+        since_1970.and_then(|since| DateTime::from_unix_micros(since.as_millis() as i64 * 1000));
+    at.map(|at| Value::TimestampTz(at).to_string()).serialize(serializer)
+}
+
+/// Tells how a replica and its master are doing.
+#[async_trait::async_trait]
+pub trait HealthCapability: Send + Sync {
+    /// The state now.
+    fn status(&self) -> Status;
+
+    /// Whether each table known at the start has become ready, skipped or failed. Once true, it
+    /// stays so.
+    fn is_ready(&self) -> bool;
+
+    /// Waits until [`HealthCapability::is_ready`].
+    async fn ready(&self);
+}

@@ -1,0 +1,106 @@
+//! What the replicator asks of a master.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::future::BoxFuture;
+
+use crate::backend::{Expr, Mutation, Summary};
+use crate::{Key, Result, Row, Table};
+
+/// A master's answer to "are you there?".
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Probe {
+    /// Differs if the master has become another database.
+    pub identity: String,
+    /// Differs after a write, on a master that can tell cheaply.
+    pub data_version: Option<i64>,
+}
+
+/// How a transaction stands on the master.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// It may still commit.
+    Running,
+    /// It committed.
+    Committed,
+    /// It did not and will not.
+    RolledBack,
+    /// It is over, and the master cannot say how.
+    Ended,
+}
+
+/// What the replicator asks of a master. None of it waits for a connection that a transaction
+/// holds, or for a row lock, so it is safe to call from inside one.
+#[async_trait]
+pub trait SourceCapability: Send + Sync {
+    /// Checks that the master answers.
+    async fn probe(&self) -> Result<Probe>;
+
+    /// Forgets all connections, which may be hung.
+    fn disconnect(&self);
+
+    /// Up to `limit` rows that pass `filter`, after the key `after`, in the master's index order.
+    async fn scan(
+        &self,
+        table: &Table,
+        filter: &Expr,
+        after: Option<&Key>,
+        limit: usize,
+    ) -> Result<Vec<Row>>;
+
+    /// Whether the master's index order is the order of [`Key`].
+    fn scans_in_key_order(&self, table: &Table) -> bool;
+
+    /// The rows that these keys find, from one snapshot.
+    async fn read(&self, keys: &[(Table, Vec<Key>)]) -> Result<Vec<Row>>;
+
+    /// Readies `update` as one statement that commits by itself, if it can be that.
+    async fn shortcut(&self, update: &Mutation) -> Result<Option<Shortcut>>;
+
+    /// A way to compare `table` without reading it, if the master has one.
+    async fn digests(&self, table: &Table) -> Result<Option<Arc<dyn Digests>>>;
+
+    /// How the transaction with this [`token`](crate::Transaction::token) stands.
+    async fn outcome(&self, token: &str) -> Result<Outcome>;
+}
+
+/// An update that takes one round trip.
+pub struct Shortcut {
+    /// The name by which the master can be asked how it ended.
+    pub token: String,
+    /// Sends it. With no row, nothing was written, and a transaction will find out why.
+    pub run: BoxFuture<'static, Result<Option<Row>>>,
+}
+
+/// Hashes of one table's rows that the master and the replica can both compute.
+///
+/// Rows are grouped by a hash of their key, so the groups are the same whatever order each side
+/// keeps its keys in. A stretch is the keys above `after` and up to `last`, in the master's order.
+#[async_trait]
+pub trait Digests: Send + Sync {
+    /// How many groups there are.
+    fn groups(&self) -> usize;
+
+    /// The group of the row with this key.
+    fn group(&self, key: &Key) -> usize;
+
+    /// The hash that the master computes for an equal row.
+    fn hash(&self, row: &Row) -> u64;
+
+    /// The last key of a stretch of `rows` rows, or `None` if fewer are left.
+    async fn stretch(&self, after: Option<&Key>, rows: usize) -> Result<Option<Key>>;
+
+    /// Each group's number, rows and wrapping sum of hashes, within a stretch.
+    async fn sums(&self, after: Option<&Key>, last: Option<&Key>)
+    -> Result<Vec<(usize, u64, u64)>>;
+
+    /// The key and hash of each row of `groups`, within a stretch.
+    async fn members(
+        &self,
+        groups: &[usize],
+        after: Option<&Key>,
+        last: Option<&Key>,
+    ) -> Result<Vec<Summary>>;
+}

@@ -1,0 +1,44 @@
+//! Values, schemas, queries and the traits that every nearcopy repository implements.
+//!
+//! A [`Repository`] stores [`Row`]s of [`Value`]s, described at run time by a [`Table`]. What is
+//! not common to all repositories is a [`capability`]. The [`backend`] module is for those who
+//! implement a repository rather than use one.
+
+pub mod capability;
+pub mod cursor;
+mod error;
+mod filter;
+mod query;
+mod repository;
+mod row;
+mod schema;
+mod value;
+mod write;
+
+pub use error::{Error, ErrorKind, Result};
+pub use filter::{Filter, Operand};
+pub use query::{Order, Page, PageToken, Plan, Query};
+pub use repository::{
+    Commit, Isolation, Reader, Repository, RepositoryExt, Rows, Transaction, TransactionOptions,
+};
+pub use row::{Etag, Key, Row};
+pub use schema::{
+    Affinity, Case, Catalog, Collation, Column, ForeignKey, Index, Join, Members, OnDelete,
+    Selection, Table, TableBuilder, TableRules, TableSchema, Type, Versioning,
+};
+pub use value::{DateTime, Decimal, Input, Integers, Value};
+pub use write::{Write, Written};
+
+/// What an implementation of [`Repository`] needs beyond the types its users see.
+pub mod backend {
+    pub use crate::capability::feed::{ChangeFeedCapability, Feed, FeedEvent};
+    pub use crate::capability::replica::{
+        Applied, Batch, Change, Handle, ReplicaCapability, Summary, Visitor,
+    };
+    pub use crate::capability::source::{Digests, Outcome, Probe, Shortcut, SourceCapability};
+    pub use crate::error::{blocking, detached, nearest, unknown};
+    pub use crate::query::expr::{Comparison, Expr, Field, Hop, Related, Test};
+    pub use crate::query::resolve::{Resolved, SortKey};
+    pub use crate::schema::{Discovered, RowFilter};
+    pub use crate::write::{Action, Mutation};
+}

@@ -1,0 +1,241 @@
+//! Queries: immutable descriptions of which rows to read, and in what order.
+
+pub(crate) mod expr;
+mod page;
+pub(crate) mod resolve;
+
+use std::fmt;
+
+use futures::TryStreamExt;
+use serde::{Deserialize, Serialize};
+
+pub use page::{Page, PageToken};
+
+use crate::backend::Hop;
+use crate::{
+    Commit, Error, ErrorKind, Filter, Input, Reader, Repository, Result, Row, Transaction,
+    TransactionOptions, Write,
+};
+
+/// A column and a direction. From text, `-price` is descending, and `price` or `+price` ascending.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Order {
+    /// A column's name, or in a query a path through joins such as `album.title`.
+    pub column: String,
+    /// Whether the largest comes first.
+    pub descending: bool,
+}
+
+impl Order {
+    /// Smallest first, and nulls last.
+    pub fn ascending(column: impl Into<String>) -> Self {
+        Self { column: column.into(), descending: false }
+    }
+
+    /// Nulls first, then the largest.
+    pub fn descending(column: impl Into<String>) -> Self {
+        Self { column: column.into(), descending: true }
+    }
+}
+
+impl<T: AsRef<str>> From<T> for Order {
+    fn from(text: T) -> Self {
+        let text = text.as_ref().trim();
+        match text.strip_prefix('-') {
+            Some(column) => Self::descending(column),
+            None => Self::ascending(text.strip_prefix('+').unwrap_or(text)),
+        }
+    }
+}
+
+impl fmt::Display for Order {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", if self.descending { "-" } else { "" }, self.column)
+    }
+}
+
+/// How a repository answers a query.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Plan {
+    /// The steps, as an indented tree.
+    pub plan: String,
+    /// The statement that a SQL master runs for it.
+    pub sql: Option<String>,
+}
+
+/// Which rows of a table to read. Each method returns a new query and leaves this one as it is.
+///
+/// ```
+/// # use nearcopy_core::Query;
+/// let by_artist = Query::parse("track", "album.artist.name = ?")?.order_by(["-milliseconds"]);
+/// let longest = by_artist.bind(["AC/DC"])?.limit(3);
+/// # Ok::<(), nearcopy_core::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Query {
+    table: String,
+    filter: Filter,
+    order: Vec<Order>,
+    select: Option<Vec<String>>,
+    limit: Option<u64>,
+    after: Option<PageToken>,
+    for_update: bool,
+}
+
+impl Query {
+    /// All rows of `table`, in the order of the primary key.
+    pub fn new(table: impl Into<String>) -> Self {
+        Self {
+            table: table.into(),
+            filter: Filter::all(),
+            order: Vec::new(),
+            select: None,
+            limit: None,
+            after: None,
+            for_update: false,
+        }
+    }
+
+    /// The rows of `table` that pass the filter with this text.
+    pub fn parse(table: impl Into<String>, filter: &str) -> Result<Self> {
+        Ok(Self { filter: Filter::parse(filter)?, ..Self::new(table) })
+    }
+
+    /// The rows that `hop` leads to from `row`.
+    pub fn related(row: &Row, hop: &Hop) -> Self {
+        let equal = |(here, there): &(usize, usize)| {
+            Filter::column(&hop.target.columns[*there].name).refers_to(row.values()[*here].clone())
+        };
+        let filter = hop.columns.iter().map(equal).fold(Filter::all(), Filter::and);
+        Self { filter, ..Self::new(&hop.target.name) }
+    }
+
+    /// The name of the table read.
+    pub fn table(&self) -> &str {
+        &self.table
+    }
+
+    /// With `values` in place of the first unbound `?`s.
+    pub fn bind(&self, values: impl IntoIterator<Item = impl Into<Input>>) -> Result<Self> {
+        Ok(Self { filter: self.filter.bind(values)?, ..self.clone() })
+    }
+
+    /// Only the rows that also pass `filter`.
+    pub fn and(&self, filter: Filter) -> Self {
+        Self { filter: self.filter.clone().and(filter), ..self.clone() }
+    }
+
+    /// Also the rows that pass `filter`.
+    pub fn or(&self, filter: Filter) -> Self {
+        Self { filter: self.filter.clone().or(filter), ..self.clone() }
+    }
+
+    /// The rows for which the filter is false.
+    pub fn not(&self) -> Self {
+        Self { filter: !self.filter.clone(), ..self.clone() }
+    }
+
+    /// In the order of columns such as `["genre", "-price"]`. The primary key breaks ties.
+    pub fn order_by(&self, columns: impl IntoIterator<Item = impl Into<Order>>) -> Self {
+        Self { order: columns.into_iter().map(Into::into).collect(), ..self.clone() }
+    }
+
+    /// Only these columns.
+    pub fn select(&self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { select: Some(columns.into_iter().map(Into::into).collect()), ..self.clone() }
+    }
+
+    /// All columns, undoing [`Query::select`].
+    pub fn select_all(&self) -> Self {
+        Self { select: None, ..self.clone() }
+    }
+
+    /// At most `rows` rows.
+    pub fn limit(&self, rows: u64) -> Self {
+        Self { limit: Some(rows), ..self.clone() }
+    }
+
+    /// Only the rows after the page that returned `token`.
+    pub fn after(&self, token: PageToken) -> Self {
+        Self { after: Some(token), ..self.clone() }
+    }
+
+    /// In a transaction, keeps others from changing the rows read until it ends.
+    pub fn for_update(&self) -> Self {
+        Self { for_update: true, ..self.clone() }
+    }
+
+    /// Whether this is a [`Query::for_update`].
+    pub fn locks(&self) -> bool {
+        self.for_update
+    }
+
+    fn at_most(&self, rows: u64) -> Self {
+        self.limit(self.limit.map_or(rows, |limit| limit.min(rows)))
+    }
+
+    /// Reads all the rows into memory. [`Reader::fetch`] streams them instead.
+    pub async fn all(&self, reader: &(impl Reader + ?Sized)) -> Result<Vec<Row>> {
+        reader.fetch(self).await?.try_collect().await
+    }
+
+    /// Whether there is a row.
+    pub async fn exists(&self, reader: &(impl Reader + ?Sized)) -> Result<bool> {
+        Ok(!self.at_most(1).all(reader).await?.is_empty())
+    }
+
+    /// The row, if there is one. Several are an error of kind [`ErrorKind::Ambiguous`].
+    pub async fn at_most_one(&self, reader: &(impl Reader + ?Sized)) -> Result<Option<Row>> {
+        let mut rows = self.at_most(2).all(reader).await?;
+        if rows.len() > 1 {
+            return Err(self.error(ErrorKind::Ambiguous, "several rows match the query"));
+        }
+        Ok(rows.pop())
+    }
+
+    /// The row. None is [`ErrorKind::NotFound`], and several are [`ErrorKind::Ambiguous`].
+    pub async fn one(&self, reader: &(impl Reader + ?Sized)) -> Result<Row> {
+        let row = self.at_most_one(reader).await?;
+        row.ok_or_else(|| self.error(ErrorKind::NotFound, "no row matches the query"))
+    }
+
+    /// Deletes the one row that matches, and returns it. If several match, none is deleted.
+    pub async fn delete_one(&self, repository: &(impl Repository + ?Sized)) -> Result<Row> {
+        let transaction = repository.begin(TransactionOptions::default()).await?;
+        let row = self.select_all().for_update().one(&*transaction).await?;
+        transaction.write(&Write::delete(&self.table, row.key())).await?;
+        transaction.commit().await?;
+        Ok(row)
+    }
+
+    /// Deletes every row that matches, in one transaction, and returns how many there were.
+    pub async fn delete_all(
+        &self,
+        repository: &(impl Repository + ?Sized),
+    ) -> Result<(u64, Commit)> {
+        let transaction = repository.begin(TransactionOptions::default()).await?;
+        let deleted = self.delete_in(&*transaction).await?;
+        Ok((deleted, transaction.commit().await?))
+    }
+
+    /// Deletes every row that matches as part of `transaction`, and returns how many there were.
+    pub async fn delete_in(&self, transaction: &(impl Transaction + ?Sized)) -> Result<u64> {
+        let table = transaction.table(&self.table)?;
+        let keys = self.select(table.key_columns().map(|column| &column.name)).for_update();
+        // A fetch is not moved by later writes, so a deletion cannot change what else matches.
+        let mut chunks = transaction.fetch(&keys).await?.map_ok(|row| row.key()).try_chunks(500);
+        let mut matched = 0;
+        while let Some(keys) = chunks.try_next().await.map_err(|failed| failed.1)? {
+            transaction.delete_keys(&self.table, &keys).await?;
+            matched += keys.len() as u64;
+        }
+        Ok(matched)
+    }
+
+    fn error(&self, kind: ErrorKind, message: &str) -> Error {
+        kind.because(message).in_table(&self.table)
+    }
+}

@@ -1,0 +1,127 @@
+//! Paging by key: a page starts after the last row of the one before, so writes cannot shift it.
+
+use std::fmt;
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use super::Query;
+use super::resolve::{Resolved, SortKey};
+use crate::value::json;
+use crate::{Error, Input, Reader, Result, Row, Table, Value};
+
+/// One page of a query's rows.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Page {
+    /// The rows.
+    pub rows: Vec<Row>,
+    /// Where the next page starts, if there is one.
+    pub next: Option<PageToken>,
+}
+
+/// A place in a query's order, as text that is safe in a URL.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PageToken(String);
+
+impl PageToken {
+    fn encode(table: &Table, order: &[SortKey], values: &[Value]) -> Self {
+        let mut text = format!("[{}", order_id(table, order));
+        for (key, value) in order.iter().zip(values) {
+            text.extend([",", &value.to_json(&key.field.column(table).ty)]);
+        }
+        Self(URL_SAFE_NO_PAD.encode(text + "]"))
+    }
+
+    pub(super) fn decode(&self, table: &Table, order: &[SortKey]) -> Result<Vec<Value>> {
+        let values = || -> Option<Vec<Value>> {
+            let text = String::from_utf8(URL_SAFE_NO_PAD.decode(&self.0).ok()?).ok()?;
+            let items = json::items(&text)?;
+            let (id, items) = items.split_first()?;
+            (id.get() == order_id(table, order).to_string() && items.len() == order.len())
+                .then_some(())?;
+            let terms = order.iter().zip(items);
+            terms
+                .map(|(key, item)| {
+                    key.field.column(table).parse(&Input::Json(item.get().into())).ok()
+                })
+                .collect()
+        };
+        values()
+            .ok_or_else(|| Error::invalid("`after` is not a page token of this table and order"))
+    }
+}
+
+fn order_id(table: &Table, order: &[SortKey]) -> u32 {
+    let terms =
+        order.iter().map(|key| format!("\0{}{}", key.descending, key.field.describe(table)));
+    let text: String = [table.name.clone()].into_iter().chain(terms).collect();
+    xxhash_rust::xxh3::xxh3_64(text.as_bytes()) as u32
+}
+
+impl From<String> for PageToken {
+    fn from(text: String) -> Self {
+        Self(text)
+    }
+}
+
+impl fmt::Display for PageToken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl Query {
+    /// Reads the first `size` rows, and a token for [`Query::after`] if more follow.
+    pub async fn page(&self, reader: &(impl Reader + ?Sized), size: u64) -> Result<Page> {
+        let mut query = self.at_most(size.saturating_add(1));
+        let resolved = reader.resolve(self)?;
+        if let Some(names) = &mut query.select {
+            // The token is made from the order's columns, selected or not.
+            for key in &resolved.order {
+                let joined = key.field.path.first().into_iter().flat_map(|hop| &hop.columns);
+                let positions = key.field.as_own().into_iter().chain(joined.map(|(here, _)| *here));
+                names.extend(
+                    positions.map(|position| resolved.table.columns[position].name.clone()),
+                );
+            }
+        }
+        let mut rows = query.all(reader).await?;
+        let more = rows.len() as u64 > size;
+        rows.truncate(size as usize);
+        let mut next = None;
+        if let Some(last) = rows.last().filter(|_| more) {
+            let values = resolved.position_of(last, reader).await?;
+            next = Some(PageToken::encode(&resolved.table, &resolved.order, &values));
+        }
+        if let (Some(select), Some(first)) = (&resolved.select, rows.first()) {
+            let positions: Vec<_> = (0..select.len()).collect();
+            let projected = first.table().project(&positions);
+            rows = rows
+                .iter()
+                .map(|row| row.project(&projected, &positions))
+                .collect::<Result<_>>()?;
+        }
+        Ok(Page { rows, next })
+    }
+}
+
+impl Resolved {
+    /// The values of the order's terms for `row`, which must have the columns they start from.
+    async fn position_of(&self, row: &Row, reader: &(impl Reader + ?Sized)) -> Result<Vec<Value>> {
+        let columns = self.table.columns.iter();
+        let whole = columns.map(|column| row.get(&column.name).cloned().unwrap_or(Value::Null));
+        let whole = Row::new(self.table.clone(), whole.collect())?;
+        let mut values = Vec::new();
+        for key in &self.order {
+            let mut reached = Some(whole.clone());
+            for hop in &key.field.path {
+                let Some(from) = reached else { break };
+                reached = Query::related(&from, hop).limit(1).all(reader).await?.pop();
+            }
+            let name = &key.field.column(&self.table).name;
+            values.push(reached.map_or(Ok(Value::Null), |row| row.get(name).cloned())?);
+        }
+        Ok(values)
+    }
+}

@@ -1,0 +1,219 @@
+//! The tables of a repository, and the joins between them.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use crate::backend::Hop;
+use crate::error::unknown;
+use crate::{Column, Error, ErrorKind, ForeignKey, Result, Table, Type};
+
+/// A named way from a row to its related rows.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Join {
+    /// The name that filters, orders and `expand` use.
+    pub name: String,
+    /// The table of the related rows.
+    pub table: String,
+    /// Pairs of a column here and the column there that equals it.
+    pub columns: Vec<(String, String)>,
+}
+
+impl Join {
+    /// A join to `table`. Without [`Join::on`] it is natural: it matches that table's key to the
+    /// columns of the same names here, or failing that, this table's key to columns there.
+    pub fn new(name: impl Into<String>, table: impl Into<String>) -> Self {
+        Self { name: name.into(), table: table.into(), columns: Vec::new() }
+    }
+
+    /// Adds a pair of columns that must be equal.
+    pub fn on(mut self, here: impl Into<String>, there: impl Into<String>) -> Self {
+        self.columns.push((here.into(), there.into()));
+        self
+    }
+}
+
+/// The tables of a repository at one moment.
+#[derive(Debug, Default)]
+pub struct Catalog {
+    tables: HashMap<String, Table>,
+    joins: HashMap<String, Vec<Join>>,
+    /// By table, each child that its writes cascade to, and the place of the key that does it.
+    dependents: HashMap<String, Vec<(Table, usize)>>,
+    skipped: BTreeMap<String, String>,
+}
+
+impl PartialEq for Catalog {
+    fn eq(&self, other: &Self) -> bool {
+        self.tables == other.tables && self.skipped == other.skipped
+    }
+}
+
+impl Catalog {
+    /// A catalog of `tables`, which also knows why the `skipped` ones are not among them.
+    pub fn new(tables: impl IntoIterator<Item = Table>, skipped: BTreeMap<String, String>) -> Self {
+        let tables = tables.into_iter().map(|table| (table.name.clone(), table)).collect();
+        let mut catalog = Self { tables, skipped, ..Self::default() };
+        let tables = catalog.tables();
+        for table in &tables {
+            catalog.joins.insert(table.name.clone(), table.joins.clone());
+            for (place, key) in table.foreign_keys.iter().enumerate() {
+                if key.acts_on_delete || key.acts_on_update {
+                    catalog
+                        .dependents
+                        .entry(key.table.clone())
+                        .or_default()
+                        .push((table.clone(), place));
+                }
+            }
+        }
+        let references = || tables.iter().flat_map(|t| t.foreign_keys.iter().map(move |f| (t, f)));
+        for (child, reference) in references() {
+            let join =
+                Join { columns: reference.columns.clone(), ..Join::new("", &reference.table) };
+            catalog.add_derived(child, join, forward_names(reference));
+        }
+        for (child, reference) in references() {
+            let Some(parent) = catalog.tables.get(&reference.table).cloned() else { continue };
+            let columns = reference.columns.iter().map(|(a, b)| (b.clone(), a.clone())).collect();
+            let join = Join { columns, ..Join::new("", &child.name) };
+            catalog.add_derived(&parent, join, backward_names(child, reference));
+        }
+        catalog
+    }
+
+    /// Adds `join` under the first of `names` that no column or join of `table` has.
+    fn add_derived(&mut self, table: &Table, join: Join, names: Vec<String>) {
+        let Ok(hop) = self.resolve(table, &join) else { return };
+        let joins = self.joins.entry(table.name.clone()).or_default();
+        let plural = |name: String| if hop.many { pluralize(&name) } else { name };
+        let free = |name: &String| {
+            table.columns.iter().all(|column| column.name != *name)
+                && joins.iter().all(|join| join.name != *name)
+        };
+        if let Some(name) = names.into_iter().map(plural).find(free) {
+            joins.push(Join { name, ..join });
+        }
+    }
+
+    /// The table with this exact name.
+    pub fn table(&self, name: &str) -> Result<&Table> {
+        self.get(name).ok_or_else(|| match self.skipped.get(name) {
+            Some(reason) => {
+                ErrorKind::NotReady.because(format!("skipped: {reason}")).in_table(name)
+            }
+            None => {
+                let names = self.tables.keys().map(String::as_str);
+                ErrorKind::UnknownTable.because(unknown("table", name, names))
+            }
+        })
+    }
+
+    /// The table with this exact name, if there is one.
+    pub fn get(&self, name: &str) -> Option<&Table> {
+        self.tables.get(name)
+    }
+
+    /// All tables, by name.
+    pub fn tables(&self) -> Vec<Table> {
+        let mut tables: Vec<_> = self.tables.values().cloned().collect();
+        tables.sort_by(|a, b| a.name.cmp(&b.name));
+        tables
+    }
+
+    /// The tables that cannot be used, each with the reason.
+    pub fn skipped(&self) -> &BTreeMap<String, String> {
+        &self.skipped
+    }
+
+    /// A table's declared joins, and those along foreign keys in both directions.
+    pub fn joins(&self, table: &str) -> &[Join] {
+        self.joins.get(table).map_or(&[], Vec::as_slice)
+    }
+
+    /// The tables that a write to `table` can cascade to directly, each with the key that does it.
+    pub fn dependents(&self, table: &str) -> impl Iterator<Item = (&Table, &ForeignKey)> {
+        let children = self.dependents.get(table).into_iter().flatten();
+        children.map(|(child, place)| (child, &child.foreign_keys[*place]))
+    }
+
+    /// The join of `table` with this name, with its columns looked up.
+    pub fn hop(&self, table: &Table, name: &str) -> Result<Hop> {
+        let joins = self.joins(&table.name);
+        let Some(join) = joins.iter().find(|join| join.name == name) else {
+            let message = unknown("join", name, joins.iter().map(|join| join.name.as_str()));
+            return Err(Error::invalid(message).in_table(&table.name));
+        };
+        self.resolve(table, join).map_err(|error| error.context(format_args!("join {name}")))
+    }
+
+    /// Checks that `join` can be followed from `table`.
+    pub(crate) fn resolve(&self, table: &Table, join: &Join) -> Result<Hop> {
+        let target = self.table(&join.table)?;
+        let pair = |here: &str, there: &str| Ok((table.position(here)?, target.position(there)?));
+        let natural = |keyed: &Table| -> Result<Vec<_>> {
+            keyed.key_columns().map(|column| pair(&column.name, &column.name)).collect()
+        };
+        let columns: Vec<_> = if join.columns.is_empty() {
+            natural(target).or_else(|_| natural(table))?
+        } else {
+            join.columns.iter().map(|(here, there)| pair(here, there)).collect::<Result<_>>()?
+        };
+        let collection = |column: &Column| matches!(column.ty, Type::Array(_) | Type::Map(..));
+        if columns
+            .iter()
+            .any(|(a, b)| collection(&table.columns[*a]) || collection(&target.columns[*b]))
+        {
+            return Err(Error::invalid("a join cannot go through a collection"));
+        }
+        let joined = |name: &str| columns.iter().any(|(_, at)| target.columns[*at].name == name);
+        let mut unique =
+            target.indexes.iter().filter(|index| index.unique && index.members.is_none());
+        let one = target.key_columns().all(|column| joined(&column.name))
+            || unique.any(|index| index.columns.iter().all(|part| joined(&part.column)));
+        Ok(Hop { name: join.name.clone(), target: target.clone(), columns, many: !one })
+    }
+}
+
+fn bare(table: &str) -> &str {
+    table.rsplit('.').next().unwrap_or(table)
+}
+
+/// What the referring columns call the row: `album` for `album_id`, `Album` for `AlbumId`.
+fn role(reference: &ForeignKey) -> Option<&str> {
+    let [(column, _)] = reference.columns.as_slice() else { return None };
+    let mut stems = ["_id", "_ID", "Id", "ID"].iter().filter_map(|end| column.strip_suffix(end));
+    stems.next().filter(|stem| !stem.is_empty())
+}
+
+fn column_names(reference: &ForeignKey) -> String {
+    reference.columns.iter().map(|(here, _)| here.as_str()).collect::<Vec<_>>().join("_")
+}
+
+fn forward_names(reference: &ForeignKey) -> Vec<String> {
+    let parent = bare(&reference.table);
+    let fallbacks = [parent.to_owned(), format!("{}_{parent}", column_names(reference))];
+    role(reference).map(str::to_owned).into_iter().chain(fallbacks).collect()
+}
+
+/// The child table's name, led by the role where several of its keys refer to the same parent.
+fn backward_names(child: &Table, reference: &ForeignKey) -> Vec<String> {
+    let name = bare(&child.name);
+    let led = format!("{}_{name}", role(reference).map_or(column_names(reference), str::to_owned));
+    let alone = child.foreign_keys.iter().filter(|f| f.table == reference.table).count() == 1;
+    let main =
+        role(reference).is_some_and(|role| role.eq_ignore_ascii_case(bare(&reference.table)));
+    if alone || main { vec![name.to_owned(), led] } else { vec![led] }
+}
+
+fn pluralize(name: &str) -> String {
+    let vowel = ['a', 'e', 'i', 'o', 'u'];
+    match name.strip_suffix('y') {
+        Some(stem) if !stem.ends_with(vowel) => format!("{stem}ies"),
+        _ if ["ss", "x", "ch", "sh"].iter().any(|end| name.ends_with(end)) => format!("{name}es"),
+        _ if name.ends_with('s') => name.to_owned(),
+        _ => format!("{name}s"),
+    }
+}

@@ -1,0 +1,15 @@
+//! Run-time descriptions of tables.
+
+mod catalog;
+mod collation;
+mod column;
+mod selection;
+mod table;
+
+pub use catalog::{Catalog, Join};
+pub use collation::{Case, Collation};
+pub use column::{Affinity, Column, Members, Type};
+pub use selection::{Discovered, Selection, TableRules};
+pub use table::{
+    ForeignKey, Index, OnDelete, RowFilter, Table, TableBuilder, TableSchema, Versioning,
+};

@@ -1,0 +1,207 @@
+//! Which of a master's tables, columns and rows are used, and what is added to them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use wildmatch::WildMatch;
+
+use super::RowFilter;
+use crate::error::unknown;
+use crate::{
+    Catalog, Column, Error, ForeignKey, Index, Join, Result, Table, TableSchema, Versioning,
+};
+
+/// A table as the master's catalog describes it, before any rule is applied.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Discovered {
+    /// The description, with an empty key if there is no primary key.
+    pub schema: TableSchema,
+    /// Why the table cannot be read, if it cannot.
+    pub problem: Option<String>,
+}
+
+/// Settings for one table.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct TableRules {
+    /// The only columns to use, besides the key and the version.
+    pub columns: Option<Vec<String>>,
+    /// Columns to leave on the master.
+    pub exclude_columns: Vec<String>,
+    /// The only rows to use.
+    pub filter: Option<String>,
+    /// The JSON text of each of the filter's parameters.
+    pub params: Vec<String>,
+    /// The version column, in place of [`Selection::version_column`].
+    pub version_column: Option<String>,
+    /// Indexes that the master does not have.
+    pub indexes: Vec<Index>,
+    /// Joins that its foreign keys do not give.
+    pub joins: Vec<Join>,
+}
+
+/// The part of a master that is used. The default is every table, whole.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Selection {
+    /// Names, or patterns with `*` and `?`. Empty means all tables.
+    pub include: Vec<String>,
+    /// Names or patterns to leave out, even if included.
+    pub exclude: Vec<String>,
+    /// The version column of each table that has a column of this name.
+    pub version_column: Option<String>,
+    /// Who sets version columns.
+    pub versioning: Versioning,
+    /// Settings by table name.
+    pub tables: BTreeMap<String, TableRules>,
+}
+
+impl Selection {
+    /// The catalog that these rules make of what a master has.
+    pub fn apply(&self, discovered: &[Discovered]) -> Catalog {
+        let mut skipped = BTreeMap::new();
+        let mut chosen = BTreeMap::new();
+        let (include, exclude) = (Patterns::new(&self.include), Patterns::new(&self.exclude));
+        for Discovered { schema, problem } in discovered {
+            let name = schema.name.as_str();
+            if exclude.contain(name) || !(self.include.is_empty() || include.contain(name)) {
+                continue;
+            }
+            match problem.as_ref().map_or_else(|| self.shape(schema), |p| Err(Error::invalid(p))) {
+                Ok(table) => drop(chosen.insert(name, table)),
+                Err(error) => drop(skipped.insert(name.to_owned(), error.message().to_owned())),
+            }
+        }
+        let names = || discovered.iter().map(|table| table.schema.name.as_str());
+        let exact = self.include.iter().filter(|name| !name.contains(['*', '?']));
+        for name in exact.chain(self.tables.keys()) {
+            if names().all(|found| found != name) {
+                skipped.insert(
+                    name.clone(),
+                    format!("on the master {}", unknown("table", name, names())),
+                );
+            }
+        }
+        let cascades = Cascades::new(discovered);
+        let finish = |table: &Table| match cascades.hidden_dependents(table, &chosen) {
+            hidden if hidden.is_empty() => table.clone(),
+            hidden_dependents => Table::new(TableSchema { hidden_dependents, ..(**table).clone() })
+                .unwrap_or_else(|_| table.clone()),
+        };
+        Catalog::new(chosen.values().map(finish), skipped)
+    }
+
+    fn shape(&self, found: &TableSchema) -> Result<Table> {
+        let default = TableRules::default();
+        let rules = self.tables.get(&found.name).unwrap_or(&default);
+        let key = key_names(found);
+        let version = rules
+            .version_column
+            .as_ref()
+            .or_else(|| self.version_column.as_ref().filter(|name| found.position(name).is_ok()));
+        for name in rules.columns.iter().flatten().chain(&rules.exclude_columns) {
+            found.position(name)?;
+        }
+        let needed = |name: &String| key.contains(name) || version == Some(name);
+        if let Some(name) = rules.exclude_columns.iter().find(|name| needed(name)) {
+            return Err(Error::invalid(format!(
+                "{name:?} is its key or version, so must be copied"
+            )));
+        }
+        let kept = |name: &String| {
+            let listed = rules.columns.as_ref().is_none_or(|columns| columns.contains(name));
+            needed(name) || (listed && !rules.exclude_columns.contains(name))
+        };
+        let mut schema = found.clone();
+        schema.columns.retain(|column| kept(&column.name));
+        schema.key = key.iter().map(|name| schema.position(name)).collect::<Result<_>>()?;
+        if let Some(name) = version {
+            schema.version = Some((schema.position(name)?, self.versioning));
+        }
+        schema.indexes.retain(|index| index.columns.iter().all(|part| kept(&part.column)));
+        // Joins and cascades are traced through the copy by the referring columns.
+        let traced = |key: &&ForeignKey| key.columns.iter().all(|(here, _)| kept(here));
+        schema.indexes.extend(found.foreign_keys.iter().filter(traced).map(|key| {
+            Index::on(key.columns.iter().map(|(here, _)| crate::Order::ascending(here)))
+        }));
+        schema.indexes.extend(rules.indexes.iter().cloned());
+        schema.joins.clone_from(&rules.joins);
+        schema.row_filter =
+            rules.filter.clone().map(|filter| RowFilter { filter, params: rules.params.clone() });
+        Table::new(schema)
+    }
+}
+
+struct Patterns<'a>(Vec<(&'a String, WildMatch)>);
+
+impl<'a> Patterns<'a> {
+    fn new(patterns: &'a [String]) -> Self {
+        Self(patterns.iter().map(|text| (text, WildMatch::new(text))).collect())
+    }
+
+    fn contain(&self, name: &str) -> bool {
+        self.0.iter().any(|(text, pattern)| *text == name || pattern.matches(name))
+    }
+}
+
+/// The primary key, or else the shortest unique key with no nullable column.
+fn key_names(schema: &TableSchema) -> Vec<String> {
+    if !schema.key.is_empty() {
+        return schema.key_columns().map(|column| column.name.clone()).collect();
+    }
+    let required = |name: &str| {
+        schema.columns.iter().any(|column: &Column| column.name == name && !column.nullable)
+    };
+    let usable = |index: &&Index| index.unique && index.columns.iter().all(|p| required(&p.column));
+    let shortest = schema.indexes.iter().filter(usable).min_by_key(|index| index.columns.len());
+    shortest.iter().flat_map(|index| &index.columns).map(|part| part.column.clone()).collect()
+}
+
+fn acts(key: &ForeignKey) -> bool {
+    key.acts_on_delete || key.acts_on_update
+}
+
+/// For each table, the children that its writes cascade to, and by which key.
+struct Cascades<'a>(BTreeMap<&'a str, Vec<(&'a str, &'a ForeignKey)>>);
+
+impl<'a> Cascades<'a> {
+    fn new(discovered: &'a [Discovered]) -> Self {
+        let mut children: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for Discovered { schema, .. } in discovered {
+            for key in schema.foreign_keys.iter().filter(|key| acts(key)) {
+                children.entry(key.table.as_str()).or_default().push((schema.name.as_str(), key));
+            }
+        }
+        Self(children)
+    }
+
+    fn children(&self, table: &str) -> impl Iterator<Item = (&'a str, &'a ForeignKey)> + '_ {
+        self.0.get(table).into_iter().flatten().copied()
+    }
+
+    fn hidden_dependents(&self, parent: &Table, chosen: &BTreeMap<&str, Table>) -> Vec<String> {
+        let mut pending = Vec::new();
+        for (name, key) in self.children(&parent.name) {
+            let traceable = |child: &&Table| {
+                let has = |table: &Table, name| table.columns.iter().any(|c| c.name == name);
+                key.columns
+                    .iter()
+                    .all(|(here, there)| has(child, here.as_str()) && has(parent, there))
+            };
+            match chosen.get(name).filter(traceable) {
+                None => pending.push(name),
+                Some(child) if child.row_filter.is_some() => {
+                    pending.extend(self.children(name).map(|(grandchild, _)| grandchild));
+                }
+                Some(_) => {}
+            }
+        }
+        let mut reached = BTreeSet::new();
+        while let Some(name) = pending.pop() {
+            if reached.insert(name) {
+                pending.extend(self.children(name).map(|(child, _)| child));
+            }
+        }
+        reached.into_iter().filter(|name| chosen.contains_key(name)).map(str::to_owned).collect()
+    }
+}

@@ -1,0 +1,270 @@
+//! The JSON form of values. Whatever is written here reads back unchanged.
+
+use std::collections::BTreeMap;
+use std::fmt::Write as _;
+
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::value::RawValue;
+
+use super::Value;
+use super::coerce::{base64, refusal, sqlite_number};
+use crate::{Affinity, Result, Type};
+
+/// PostgreSQL's limit, which also bounds the recursion here.
+const MAX_DIMENSIONS: usize = 6;
+
+/// How integers are written in JSON.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Integers {
+    /// As numbers.
+    #[default]
+    Numbers,
+    /// As strings, for readers that round numbers above 2^53.
+    Strings,
+}
+
+impl Value {
+    /// The JSON form of this value in a column of type `ty`.
+    pub fn to_json(&self, ty: &Type) -> String {
+        let mut out = String::new();
+        self.write_json(ty, Integers::Numbers, &mut out);
+        out
+    }
+
+    /// Appends the JSON form of this value in a column of type `ty`.
+    pub fn write_json(&self, ty: &Type, integers: Integers, out: &mut String) {
+        let dynamic = matches!(ty, Type::Dynamic(_));
+        let blob_column = *ty == Type::Dynamic(Affinity::Blob);
+        match self {
+            Self::Null => out.push_str("null"),
+            Self::Bool(bool) => out.push_str(if *bool { "true" } else { "false" }),
+            Self::Int(int) => {
+                let quote = if integers == Integers::Strings { "\"" } else { "" };
+                out.extend([quote, itoa::Buffer::new().format(*int), quote]);
+            }
+            Self::Float(float) => match serde_json::Number::from_f64(*float) {
+                Some(number) => drop(write!(out, "{number}")),
+                None if float.is_nan() => out.push_str("\"NaN\""),
+                None if *float > 0.0 => out.push_str("\"Infinity\""),
+                None => out.push_str("\"-Infinity\""),
+            },
+            Self::Decimal(decimal) => write_string(decimal.as_str(), out),
+            Self::Text(text) => {
+                let ambiguous = blob_column || (dynamic && infinity(text, ty).is_some());
+                tagged(ambiguous.then_some("$text"), out, |out| write_string(text, out));
+            }
+            Self::Bytes(bytes) => {
+                tagged((dynamic && !blob_column).then_some("$bytes"), out, |out| {
+                    quoted(out, |out| STANDARD.encode_string(bytes, out));
+                })
+            }
+            Self::Date(at) => quoted(out, |out| at.write(None, "", out)),
+            Self::Timestamp(at) => quoted(out, |out| at.write(Some('T'), "", out)),
+            Self::TimestampTz(at) => quoted(out, |out| at.write(Some('T'), "Z", out)),
+            Self::Json(text) => {
+                let ambiguous = text.trim() == "null" || untag(text, "$json").is_some();
+                tagged(ambiguous.then_some("$json"), out, |out| out.push_str(text));
+            }
+            Self::Array(items) => {
+                out.push('[');
+                for (index, item) in items.iter().enumerate() {
+                    if index > 0 {
+                        out.push(',');
+                    }
+                    item.write_json(ty, integers, out);
+                }
+                out.push(']');
+            }
+        }
+    }
+}
+
+fn quoted(out: &mut String, body: impl FnOnce(&mut String)) {
+    out.push('"');
+    body(out);
+    out.push('"');
+}
+
+fn tagged(tag: Option<&str>, out: &mut String, body: impl FnOnce(&mut String)) {
+    let Some(tag) = tag else { return body(out) };
+    out.extend(["{\"", tag, "\":"]);
+    body(out);
+    out.push('}');
+}
+
+pub(crate) fn write_string(text: &str, out: &mut String) {
+    if text
+        .bytes()
+        .fold(false, |found, byte| found | (byte < 0x20 || byte == b'"' || byte == b'\\'))
+    {
+        out.push_str(&serde_json::Value::from(text).to_string());
+    } else {
+        quoted(out, |out| out.push_str(text));
+    }
+}
+
+pub(super) fn is_valid(text: &str) -> bool {
+    serde_json::from_str::<&RawValue>(text).is_ok()
+}
+
+pub(crate) fn items(text: &str) -> Option<Vec<&RawValue>> {
+    serde_json::from_str(text).ok()
+}
+
+/// The inside of an object whose only key is `tag`.
+fn untag<'a>(text: &'a str, tag: &str) -> Option<&'a str> {
+    if !text.contains(tag) {
+        return None;
+    }
+    let object: BTreeMap<String, &RawValue> = serde_json::from_str(text).ok()?;
+    object.get(tag).filter(|_| object.len() == 1).map(|inside| inside.get())
+}
+
+/// The float that `text` stands for in a SQLite column that can hold floats.
+fn infinity(text: &str, ty: &Type) -> Option<Value> {
+    match text {
+        _ if *ty == Type::Dynamic(Affinity::Text) => None,
+        "Infinity" => Some(Value::Float(f64::INFINITY)),
+        "-Infinity" => Some(Value::Float(f64::NEG_INFINITY)),
+        _ => None,
+    }
+}
+
+pub(super) fn parse(text: &str, ty: &Type) -> Result<Value> {
+    parse_at(text.trim(), ty, 0)
+}
+
+fn parse_at(text: &str, ty: &Type, depth: usize) -> Result<Value> {
+    let wrong = || refusal(text, ty.describe());
+    let string = |text: &str| serde_json::from_str::<String>(text).map_err(|_| wrong());
+    match (ty, text.as_bytes().first()) {
+        _ if text == "null" => Ok(Value::Null),
+        (Type::Json, _) => ty.coerce(Value::Json(untag(text, "$json").unwrap_or(text).into())),
+        (Type::Array(element), Some(b'[')) if depth < MAX_DIMENSIONS => {
+            let item = |item: &RawValue| {
+                let nested = item.get().starts_with('[') && **element != Type::Json;
+                parse_at(item.get(), if nested { ty } else { element }, depth + 1)
+            };
+            let items = items(text).ok_or_else(wrong)?;
+            items.into_iter().map(item).collect::<Result<_>>().map(Value::Array)
+        }
+        (Type::Map(key, value), Some(b'[')) => {
+            let pair = |pair: &RawValue| match items(pair.get()).as_deref() {
+                Some([k, v]) => Ok(vec![parse(k.get(), key)?, parse(v.get(), value)?].into()),
+                _ => Err(wrong()),
+            };
+            items(text)
+                .ok_or_else(wrong)?
+                .into_iter()
+                .map(pair)
+                .collect::<Result<_>>()
+                .map(Value::Array)
+        }
+        (Type::Dynamic(_), Some(b'{')) => match (untag(text, "$bytes"), untag(text, "$text")) {
+            (Some(bytes), _) => base64(&string(bytes)?),
+            (_, Some(text)) => ty.coerce(string(text)?.into()),
+            _ => Err(wrong()),
+        },
+        (Type::Dynamic(_), Some(b'"')) => {
+            let text = string(text)?;
+            match infinity(&text, ty) {
+                Some(float) => Ok(float),
+                None if *ty == Type::Dynamic(Affinity::Blob) => base64(&text),
+                None => ty.coerce(text.into()),
+            }
+        }
+        (Type::Bytes, Some(b'"')) => base64(&string(text)?),
+        (_, Some(b'"')) => ty.coerce(string(text)?.into()),
+        _ if text == "true" || text == "false" => ty.coerce((text == "true").into()),
+        (Type::Dynamic(affinity), Some(b'-' | b'0'..=b'9')) if *affinity != Affinity::Text => {
+            let integer = !text.contains(['.', 'e', 'E']);
+            let exact = |number: &Value| !integer || matches!(number, Value::Int(_));
+            sqlite_number(text).filter(exact).ok_or_else(wrong)
+        }
+        // The digits go on as text, so that none is lost on the way through a float.
+        (_, Some(b'-' | b'0'..=b'9')) if is_valid(text) => ty.coerce(text.into()),
+        _ => Err(wrong()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::DateTime;
+
+    fn typed_value() -> impl Strategy<Value = (Type, Value)> {
+        let at = (-4000..200_000, 0..=12_u8, 0..=28_u8, 0..86_400_000_000_u64).prop_map(
+            |(year, month, day, micros)| DateTime::new(year, month, day, micros).unwrap(),
+        );
+        let text = || prop_oneof![any::<String>(), Just("Infinity".into()), Just("null".into())];
+        let stored = prop_oneof![
+            any::<i64>().prop_map(Value::from),
+            any::<f64>().prop_map(Value::from),
+            Just(Value::Float(f64::INFINITY)),
+            text().prop_map(Value::from),
+            any::<Vec<u8>>().prop_map(Value::from),
+        ];
+        let documents = ["null", "1e400", r#"{"$json": 1}"#, r#"[1.10, {"a": "\u0000"}]"#, "\"x\""];
+        let scalar = prop_oneof![
+            any::<i64>().prop_map(|int| (Type::Int, int.into())),
+            any::<u64>().prop_map(|int| (Type::Int, int.into())),
+            prop::num::f64::ANY.prop_map(|float| (Type::Float64, float.into())),
+            prop::num::f32::ANY.prop_map(|float| (Type::Float32, Value::from_f32(float))),
+            "-?[0-9]{1,150}(\\.[0-9]{1,30})?|NaN"
+                .prop_map(|digits| (Type::Decimal, Value::Decimal(digits.parse().unwrap()))),
+            text().prop_map(|text| (Type::Text, text.into())),
+            any::<Vec<u8>>().prop_map(|bytes| (Type::Bytes, bytes.into())),
+            at.clone().prop_map(|at| (Type::Timestamp, Value::Timestamp(at))),
+            at.prop_map(|at| (Type::TimestampTz, Value::TimestampTz(at))),
+            prop::sample::select(documents.to_vec())
+                .prop_map(|text| (Type::Json, Value::Json(text.into()))),
+        ];
+        prop_oneof![
+            scalar.clone(),
+            scalar.prop_map(|(ty, item)| (Type::Array(ty.into()), vec![item, Value::Null].into())),
+            (prop::sample::select(vec![Affinity::Blob, Affinity::None]), stored)
+                .prop_map(|(affinity, value)| (Type::Dynamic(affinity), value)),
+        ]
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(2000))]
+
+        #[test]
+        fn what_is_written_reads_back((ty, value) in typed_value()) {
+            let json = value.to_json(&ty);
+            prop_assert!(is_valid(&json), "{json}");
+            prop_assert_eq!(parse(&json, &ty).unwrap(), value);
+        }
+
+        #[test]
+        fn accepted_input_is_already_in_its_final_form(
+            (ty, _) in typed_value(),
+            text in r#"[-\[\]{}"$:,. 0-9eTZ+nul]{0,24}"#,
+        ) {
+            if let Ok(value) = parse(&text, &ty) {
+                prop_assert_eq!(ty.coerce(value.clone()).unwrap(), value);
+            }
+        }
+    }
+
+    #[test]
+    fn input_that_would_lose_something_is_refused() {
+        for (text, ty) in [
+            ("1.5", Type::Int),
+            ("18446744073709551616", Type::Int),
+            ("1e39", Type::Float32),
+            ("\"2024-02-30\"", Type::Date),
+            ("\"2024-01-01T10:00\"", Type::Date),
+            ("\"2024-01-01T10:00+02\"", Type::Timestamp),
+            ("9223372036854775808", Type::Dynamic(Affinity::Numeric)),
+            ("{}", Type::Text),
+        ] {
+            assert!(parse(text, &ty).is_err(), "{text}");
+        }
+    }
+}
