@@ -1,0 +1,175 @@
+//! The cache as a repository, and its transactions.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use nearcopy_core::backend::{ReplicaCapability, detached};
+use nearcopy_core::capability::{
+    CacheStatsCapability, CatalogCapability, DefineCapability, Request,
+};
+use nearcopy_core::{
+    Catalog, Commit, Key, Plan, Query, Reader, Repository, RepositoryExt, Result, Row, Rows, Table,
+    Transaction, TransactionOptions, Write, Written,
+};
+use parking_lot::Mutex;
+
+use crate::CacheOptions;
+use crate::guard::Guarded;
+use crate::rows::RowCache;
+use crate::stamps::Reach;
+
+/// A transaction that writes more rows than this counts as writing all.
+const MAX_REACH: usize = 10_000;
+
+/// A repository with its rows cached. It never serves a row older than the store has, provided
+/// that all writes pass through it.
+pub struct Cached {
+    inner: Arc<dyn Repository>,
+    cache: Arc<RowCache>,
+}
+
+impl Cached {
+    /// Puts a cache over `inner`.
+    pub fn new(inner: impl Repository, options: CacheOptions) -> Self {
+        Self { inner: Arc::new(inner), cache: Arc::new(RowCache::new(&options)) }
+    }
+}
+
+#[async_trait]
+impl Reader for Cached {
+    fn catalog(&self) -> Arc<Catalog> {
+        self.inner.catalog()
+    }
+
+    fn table(&self, name: &str) -> Result<Table> {
+        self.inner.table(name)
+    }
+
+    async fn get(&self, table: &str, key: &Key) -> Result<Option<Row>> {
+        self.cache.get(&*self.inner, table, key).await
+    }
+
+    async fn fetch(&self, query: &Query) -> Result<Rows> {
+        self.inner.fetch(query).await
+    }
+
+    async fn count(&self, query: &Query) -> Result<u64> {
+        self.inner.count(query).await
+    }
+
+    async fn explain(&self, query: &Query) -> Result<Plan> {
+        self.inner.explain(query).await
+    }
+}
+
+#[async_trait]
+impl Repository for Cached {
+    async fn begin(&self, options: TransactionOptions) -> Result<Box<dyn Transaction>> {
+        let inner = self.inner.begin(options).await?;
+        if options.read_only {
+            return Ok(inner);
+        }
+        Ok(Box::new(CachedTransaction {
+            inner,
+            cache: self.cache.clone(),
+            reach: Mutex::new(Some(Vec::new())),
+        }))
+    }
+
+    fn provide(&self, request: &mut Request) {
+        request.offer::<dyn CacheStatsCapability>(self.cache.clone());
+        // These change rows, so must not reach the store behind the cache's back.
+        if let Some(inner) = self.inner.capability() {
+            request.offer::<dyn ReplicaCapability>(Guarded::<dyn ReplicaCapability>::new(
+                inner,
+                &self.cache,
+            ));
+        }
+        if let Some(inner) = self.inner.capability() {
+            request.offer::<dyn DefineCapability>(Guarded::<dyn DefineCapability>::new(
+                inner,
+                &self.cache,
+            ));
+        }
+        if let Some(inner) = self.inner.capability() {
+            request.offer::<dyn CatalogCapability>(Guarded::<dyn CatalogCapability>::new(
+                inner,
+                &self.cache,
+            ));
+        }
+        self.inner.provide(request);
+    }
+}
+
+/// Reads from the store, which has the transaction's own writes, and notes what those reach.
+struct CachedTransaction {
+    inner: Box<dyn Transaction>,
+    cache: Arc<RowCache>,
+    reach: Mutex<Reach>,
+}
+
+impl CachedTransaction {
+    fn note<'a>(&self, rows: impl IntoIterator<Item = &'a Row>, may_cascade: bool) {
+        let mut reach = self.reach.lock();
+        for row in rows {
+            let table = row.table();
+            let spreads = table.has_triggers
+                || (may_cascade && self.catalog().dependents(&table.name).next().is_some());
+            match &mut *reach {
+                Some(hashes) if !spreads && hashes.len() < MAX_REACH => {
+                    hashes.push(self.cache.hash(&table.name, &row.key()))
+                }
+                reach => return *reach = None,
+            }
+        }
+    }
+}
+
+nearcopy_core::forward_reads!(CachedTransaction, inner);
+
+#[async_trait]
+impl Transaction for CachedTransaction {
+    async fn write(&self, write: &Write) -> Result<Written> {
+        let written = self.inner.write(write).await?;
+        self.note(written.old.iter().chain(&written.new), written.old.is_some());
+        Ok(written)
+    }
+
+    async fn delete_keys(&self, table: &str, keys: &[Key]) -> Result<Vec<Row>> {
+        let rows = self.inner.delete_keys(table, keys).await?;
+        self.note(&rows, true);
+        Ok(rows)
+    }
+
+    async fn truncate(&self, table: &str) -> Result<u64> {
+        *self.reach.lock() = None;
+        self.inner.truncate(table).await
+    }
+
+    async fn next_value(&self, table: &str, sequence: &str) -> Result<i64> {
+        self.inner.next_value(table, sequence).await
+    }
+
+    async fn savepoint(&self) -> Result<()> {
+        self.inner.savepoint().await
+    }
+
+    async fn end_savepoint(&self, keep: bool) -> Result<()> {
+        self.inner.end_savepoint(keep).await
+    }
+
+    fn provide(&self, request: &mut Request) {
+        // Whoever is lent the store's own connection can write anything.
+        *self.reach.lock() = None;
+        self.inner.provide(request);
+    }
+
+    fn token(&self) -> Option<String> {
+        self.inner.token()
+    }
+
+    async fn commit(self: Box<Self>) -> Result<Commit> {
+        let Self { inner, cache, reach } = *self;
+        detached(async move { cache.stamps.around(reach.into_inner(), inner.commit()).await }).await
+    }
+}

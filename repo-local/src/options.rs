@@ -1,0 +1,52 @@
+//! Settings of a local store.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// Where a local store lives, and what it may use.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+#[must_use]
+pub struct LocalOptions {
+    /// The data directory.
+    pub directory: PathBuf,
+    /// The bytes for block cache, write buffers, bulk loads and sorts, however many tables exist.
+    pub memory: usize,
+    /// The longest that a query may work without producing its next rows.
+    pub query_timeout: Duration,
+    /// The longest that a transaction waits for another one to end.
+    pub lock_timeout: Duration,
+    /// Whether a transaction on local-only tables waits for the disk, and so survives a power cut.
+    pub sync_commits: bool,
+}
+
+impl LocalOptions {
+    /// The default settings, for a store in `directory`.
+    pub fn new(directory: impl Into<PathBuf>) -> Self {
+        Self {
+            directory: directory.into(),
+            memory: 192 << 20,
+            query_timeout: Duration::from_secs(30),
+            lock_timeout: Duration::from_secs(10),
+            sync_commits: true,
+        }
+    }
+
+    /// Sets the memory budget.
+    pub fn memory(self, memory: usize) -> Self {
+        Self { memory, ..self }
+    }
+
+    pub(crate) fn block_cache(&self) -> usize {
+        self.memory / 2
+    }
+
+    pub(crate) fn write_buffers(&self) -> usize {
+        self.memory / 6
+    }
+
+    /// What one sort, bulk load or transaction holds before it goes to disk.
+    pub(crate) fn work_memory(&self) -> usize {
+        (self.memory / 12).max(64 << 10)
+    }
+}

@@ -1,0 +1,11 @@
+//! Tables of the application's own: their transactions, integrity and evolution.
+
+mod define;
+mod evolution;
+mod mutate;
+mod references;
+mod sequences;
+mod transaction;
+
+pub(crate) use sequences::Sequences;
+pub(crate) use transaction::LocalTransaction;

@@ -1,0 +1,150 @@
+//! Answering queries: planning, then running the plan without holding up the async workers.
+
+mod access;
+mod explain;
+mod plan;
+mod run;
+mod scan;
+mod sort;
+
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use nearcopy_core::backend::{Expr, Resolved, blocking};
+use nearcopy_core::{ErrorKind, Key, Plan, Query, Result, Row, Rows};
+use tokio::sync::Semaphore;
+
+use self::plan::{Goal, Node};
+use self::run::{Found, Run};
+use crate::storage::{Engine, View};
+
+/// A query is first tried on the caller's thread, and moved off it if it examines more than this.
+const INLINE_ROWS: u64 = 600;
+const CHUNK_ROWS: usize = 1024;
+const CHUNK_BYTES: usize = 1 << 20;
+
+pub(crate) struct Executor {
+    pub(crate) engine: Arc<Engine>,
+    /// Bounds the long queries that work at once, so that reads by key always find a core.
+    workers: Arc<Semaphore>,
+}
+
+impl Executor {
+    pub(crate) fn new(engine: Arc<Engine>) -> Self {
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
+        Self { engine, workers: Arc::new(Semaphore::new(cores)) }
+    }
+
+    /// The row that `key` finds, also by the collation of its columns.
+    pub(crate) fn get(&self, view: &View, table: &str, key: &Key) -> Result<Option<Row>> {
+        let stored = view.state.stored(table)?;
+        let key = stored.table.coerce_key(key)?;
+        match stored.get(view, &key)? {
+            None if stored.table.key_folds() => {
+                let filter =
+                    Expr::equal(&stored.table, stored.table.key.iter().copied().zip(key.iter()));
+                self.select(view, table, filter)?.next().transpose()
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// The rows that pass `filter`, in no set order, on the caller's thread.
+    pub(crate) fn select(&self, view: &View, table: &str, filter: Expr) -> Result<Found> {
+        let node = Node::plan(view, view.state.stored(table)?, Goal::new(filter))?;
+        Ok(Run::new(&self.engine, view.clone(), u64::MAX).rows(&Arc::new(node)))
+    }
+
+    pub(crate) fn explain(&self, view: &View, query: &Query) -> Result<Plan> {
+        let mut plan = Plan::default();
+        plan.plan =
+            explain::describe(&Self::plan(view, query.resolve(&view.state.catalog)?)?, view)?;
+        Ok(plan)
+    }
+
+    fn plan(view: &View, resolved: Resolved) -> Result<Node> {
+        let Resolved { filter, order, after, select, limit, .. } = resolved.clone();
+        let after = after.map(|values| (values, resolved.after_filter()));
+        let goal = Goal { filter, order, after, select, limit };
+        Node::plan(view, view.state.stored(&resolved.table.name)?, goal)
+    }
+
+    pub(crate) fn fetch(&self, view: View, query: &Query) -> Result<Rows> {
+        let resolved = query.resolve(&view.state.catalog)?;
+        let projection = resolved
+            .select
+            .clone()
+            .map(|positions| (resolved.table.project(&positions), positions));
+        let node = Arc::new(Self::plan(&view, resolved)?);
+        let project = move |row: Result<Row>| match &projection {
+            Some((table, positions)) => row?.project(table, positions),
+            None => row,
+        };
+        let run = Run::new(&self.engine, view, INLINE_ROWS);
+        match run.rows(&node).collect::<Result<Vec<_>>>() {
+            Err(_) if run.ran_out() => {}
+            rows => return Ok(stream::iter(rows?.into_iter().map(Ok).map(project)).boxed()),
+        }
+        let state = (Worker::new(self, &run), Box::new(run.rows(&node).map(project)) as Found);
+        let chunks = stream::try_unfold(state, |(worker, mut rows)| async move {
+            let step = worker.step(move || {
+                let (mut chunk, mut bytes) = (Vec::new(), 0);
+                while chunk.len() < CHUNK_ROWS && bytes < CHUNK_BYTES {
+                    let Some(row) = rows.next().transpose()? else { break };
+                    bytes += row.weight();
+                    chunk.push(Ok(row));
+                }
+                Ok((chunk, rows))
+            });
+            let (chunk, rows) = step.await?;
+            Result::<_>::Ok((!chunk.is_empty()).then(|| (stream::iter(chunk), (worker, rows))))
+        });
+        Ok(chunks.try_flatten().boxed())
+    }
+
+    pub(crate) async fn count(&self, view: View, query: &Query) -> Result<u64> {
+        let mut resolved = query.resolve(&view.state.catalog)?;
+        resolved.filter = Expr::all([resolved.after_filter(), resolved.filter]);
+        (resolved.order, resolved.after, resolved.select) = (Vec::new(), None, Some(Vec::new()));
+        let node = Arc::new(Self::plan(&view, resolved)?);
+        let count = |mut rows: Found| rows.try_fold(0, |count, row| row.map(|_| count + 1));
+        let run = Run::new(&self.engine, view, INLINE_ROWS);
+        match count(run.rows(&node)) {
+            Err(_) if run.ran_out() => {
+                Worker::new(self, &run).step(move || count(run.rows(&node))).await
+            }
+            counted => counted,
+        }
+    }
+}
+
+/// Does a run's work on blocking threads, and stops it when the caller goes away.
+struct Worker {
+    run: Arc<Run>,
+    workers: Arc<Semaphore>,
+}
+
+impl Worker {
+    fn new(executor: &Executor, run: &Arc<Run>) -> Self {
+        run.set_fuel(u64::MAX);
+        Self { run: run.clone(), workers: executor.workers.clone() }
+    }
+
+    async fn step<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let waited = tokio::time::timeout(self.run.timeout(), self.workers.clone().acquire_owned());
+        let Ok(Ok(permit)) = waited.await else {
+            return Err(ErrorKind::Busy.because("too many long queries are running; try again"));
+        };
+        self.run.start_clock();
+        blocking(move || (work(), permit).0).await
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.run.set_fuel(0);
+    }
+}

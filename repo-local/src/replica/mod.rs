@@ -1,0 +1,273 @@
+//! The store as the holder of a master's tables.
+
+mod spool;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use async_trait::async_trait;
+use futures::TryStreamExt;
+use futures::stream::BoxStream;
+use nearcopy_core::backend::{
+    Applied, Batch, Change, Handle, ReplicaCapability, Visitor, blocking,
+};
+use nearcopy_core::cursor::SortOptions;
+use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table, Value};
+
+use self::spool::Spool;
+use crate::Local;
+use crate::codec::key;
+use crate::storage::{Engine, Tree, View, Writer};
+use crate::table::{Builder, Built, Edit, Stored};
+
+const NOTES: &str = "note/";
+/// A batch up to this weight is applied on the caller's thread if the store is idle.
+const SMALL_BATCH: usize = 16 << 10;
+const MAX_INCOMPLETE: usize = 10_000;
+
+#[async_trait]
+impl ReplicaCapability for Local {
+    fn copies(&self) -> Vec<(Table, u64)> {
+        let state = self.engine().state();
+        let copies = state.tables.values().filter(|stored| stored.copy);
+        copies.map(|stored| (stored.table.clone(), stored.count.load(Relaxed))).collect()
+    }
+
+    fn notes(&self, prefix: &str) -> Result<Vec<(String, String)>> {
+        let (engine, text) =
+            (self.engine(), |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned());
+        let entries = View::new(engine.state())
+            .prefix(&engine.meta, &engine.meta.key(format!("{NOTES}{prefix}")));
+        entries
+            .map(|e| {
+                e.map(|(key, value)| (text(&key[Tree::PREFIX + NOTES.len()..]), text(&value[1..])))
+            })
+            .collect()
+    }
+
+    async fn scan(
+        &self,
+        table: &Table,
+        after: Option<Key>,
+        limit: usize,
+        mut visit: Visitor,
+    ) -> Result<Option<Key>> {
+        let view = View::new(self.engine().state());
+        let stored = view.state.stored(&table.name)?.clone();
+        if stored.table.shape() != table.shape() {
+            return Err(reshaped(table));
+        }
+        blocking(move || {
+            let all = stored.rows.prefix();
+            let start = after.map_or(all.clone(), |after| key::successor(&stored.locate(&after)));
+            let key_of = |place: &[u8]| {
+                let values = key::decode(&place[Tree::PREFIX..]).map(Key::from_iter);
+                values.ok_or_else(|| ErrorKind::Storage.because("a stored key is damaged"))
+            };
+            for (index, entry) in
+                view.range(&stored.rows, start..key::successor(&all), false).enumerate()
+            {
+                let (place, bytes) = entry?;
+                match stored.decode(&bytes) {
+                    Ok(row) => visit(Ok(&row)),
+                    Err(_) => visit(Err(key_of(&place)?)),
+                }
+                if index + 1 >= limit {
+                    return key_of(&place).map(Some);
+                }
+            }
+            Ok(None)
+        })
+        .await
+    }
+
+    async fn apply(&self, batch: Batch) -> Result<Applied> {
+        let engine = self.engine();
+        let small = batch.spool.is_none()
+            && batch.changes.len() <= 16
+            && batch.changes.iter().map(Change::weight).sum::<usize>() <= SMALL_BATCH
+            && batch.changes.iter().all(|change| !matches!(change, Change::Truncate(_)));
+        if small && let Some(mut writer) = engine.idle_writer() {
+            let staged = Staged::new(engine, None, &batch)?;
+            if !staged.edit.met_damage() {
+                return staged.commit(&mut writer);
+            }
+        }
+        self.as_writer(move |engine, writer| Staged::new(engine, None, &batch)?.commit(writer))
+            .await
+    }
+
+    async fn spool(&self, spool: Option<Handle>, changes: Vec<Change>) -> Result<Handle> {
+        let engine = self.engine().clone();
+        blocking(move || {
+            let handle = match spool {
+                Some(handle) => handle,
+                None => Arc::new(Spool::new(&engine.directory.path)?),
+            };
+            downcast::<Spool>(&handle)?.append(&changes)?;
+            Ok(handle)
+        })
+        .await
+    }
+
+    async fn load(
+        &self,
+        table: Table,
+        mut rows: BoxStream<'_, Result<Vec<Row>>>,
+    ) -> Result<Handle> {
+        let mut builder = Builder::new(self.engine(), table, true)?;
+        let mut page = rows.try_next().await?;
+        while let Some(current) = page {
+            let building = blocking(move || {
+                current.iter().try_for_each(|row| builder.push(row.values()))?;
+                Ok(builder)
+            });
+            (builder, page) = futures::try_join!(building, rows.try_next())?;
+        }
+        blocking(move || Ok(Arc::new(builder.finish()?) as Handle)).await
+    }
+
+    async fn flip(&self, loaded: Handle, batch: Batch) -> Result<Applied> {
+        self.as_writer(move |engine, writer| {
+            let stored = downcast::<Built>(&loaded)?.stored.clone();
+            if engine.state().tables.get(&stored.table.name).is_some_and(|old| !old.copy) {
+                return Err(
+                    Error::invalid("a local-only table has this name").in_table(&stored.table.name)
+                );
+            }
+            // The published snapshot may be from before the load.
+            writer.publish(None);
+            Staged::new(engine, Some(stored), &batch)?.commit(writer)
+        })
+        .await
+    }
+
+    async fn alter(&self, table: Table) -> Result<()> {
+        self.as_writer(move |engine, writer| {
+            let mut edit = Edit::new(engine, engine.state());
+            let old =
+                edit.find(&table.name).filter(|old| old.copy && old.table.shape() == table.shape());
+            let built =
+                Builder::alter(engine, &edit.view, &*old.ok_or_else(|| reshaped(&table))?, table)?;
+            edit.replace(built.stored.clone())?;
+            edit.commit(writer)
+        })
+        .await
+    }
+
+    async fn remove(&self, table: &str) -> Result<()> {
+        let name = table.to_owned();
+        self.as_writer(move |engine, writer| {
+            let mut edit = Edit::new(engine, engine.state());
+            if edit.find(&name).is_some_and(|stored| stored.copy) {
+                edit.remove_table(&name);
+            }
+            edit.commit(writer)
+        })
+        .await
+    }
+
+    async fn persist(&self) -> Result<()> {
+        self.as_writer(|_, writer| writer.persist()).await
+    }
+
+    fn sort_options(&self) -> SortOptions {
+        self.engine().sort_options()
+    }
+
+    fn failure(&self) -> Option<String> {
+        self.engine().failure()
+    }
+}
+
+fn downcast<T: 'static>(handle: &Handle) -> Result<&T> {
+    handle
+        .downcast_ref()
+        .ok_or_else(|| ErrorKind::Internal.because("a handle is not of this store"))
+}
+
+fn reshaped(table: &Table) -> Error {
+    ErrorKind::SchemaChanged.because("the copy has other columns").in_table(&table.name)
+}
+
+/// A batch on its way into the store.
+struct Staged {
+    edit: Edit,
+    applied: Applied,
+    /// Whether changed rows are listed in the result.
+    listing: bool,
+    /// The trees of truncated tables, which must live until the commit.
+    emptied: Vec<Built>,
+}
+
+impl Staged {
+    fn new(engine: &Arc<Engine>, loaded: Option<Stored>, batch: &Batch) -> Result<Self> {
+        let listing = batch.spool.is_none() && loaded.is_none();
+        let edit = Edit::new(engine, engine.state());
+        let mut staged = Self { edit, applied: Applied::default(), listing, emptied: Vec::new() };
+        loaded.map_or(Ok(()), |stored| staged.edit.replace(stored))?;
+        if let Some(spool) = &batch.spool {
+            downcast::<Spool>(spool)?.replay(|change| staged.change(&change))?;
+        }
+        batch.changes.iter().try_for_each(|change| staged.change(change))?;
+        for (name, value) in &batch.notes {
+            // A leading byte keeps an empty note from being taken for a removal.
+            let value = value.as_ref().map(|value| format!("={value}")).unwrap_or_default();
+            staged.edit.view.overlay.insert(engine.meta.key(format!("{NOTES}{name}")), value);
+        }
+        Ok(staged)
+    }
+
+    fn commit(self, writer: &mut Writer<'_>) -> Result<Applied> {
+        self.edit.commit(writer)?;
+        Ok(self.applied)
+    }
+
+    fn change(&mut self, change: &Change) -> Result<()> {
+        let table = change.table();
+        // A spool can outlast the copy that it was made for.
+        let found =
+            self.edit.find(&table.name).filter(|s| s.copy && s.table.shape() == table.shape());
+        let Some(stored) = found else { return Ok(()) };
+        match change {
+            Change::Put(row) => self.put(&stored, row.clone()),
+            Change::Delete(_, key) => self.set(&stored, key, None),
+            Change::Patch { row, kept, from } => self.patch(&stored, row, kept, from),
+            Change::Truncate(_) => {
+                let built =
+                    Builder::new(&self.edit.engine, stored.table.clone(), true)?.finish()?;
+                self.edit.replace(built.stored.clone())?;
+                self.emptied.push(built);
+                Ok(())
+            }
+        }
+    }
+
+    fn patch(&mut self, stored: &Stored, row: &Row, kept: &[usize], from: &Key) -> Result<()> {
+        let key = row.key();
+        let find = |key| stored.get(&self.edit.view, key).ok().flatten();
+        let source = find(from);
+        if source.is_none() && self.applied.incomplete.len() < MAX_INCOMPLETE {
+            self.applied.incomplete.push((row.table().clone(), key.clone()));
+        }
+        // When the log is replayed over a copy that is ahead of it, the row has moved already.
+        let Some(source) = source.or_else(|| find(&key)) else { return Ok(()) };
+        let mut values: Vec<Value> = row.values().to_vec();
+        kept.iter().for_each(|at| values[*at] = source.values()[*at].clone());
+        let row = Row::new(row.table().clone(), values)?;
+        if *from != row.key() {
+            self.set(stored, from, None)?;
+        }
+        self.put(stored, row)
+    }
+
+    fn put(&mut self, stored: &Stored, row: Row) -> Result<()> {
+        self.set(stored, &row.key(), stored.table.admits(&row).then_some(row))
+    }
+
+    fn set(&mut self, stored: &Stored, key: &Key, row: Option<Row>) -> Result<()> {
+        let written = self.edit.set(stored, key, row)?;
+        self.applied.rows.extend(written.filter(|_| self.listing));
+        Ok(())
+    }
+}

@@ -1,0 +1,87 @@
+//! Changes kept in a nameless file until they can be applied.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Seek, SeekFrom, Write};
+use std::path::Path;
+
+use nearcopy_core::backend::Change;
+use nearcopy_core::{ErrorKind, Result, Row, Table, Value};
+use parking_lot::Mutex;
+
+use crate::codec::row;
+
+const PUT: u32 = 0;
+const PATCH: u32 = 1;
+const DELETE: u32 = 2;
+const TRUNCATE: u32 = 3;
+
+/// Each record is a length, then its table's place times four plus its kind, then its values.
+pub(super) struct Spool(Mutex<(File, Vec<Table>)>);
+
+impl Spool {
+    pub(super) fn new(directory: &Path) -> Result<Self> {
+        Ok(Self(Mutex::new((tempfile::tempfile_in(directory)?, Vec::new()))))
+    }
+
+    pub(super) fn append(&self, changes: &[Change]) -> Result<()> {
+        let (file, tables) = &mut *self.0.lock();
+        let (mut bytes, mut record) = (Vec::new(), Vec::new());
+        for change in changes {
+            let known = tables.iter().position(|table| table.shape() == change.table().shape());
+            let place = known.unwrap_or(tables.len()) as u32 * 4;
+            tables.extend(known.is_none().then(|| change.table().clone()));
+            record.clear();
+            match change {
+                Change::Put(row) => row::encode(place + PUT, row.values(), &mut record),
+                Change::Delete(_, key) => row::encode(place + DELETE, key.iter(), &mut record),
+                Change::Truncate(_) => row::encode(place + TRUNCATE, [], &mut record),
+                Change::Patch { row, kept, from } => {
+                    let kept = kept.iter().map(|at| Value::from(*at as u64)).collect();
+                    let extra = [Value::Array(kept), Value::Array(from.to_vec())];
+                    row::encode(place + PATCH, row.values().iter().chain(&extra), &mut record);
+                }
+            }
+            bytes.extend((record.len() as u64).to_le_bytes());
+            bytes.extend(&record);
+        }
+        file.seek(SeekFrom::End(0))?;
+        Ok(file.write_all(&bytes)?)
+    }
+
+    pub(super) fn replay(&self, mut visit: impl FnMut(Change) -> Result<()>) -> Result<()> {
+        let (file, tables) = &mut *self.0.lock();
+        file.rewind()?;
+        let (mut reader, mut record) = (BufReader::with_capacity(1 << 16, file), Vec::new());
+        while !reader.fill_buf()?.is_empty() {
+            let mut length = [0; 8];
+            reader.read_exact(&mut length)?;
+            record.clear();
+            reader.by_ref().take(u64::from_le_bytes(length)).read_to_end(&mut record)?;
+            visit(
+                decode(&record, tables)
+                    .ok_or_else(|| ErrorKind::Storage.because("a spool is damaged"))?,
+            )?;
+        }
+        Ok(())
+    }
+}
+
+fn decode(record: &[u8], tables: &[Table]) -> Option<Change> {
+    let (number, mut values) = row::decode(record, 8)?;
+    let table = tables.get(number as usize / 4)?.clone();
+    Some(match number % 4 {
+        PUT => Change::Put(Row::new(table, values).ok()?),
+        DELETE => Change::Delete(table, values.into_iter().collect()),
+        PATCH => {
+            let from = values.pop()?.as_array()?.iter().cloned().collect();
+            let kept = values
+                .pop()?
+                .as_array()?
+                .iter()
+                .map(|at| at.as_i64()?.try_into().ok())
+                .collect::<Option<_>>()?;
+            Change::Patch { row: Row::new(table, values).ok()?, kept, from }
+        }
+        _ => Change::Truncate(table),
+    })
+}

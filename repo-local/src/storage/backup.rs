@@ -1,0 +1,38 @@
+//! Copying one snapshot into a new data directory.
+
+use std::path::Path;
+
+use nearcopy_core::{Error, Result};
+
+use super::{Engine, View};
+use crate::LocalOptions;
+
+impl Engine {
+    pub(crate) fn backup(&self, to: &Path) -> Result<()> {
+        if to.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+            return Err(Error::invalid(format!(
+                "{} is not empty; choose a new directory",
+                to.display()
+            )));
+        }
+        let view = View::new(self.state());
+        let copy = Self::open(LocalOptions::new(to).memory(self.options.work_memory()))?;
+        copy.reserve_ids(self);
+        if self.directory.is_owned() {
+            copy.directory.mark_owned()?;
+        }
+        // The catalog goes last, so that a copy that is cut short opens as an empty store.
+        let _no_sweep = copy.writer();
+        for tree in view.state.trees().chain([&self.meta]) {
+            let target = copy.tree(tree.id, tree.keyspace != self.meta.keyspace)?;
+            let mut failure = None;
+            let entries = view.prefix(tree, &tree.prefix());
+            copy.ingest(
+                &target,
+                entries.map_while(|entry| entry.map_err(|e| failure = Some(e)).ok()),
+            )?;
+            failure.map_or(Ok(()), Err)?;
+        }
+        copy.sync()
+    }
+}

@@ -1,0 +1,108 @@
+//! The data directory: its format version, its lock, and what happens when it is damaged.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind::NotFound, Write};
+use std::path::{Path, PathBuf};
+
+use nearcopy_core::{Error, ErrorKind, Result};
+
+const FORMAT: &str = "nearcopy 1\n";
+/// Present if the store has tables that no master can refill.
+const OWNED: &str = "OWNED";
+/// Present once a read has met damage.
+const DAMAGED: &str = "DAMAGED";
+
+/// A data directory that this process has locked.
+pub(crate) struct Directory {
+    pub(crate) path: PathBuf,
+    _lock: File,
+}
+
+impl Directory {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        Self::prepare(path)
+            .map_err(|e| e.context(format_args!("data directory {}", path.display())))
+    }
+
+    fn prepare(path: &Path) -> Result<Self> {
+        fs::create_dir_all(path)?;
+        let lock = File::create(path.join("LOCK"))?;
+        lock.try_lock().map_err(|error| match error {
+            fs::TryLockError::Error(error) => Error::from(error),
+            fs::TryLockError::WouldBlock => ErrorKind::Busy
+                .because("another process is using it; stop that, or choose another directory"),
+        })?;
+        #[cfg(unix)]
+        fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
+        let directory = Self { path: path.to_owned(), _lock: lock };
+        match fs::read(path.join("FORMAT")) {
+            Ok(found) if found == FORMAT.as_bytes() => {}
+            Ok(found) if found.starts_with(b"nearcopy ") => {
+                let found = String::from_utf8_lossy(&found);
+                let message =
+                    format!("its format is {:?}; use the version that wrote it", found.trim());
+                return Err(ErrorKind::Unsupported.because(message));
+            }
+            Ok(_) => directory.mark_damaged("FORMAT is unreadable")?,
+            Err(error) if error.kind() == NotFound => {}
+            Err(error) => return Err(error.into()),
+        }
+        if fs::read(path.join("FORMAT")).ok().as_deref() != Some(FORMAT.as_bytes()) {
+            directory.write("FORMAT", FORMAT)?;
+        }
+        Ok(directory)
+    }
+
+    pub(crate) fn store(&self) -> PathBuf {
+        self.path.join("store")
+    }
+
+    fn write(&self, name: &str, content: &str) -> io::Result<()> {
+        let mut file = tempfile::NamedTempFile::new_in(&self.path)?;
+        file.write_all(content.as_bytes())?;
+        file.as_file().sync_all()?;
+        file.persist(self.path.join(name))?;
+        #[cfg(unix)]
+        File::open(&self.path)?.sync_all()?;
+        Ok(())
+    }
+
+    pub(crate) fn is_owned(&self) -> bool {
+        self.path.join(OWNED).exists()
+    }
+
+    pub(crate) fn mark_owned(&self) -> io::Result<()> {
+        match self.is_owned() {
+            true => Ok(()),
+            false => self.write(OWNED, "This store has local-only tables. Do not delete it.\n"),
+        }
+    }
+
+    pub(crate) fn mark_damaged(&self, cause: &str) -> io::Result<()> {
+        fs::write(self.path.join(DAMAGED), cause)
+    }
+
+    /// What damage an earlier run met, in a store that can be rebuilt.
+    pub(crate) fn damage(&self) -> Option<String> {
+        fs::read_to_string(self.path.join(DAMAGED)).ok().filter(|_| !self.is_owned())
+    }
+
+    /// Moves the store out of the way, in place of one that was set aside before.
+    pub(crate) fn set_aside(&self, cause: &str) -> Result<()> {
+        if self.is_owned() {
+            return Err(ErrorKind::Storage.because(format!(
+                "{} is damaged ({cause}) and has local-only tables, so it is left as it is; \
+                 restore a backup",
+                self.path.display()
+            )));
+        }
+        let aside = self.path.join("store.damaged");
+        tracing::warn!(cause, to = %aside.display(), "the replica is damaged; setting it aside to rebuild it");
+        let absent_is_fine = |done: io::Result<()>| {
+            done.or_else(|e| if e.kind() == NotFound { Ok(()) } else { Err(e) })
+        };
+        absent_is_fine(fs::remove_dir_all(&aside))?;
+        absent_is_fine(fs::rename(self.store(), aside))?;
+        Ok(absent_is_fine(fs::remove_file(self.path.join(DAMAGED)))?)
+    }
+}

@@ -1,0 +1,232 @@
+//! The fjall database, and the snapshot of it that readers see.
+//!
+//! A snapshot that is opened during a commit can hold half of it. So readers never open one: the
+//! single [`Writer`] does, after each commit, and publishes it together with the tables.
+
+mod commit;
+mod faults;
+mod upkeep;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use arc_swap::ArcSwap;
+use fjall::config::{HashRatioPolicy, PartitioningPolicy, PinningPolicy};
+use fjall::{Database, KeyspaceCreateOptions, PersistMode, Readable, Slice, Snapshot};
+use foldhash::HashMap;
+use nearcopy_core::cursor::SortOptions;
+use nearcopy_core::{Catalog, ErrorKind, Result};
+use parking_lot::Mutex;
+
+pub(crate) use commit::Writer;
+use faults::Faults;
+
+use super::directory::Directory;
+use super::{Draft, Tree, View};
+use crate::LocalOptions;
+use crate::codec::key::MAX_LENGTH;
+use crate::table::{DESCRIPTORS, Stored};
+
+const SHARED: &str = "shared";
+
+pub(crate) type Tables = HashMap<String, Arc<Stored>>;
+
+/// Everything that one reader sees.
+pub(crate) struct State {
+    pub(super) snapshot: Snapshot,
+    pub(super) faults: Arc<Faults>,
+    pub(crate) tables: Arc<Tables>,
+    pub(crate) catalog: Arc<Catalog>,
+}
+
+impl State {
+    pub(crate) fn stored(&self, name: &str) -> Result<&Arc<Stored>> {
+        self.tables.get(name).ok_or_else(|| {
+            let names = self.tables.keys().map(String::as_str);
+            ErrorKind::UnknownTable.because(nearcopy_core::backend::unknown("table", name, names))
+        })
+    }
+
+    pub(crate) fn get(&self, tree: &Tree, key: &[u8]) -> Result<Option<Slice>> {
+        match key.len() {
+            ..=MAX_LENGTH => self.faults.check(self.snapshot.get(&tree.keyspace, key)),
+            _ => Ok(None),
+        }
+    }
+
+    pub(super) fn trees(&self) -> impl Iterator<Item = &Tree> {
+        self.tables.values().flat_map(|stored| stored.trees())
+    }
+}
+
+pub(crate) struct Engine {
+    pub(crate) options: LocalOptions,
+    pub(crate) published: ArcSwap<State>,
+    /// Tree 0: descriptors, row counts, sequences and the replicator's notes.
+    pub(crate) meta: Tree,
+    /// Rows and index entries that finished queries have looked at.
+    pub(crate) examined: AtomicU64,
+    writer: Mutex<commit::Buffers>,
+    retired: Mutex<Vec<Tree>>,
+    next_id: AtomicU32,
+    faults: Arc<Faults>,
+    db: Database,
+    pub(crate) directory: Arc<Directory>,
+}
+
+impl Engine {
+    /// Opens the store. One that is damaged and holds only copies is set aside for an empty one.
+    pub(crate) fn open(options: LocalOptions) -> Result<Arc<Self>> {
+        let directory = Arc::new(Directory::open(&options.directory)?);
+        if let Some(cause) = directory.damage() {
+            directory.set_aside(&cause)?;
+        }
+        let faults = Arc::new(Faults::new(directory.clone()));
+        let attempt = std::panic::AssertUnwindSafe(|| Self::recover(&options, &directory, &faults));
+        // fjall asserts on some kinds of damage.
+        let cause = match std::panic::catch_unwind(attempt) {
+            Ok(Ok(engine)) => return Ok(engine),
+            Ok(Err(error)) if !faults.met_damage() => return Err(error),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "the storage engine could not read it".into(),
+        };
+        directory.set_aside(&cause)?;
+        Self::recover(&options, &directory, &Arc::new(Faults::new(directory.clone())))
+    }
+
+    fn recover(
+        options: &LocalOptions,
+        directory: &Arc<Directory>,
+        faults: &Arc<Faults>,
+    ) -> Result<Arc<Self>> {
+        let builder = Database::builder(directory.store())
+            .cache_size(options.block_cache() as u64)
+            .max_journaling_size(128 << 20);
+        let db = faults.check(builder.open())?;
+        let keyspace = faults.check(db.keyspace(SHARED, || keyspace_options(options)))?;
+        let (tables, catalog) = Default::default();
+        let state = State { snapshot: db.snapshot(), faults: faults.clone(), tables, catalog };
+        let engine = Arc::new(Self {
+            options: options.clone(),
+            published: ArcSwap::from_pointee(state),
+            meta: Tree { id: 0, keyspace },
+            examined: AtomicU64::new(0),
+            writer: Mutex::default(),
+            retired: Mutex::default(),
+            next_id: AtomicU32::new(1),
+            faults: faults.clone(),
+            db,
+            directory: directory.clone(),
+        });
+        let mut writer = engine.writer();
+        writer.finish_redo()?;
+        writer.publish(None);
+        let view = View::new(engine.state());
+        let mut tables = Tables::default();
+        for entry in view.prefix(&engine.meta, &engine.meta.key(DESCRIPTORS)) {
+            let stored = Stored::load(&entry?.1, &engine, &view).map_err(|e| faults.damage(e))?;
+            tables.insert(stored.table.name.clone(), Arc::new(stored));
+        }
+        writer.publish(Some(tables));
+        drop(writer);
+        engine.retire_leftovers()?;
+        engine.sweep()?;
+        Ok(engine)
+    }
+
+    pub(crate) fn state(&self) -> Arc<State> {
+        self.published.load_full()
+    }
+
+    pub(crate) fn sort_options(&self) -> SortOptions {
+        let mut options = SortOptions::default();
+        options.memory = self.options.work_memory();
+        options.directory.clone_from(&self.directory.path);
+        options
+    }
+
+    /// The tree with this number, in a keyspace of its own if it is `large`.
+    pub(crate) fn tree(&self, id: u32, large: bool) -> Result<Tree> {
+        self.next_id.fetch_max(id.saturating_add(1), Relaxed);
+        let keyspace = match large {
+            true => self
+                .faults
+                .check(self.db.keyspace(&keyspace_name(id), || keyspace_options(&self.options)))?,
+            false => self.meta.keyspace.clone(),
+        };
+        Ok(Tree { id, keyspace })
+    }
+
+    /// The stored tree with this number, which is known to be `large` or not.
+    pub(crate) fn existing(&self, id: u32, large: bool) -> Result<Tree> {
+        if large && !self.db.keyspace_exists(&keyspace_name(id)) {
+            return Err(ErrorKind::Storage.because(format!("the files of tree {id} are missing")));
+        }
+        self.tree(id, large)
+    }
+
+    pub(crate) fn is_large(&self, tree: &Tree) -> bool {
+        tree.keyspace != self.meta.keyspace
+    }
+
+    pub(crate) fn draft(self: &Arc<Self>, large: bool) -> Result<Draft> {
+        Ok(Draft::new(self.tree(self.next_id.fetch_add(1, Relaxed), large)?, self))
+    }
+
+    pub(super) fn reserve_ids(&self, source: &Self) {
+        self.next_id.fetch_max(source.next_id.load(Relaxed), Relaxed);
+    }
+
+    /// Writes entries in ascending order to a tree that no reader knows of.
+    pub(super) fn ingest<B: AsRef<[u8]>>(
+        &self,
+        tree: &Tree,
+        entries: impl Iterator<Item = (B, B)>,
+    ) -> Result<()> {
+        let mut entries = entries.peekable();
+        if entries.peek().is_some() && self.is_large(tree) {
+            let mut ingestion = self.faults.check(tree.keyspace.start_ingestion())?;
+            for (key, value) in entries {
+                self.faults.check(ingestion.write(key.as_ref(), value.as_ref()))?;
+            }
+            return self.faults.check(ingestion.finish());
+        }
+        while entries.peek().is_some() {
+            let mut batch = self.db.batch();
+            for (key, value) in entries.by_ref().take(4096) {
+                batch.insert(&tree.keyspace, key.as_ref(), value.as_ref());
+            }
+            self.faults.check(batch.commit())?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn sync(&self) -> Result<()> {
+        self.faults.check(self.db.persist(PersistMode::SyncAll))
+    }
+
+    /// Why the store must be opened again before it can be relied on, if it must.
+    pub(crate) fn failure(&self) -> Option<String> {
+        self.faults.failure()
+    }
+}
+
+fn catalog_of(tables: &Tables) -> Catalog {
+    Catalog::new(tables.values().map(|stored| stored.table.clone()), BTreeMap::new())
+}
+
+fn keyspace_name(id: u32) -> String {
+    format!("t{id}")
+}
+
+fn keyspace_options(options: &LocalOptions) -> KeyspaceCreateOptions {
+    // Block indexes and filters stay in memory, at about 2 bytes a key: a read then costs one block.
+    KeyspaceCreateOptions::default()
+        .max_memtable_size(options.write_buffers().max(1 << 20) as u64)
+        .data_block_hash_ratio_policy(HashRatioPolicy::all(1.33))
+        .index_block_partitioning_policy(PartitioningPolicy::all(false))
+        .filter_block_partitioning_policy(PartitioningPolicy::all(false))
+        .index_block_pinning_policy(PinningPolicy::all(true))
+        .filter_block_pinning_policy(PinningPolicy::all(true))
+}

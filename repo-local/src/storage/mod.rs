@@ -1,0 +1,15 @@
+//! Ordered bytes on disk: trees, snapshots of them, and atomic changes of any size.
+
+mod backup;
+mod bulk;
+mod directory;
+mod engine;
+mod overlay;
+mod tree;
+mod view;
+
+pub(crate) use bulk::Bulk;
+pub(crate) use engine::{Engine, State, Writer};
+pub(crate) use overlay::Overlay;
+pub(crate) use tree::{Draft, Tree};
+pub(crate) use view::{Entries, View};

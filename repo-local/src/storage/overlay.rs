@@ -1,0 +1,82 @@
+//! Changes that are not committed yet, in bounded memory.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fjall::Slice;
+use nearcopy_core::Result;
+
+use super::{Draft, Engine};
+
+/// Keys with their new values. No stored value is empty, so an empty one is a removal.
+pub(super) type Changes = BTreeMap<Slice, Slice>;
+
+#[derive(Clone)]
+pub(super) enum Layer {
+    Memory(Arc<Changes>),
+    /// A keyspace of its own that holds the keys of other trees.
+    Spilled(Arc<Draft>),
+}
+
+/// Layers of changes, oldest first. A clone shares them, and is not moved by later changes.
+#[derive(Clone, Default)]
+pub(crate) struct Overlay {
+    pub(super) layers: Vec<Layer>,
+    /// How many layers there were at each open savepoint.
+    savepoints: Vec<usize>,
+    bytes: usize,
+}
+
+impl Overlay {
+    pub(crate) fn insert(&mut self, key: impl Into<Slice>, value: impl Into<Slice>) {
+        let (key, value) = (key.into(), value.into());
+        self.bytes += key.len() + value.len() + 96;
+        let sealed = self.savepoints.last().copied().unwrap_or(0);
+        match self.layers[sealed..].last_mut() {
+            Some(Layer::Memory(changes)) => drop(Arc::make_mut(changes).insert(key, value)),
+            _ => self.layers.push(Layer::Memory(Arc::new([(key, value)].into()))),
+        }
+    }
+
+    pub(crate) fn remove(&mut self, key: impl Into<Slice>) {
+        self.insert(key, Slice::empty());
+    }
+
+    /// Moves the changes to disk if they have outgrown their share of memory. It blocks.
+    pub(crate) fn spill_if_large(&mut self, engine: &Arc<Engine>) -> Result<()> {
+        if self.bytes > engine.options.work_memory() {
+            self.spill(engine)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn spill(&mut self, engine: &Arc<Engine>) -> Result<()> {
+        for layer in &mut self.layers {
+            if let Layer::Memory(changes) = layer {
+                let draft = engine.draft(true)?;
+                engine
+                    .ingest(&draft.tree, changes.iter().map(|(key, value)| (&**key, &**value)))?;
+                *layer = Layer::Spilled(Arc::new(draft));
+            }
+        }
+        self.bytes = 0;
+        Ok(())
+    }
+
+    pub(crate) fn savepoint(&mut self) {
+        self.savepoints.push(self.layers.len());
+    }
+
+    pub(crate) fn end_savepoint(&mut self, keep: bool) {
+        let Some(sealed) = self.savepoints.pop() else { return };
+        if !keep {
+            self.layers.truncate(sealed);
+        } else if let [.., Layer::Memory(below), Layer::Memory(top)] =
+            &mut self.layers[self.savepoints.last().copied().unwrap_or(0)..]
+        {
+            // Otherwise each savepoint would leave a layer for every later read to look through.
+            Arc::make_mut(below).extend(std::mem::take(Arc::make_mut(top)));
+            self.layers.pop();
+        }
+    }
+}

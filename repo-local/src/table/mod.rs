@@ -1,0 +1,154 @@
+//! Tables as they are stored: rows in one tree, and each index in another.
+
+mod build;
+mod edit;
+mod index;
+mod layout;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use fjall::Slice;
+use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table, TableSchema, Value};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use build::{Builder, Built};
+pub(crate) use edit::Edit;
+pub(crate) use index::{IndexSpec, Part, StoredIndex};
+pub(crate) use layout::{Layout, Layouts};
+
+use crate::codec::{key, row};
+use crate::storage::{Engine, Overlay, Tree, View};
+
+/// The start of the meta keys that hold descriptors, and of those that hold row counts.
+pub(crate) const DESCRIPTORS: &str = "table/";
+const COUNTS: &str = "rows/";
+
+/// The stored description of a table, as JSON. A tree is its number, and whether it is large.
+#[derive(Serialize, Deserialize)]
+struct Descriptor {
+    schema: TableSchema,
+    copy: bool,
+    layouts: Vec<Layout>,
+    rows: (u32, bool),
+    indexes: Vec<(IndexSpec, (u32, bool))>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Stored {
+    pub(crate) table: Table,
+    /// Whether it is a copy of a master's table, rather than the application's own.
+    pub(crate) copy: bool,
+    pub(crate) layouts: Layouts,
+    pub(crate) rows: Tree,
+    pub(crate) key: Vec<Part>,
+    pub(crate) indexes: Vec<StoredIndex>,
+    pub(crate) count: Arc<AtomicU64>,
+}
+
+impl Stored {
+    pub(crate) fn load(descriptor: &[u8], engine: &Engine, view: &View) -> Result<Self> {
+        let unreadable =
+            |error| ErrorKind::Storage.because(format!("a descriptor is unreadable: {error}"));
+        let descriptor: Descriptor = serde_json::from_slice(descriptor).map_err(unreadable)?;
+        let table = Table::new(descriptor.schema)?;
+        let count = view.get(&engine.meta, &engine.meta.key(format!("{COUNTS}{}", table.name)))?;
+        let count =
+            count.and_then(|bytes| bytes.first_chunk().copied()).map_or(0, u64::from_be_bytes);
+        let index =
+            |(spec, (id, large))| StoredIndex::new(spec, engine.existing(id, large)?, &table);
+        Ok(Self {
+            copy: descriptor.copy,
+            layouts: Layouts::new(descriptor.layouts, &table)?,
+            rows: engine.existing(descriptor.rows.0, descriptor.rows.1)?,
+            key: Part::of_key(&table),
+            indexes: descriptor.indexes.into_iter().map(index).collect::<Result<_>>()?,
+            count: Arc::new(count.into()),
+            table,
+        })
+    }
+
+    pub(crate) fn save(&self, engine: &Engine, overlay: &mut Overlay) -> Result<()> {
+        let place = |tree: &Tree| (tree.id, engine.is_large(tree));
+        let descriptor = Descriptor {
+            schema: (*self.table).clone(),
+            copy: self.copy,
+            layouts: self.layouts.all.clone(),
+            rows: place(&self.rows),
+            indexes: self
+                .indexes
+                .iter()
+                .map(|index| (index.spec.clone(), place(&index.tree)))
+                .collect(),
+        };
+        let json = serde_json::to_vec(&descriptor)
+            .map_err(|e| ErrorKind::Internal.because(e.to_string()))?;
+        overlay.insert(engine.meta.key(format!("{DESCRIPTORS}{}", self.table.name)), json);
+        self.save_count(self.count.load(Relaxed), engine, overlay);
+        Ok(())
+    }
+
+    fn save_count(&self, count: u64, engine: &Engine, overlay: &mut Overlay) {
+        overlay
+            .insert(engine.meta.key(format!("{COUNTS}{}", self.table.name)), count.to_be_bytes());
+    }
+
+    fn erase(name: &str, engine: &Engine, overlay: &mut Overlay) {
+        for prefix in [DESCRIPTORS, COUNTS] {
+            overlay.remove(engine.meta.key(format!("{prefix}{name}")));
+        }
+    }
+
+    pub(crate) fn trees(&self) -> impl Iterator<Item = &Tree> {
+        [&self.rows].into_iter().chain(self.indexes.iter().map(|index| &index.tree))
+    }
+
+    /// Where the row with this key is stored.
+    pub(crate) fn locate(&self, key: &Key) -> Vec<u8> {
+        let mut bytes = self.rows.prefix();
+        self.key
+            .iter()
+            .zip(key.iter())
+            .for_each(|(part, value)| key::put(value, part.descending, &mut bytes));
+        bytes
+    }
+
+    /// Appends the key of the row with these `values`.
+    fn put_key(&self, values: &[Value], out: &mut Vec<u8>) -> Result<()> {
+        self.key.iter().for_each(|part| key::put(&values[part.position], part.descending, out));
+        match out.len() {
+            ..=key::MAX_LENGTH => Ok(()),
+            _ => Err(self.too_long("a primary key")),
+        }
+    }
+
+    fn too_long(&self, what: &str) -> Error {
+        let message = format!("{what} may take at most {} bytes", key::MAX_LENGTH);
+        ErrorKind::TooLarge.because(message).in_table(&self.table.name)
+    }
+
+    fn encode(&self, values: &[Value], out: &mut Vec<u8>) {
+        row::encode(self.layouts.current(), values, out);
+    }
+
+    pub(crate) fn decode(&self, bytes: &[u8]) -> Result<Row> {
+        let values = self.layouts.decode(bytes).ok_or_else(|| {
+            let cure = if self.copy { "a resync replaces it" } else { "restore a backup" };
+            ErrorKind::Storage
+                .because(format!("a stored row is damaged; {cure}"))
+                .in_table(&self.table.name)
+        })?;
+        Row::new(self.table.clone(), values)
+    }
+
+    /// The row whose key is exactly `key`.
+    pub(crate) fn get(&self, view: &View, key: &Key) -> Result<Option<Row>> {
+        view.get(&self.rows, &self.locate(key))?.map(|bytes| self.decode(&bytes)).transpose()
+    }
+
+    /// All rows, in stored order.
+    pub(crate) fn scan(&self, view: &View) -> impl Iterator<Item = Result<Row>> {
+        let entries = view.prefix(&self.rows, &self.rows.prefix());
+        entries.map(|entry: Result<(Slice, Slice)>| self.decode(&entry?.1))
+    }
+}
