@@ -158,10 +158,10 @@ impl Transaction for CachedTransaction {
         self.inner.end_savepoint(keep).await
     }
 
-    fn provide(&self, request: &mut Request) {
+    async fn provide(&self, request: &mut Request) -> Result<()> {
         // Whoever is lent the store's own connection can write anything.
         *self.reach.lock() = None;
-        self.inner.provide(request);
+        self.inner.provide(request).await
     }
 
     fn token(&self) -> Option<String> {

@@ -52,16 +52,7 @@ pub trait Repository: Reader + 'static {
 
     /// Runs `writes` as one transaction.
     async fn write_all(&self, writes: &[Write]) -> Result<(Vec<Written>, Commit)> {
-        let transaction = self.begin(TransactionOptions::default()).await?;
-        let mut results = Vec::with_capacity(writes.len());
-        for (index, write) in writes.iter().enumerate() {
-            let result = transaction.write(write).await;
-            results.push(result.map_err(|error| match writes.len() {
-                1 => error,
-                _ => error.context(format_args!("operation {index}")),
-            })?);
-        }
-        Ok((results, transaction.commit().await?))
+        self.begin(TransactionOptions::default()).await?.run_all(writes).await
     }
 
     /// Runs one write as a transaction of its own.
@@ -90,10 +81,7 @@ pub trait RepositoryExt: Repository {
 
     /// Like [`RepositoryExt::capability`], with absence as an error.
     fn require<C: ?Sized + 'static>(&self) -> Result<Arc<C>> {
-        self.capability().ok_or_else(|| {
-            let name = std::any::type_name::<C>().rsplit("::").next().unwrap_or_default();
-            ErrorKind::Unsupported.because(format!("this repository has no {name}"))
-        })
+        self.capability().ok_or_else(lacks::<C>)
     }
 }
 
@@ -190,7 +178,9 @@ pub trait Transaction: Reader {
     async fn end_savepoint(&self, keep: bool) -> Result<()>;
 
     /// Offers the capabilities that act inside this transaction.
-    fn provide(&self, _request: &mut Request) {}
+    async fn provide(&self, _request: &mut Request) -> Result<()> {
+        Ok(())
+    }
 
     /// A name by which the master can be asked how the transaction ended.
     fn token(&self) -> Option<String> {
@@ -203,11 +193,29 @@ pub trait Transaction: Reader {
 
 impl dyn Transaction + '_ {
     /// A capability that acts inside this transaction.
-    pub fn capability<C: ?Sized + 'static>(&self) -> Option<Arc<C>> {
+    pub async fn capability<C: ?Sized + 'static>(&self) -> Result<Arc<C>> {
         let mut request = Request::new::<C>();
-        self.provide(&mut request);
-        request.take()
+        self.provide(&mut request).await?;
+        request.take().ok_or_else(lacks::<C>)
     }
+
+    /// Runs `writes` and commits.
+    pub async fn run_all(self: Box<Self>, writes: &[Write]) -> Result<(Vec<Written>, Commit)> {
+        let mut results = Vec::with_capacity(writes.len());
+        for (index, write) in writes.iter().enumerate() {
+            let result = self.write(write).await;
+            results.push(result.map_err(|error| match writes.len() {
+                1 => error,
+                _ => error.context(format_args!("operation {index}")),
+            })?);
+        }
+        Ok((results, self.commit().await?))
+    }
+}
+
+fn lacks<C: ?Sized>() -> crate::Error {
+    let name = std::any::type_name::<C>().rsplit("::").next().unwrap_or_default();
+    ErrorKind::Unsupported.because(format!("this repository has no {name}"))
 }
 
 /// Implements [`Reader`] for a layer by passing each read to one of its fields.

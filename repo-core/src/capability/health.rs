@@ -105,6 +105,8 @@ pub struct Status {
     pub feed: FeedStatus,
     /// Each table, by name.
     pub tables: Vec<TableStatus>,
+    /// Why the local store takes no more writes until it is opened again, if it does not.
+    pub storage_error: Option<String>,
 }
 
 fn timestamp<S: Serializer>(time: &Option<SystemTime>, serializer: S) -> Result<S::Ok, S::Error> {

@@ -30,13 +30,13 @@ pub use resync::{
     Drift, ResyncCapability, ResyncJob, ResyncOptions, ResyncReport, ResyncState, Sample,
 };
 
-use crate::{Catalog, Members, Order, Result, Transaction};
+use crate::{Catalog, Members, Order, Reader, Result};
 
 /// A request for one capability, on its way down a stack.
 #[derive(Debug)]
 pub struct Request {
     wanted: TypeId,
-    found: Option<Box<dyn Any>>,
+    found: Option<Box<dyn Any + Send>>,
 }
 
 impl Request {
@@ -49,7 +49,7 @@ impl Request {
     }
 
     /// Answers with `capability` if `C` is what is asked for, and no layer above has answered.
-    pub fn offer<C: ?Sized + 'static>(&mut self, capability: Arc<C>) -> &mut Self {
+    pub fn offer<C: ?Sized + Send + Sync + 'static>(&mut self, capability: Arc<C>) -> &mut Self {
         if self.found.is_none() && self.wanted == TypeId::of::<C>() {
             self.found = Some(Box::new(capability));
         }
@@ -134,12 +134,12 @@ pub trait FreshnessCapability: Send + Sync {
     /// How long ago `table` was last known to equal the master's.
     fn age(&self, table: &str) -> Option<Duration>;
 
-    /// Waits, for a bounded time, until the change feed has delivered `position`.
-    async fn wait_for(&self, position: Position) -> Result<()>;
+    /// Waits a bounded time for the change feed, and tells whether `tables` have reached `position`.
+    async fn wait_for(&self, position: Position, tables: &[&str]) -> Result<bool>;
 
     /// A snapshot of the master. Rows read from it are brought into the replica first, so a later
     /// local read does not go back.
-    async fn read_master(&self) -> Result<Box<dyn Transaction>>;
+    async fn read_master(&self) -> Result<Box<dyn Reader>>;
 }
 
 /// Finds what would keep a master from being copied or followed.

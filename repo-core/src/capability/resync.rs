@@ -127,6 +127,8 @@ pub struct ResyncReport {
     pub id: u64,
     /// Whether it has ended.
     pub state: ResyncState,
+    /// The tables; all, if empty.
+    pub tables: Vec<String>,
     /// Keys compared so far.
     pub compared: u64,
     /// Rows that the replica lacked.

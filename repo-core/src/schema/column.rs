@@ -144,6 +144,8 @@ pub struct Column {
     pub collation: Collation,
     /// Whether only the master may set it.
     pub generated: bool,
+    /// Whether the master's change feed leaves out its value, which must then be read.
+    pub unlogged: bool,
     /// Whether the store gives it a value of its own if an insert does not.
     pub automatic: bool,
     /// In the local store, the JSON text of its value where none was given.
@@ -171,6 +173,7 @@ impl Column {
             nullable: false,
             collation: Collation::default(),
             generated: false,
+            unlogged: false,
             automatic: false,
             default: None,
             range: None,

@@ -16,8 +16,8 @@ use crate::{
 pub struct Discovered {
     /// The description, with an empty key if there is no primary key.
     pub schema: TableSchema,
-    /// Why the table cannot be read, if it cannot.
-    pub problem: Option<String>,
+    /// The columns that the master's role may not read.
+    pub unreadable: Vec<String>,
 }
 
 /// Settings for one table.
@@ -62,12 +62,12 @@ impl Selection {
         let mut skipped = BTreeMap::new();
         let mut chosen = BTreeMap::new();
         let (include, exclude) = (Patterns::new(&self.include), Patterns::new(&self.exclude));
-        for Discovered { schema, problem } in discovered {
-            let name = schema.name.as_str();
+        for found in discovered {
+            let name = found.schema.name.as_str();
             if exclude.contain(name) || !(self.include.is_empty() || include.contain(name)) {
                 continue;
             }
-            match problem.as_ref().map_or_else(|| self.shape(schema), |p| Err(Error::invalid(p))) {
+            match self.shape(found) {
                 Ok(table) => drop(chosen.insert(name, table)),
                 Err(error) => drop(skipped.insert(name.to_owned(), error.message().to_owned())),
             }
@@ -91,10 +91,11 @@ impl Selection {
         Catalog::new(chosen.values().map(finish), skipped)
     }
 
-    fn shape(&self, found: &TableSchema) -> Result<Table> {
+    fn shape(&self, discovered: &Discovered) -> Result<Table> {
+        let found = &discovered.schema;
         let default = TableRules::default();
         let rules = self.tables.get(&found.name).unwrap_or(&default);
-        let key = key_names(found);
+        let key = discovered.key_names();
         let version = rules
             .version_column
             .as_ref()
@@ -112,6 +113,11 @@ impl Selection {
             let listed = rules.columns.as_ref().is_none_or(|columns| columns.contains(name));
             needed(name) || (listed && !rules.exclude_columns.contains(name))
         };
+        if let Some(name) = discovered.unreadable.iter().find(|name| kept(name)) {
+            return Err(Error::invalid(format!(
+                "the role may not read column {name:?}; grant it SELECT on the table"
+            )));
+        }
         let mut schema = found.clone();
         schema.columns.retain(|column| kept(&column.name));
         schema.key = key.iter().map(|name| schema.position(name)).collect::<Result<_>>()?;
@@ -144,17 +150,21 @@ impl<'a> Patterns<'a> {
     }
 }
 
-/// The primary key, or else the shortest unique key with no nullable column.
-fn key_names(schema: &TableSchema) -> Vec<String> {
-    if !schema.key.is_empty() {
-        return schema.key_columns().map(|column| column.name.clone()).collect();
+impl Discovered {
+    /// The primary key, or else the shortest unique key with no nullable column.
+    pub fn key_names(&self) -> Vec<String> {
+        let schema = &self.schema;
+        if !schema.key.is_empty() {
+            return schema.key_columns().map(|column| column.name.clone()).collect();
+        }
+        let required = |name: &str| {
+            schema.columns.iter().any(|column: &Column| column.name == name && !column.nullable)
+        };
+        let usable =
+            |index: &&Index| index.unique && index.columns.iter().all(|p| required(&p.column));
+        let shortest = schema.indexes.iter().filter(usable).min_by_key(|index| index.columns.len());
+        shortest.iter().flat_map(|index| &index.columns).map(|part| part.column.clone()).collect()
     }
-    let required = |name: &str| {
-        schema.columns.iter().any(|column: &Column| column.name == name && !column.nullable)
-    };
-    let usable = |index: &&Index| index.unique && index.columns.iter().all(|p| required(&p.column));
-    let shortest = schema.indexes.iter().filter(usable).min_by_key(|index| index.columns.len());
-    shortest.iter().flat_map(|index| &index.columns).map(|part| part.column.clone()).collect()
 }
 
 fn acts(key: &ForeignKey) -> bool {

@@ -1,0 +1,159 @@
+//! Sums of row hashes, computed on the master.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use nearcopy_core::backend::{Digests, Expr, Summary};
+use nearcopy_core::{Column, ErrorKind, Key, Result, Row, Table, Type, Value};
+
+use crate::pool::Cells;
+use crate::repository::Shared;
+use crate::statement::MAIN;
+
+/// A power of two. Each changed row costs the keys and hashes of one group.
+const GROUPS: usize = 8192;
+
+/// One hash of up to 64 bits, as an expression for the master and as a function here.
+///
+/// If the two ever disagree, rows are read that need not have been; no difference is missed.
+pub(crate) trait Hashing: Send + Sync {
+    /// The hash of `columns`, each named with `prefix`, as an integer.
+    fn expression(&self, columns: &[&Column], prefix: &str) -> String;
+
+    fn hash(&self, values: &mut dyn Iterator<Item = (&Column, &Value)>) -> u64;
+}
+
+pub(crate) struct TableDigests {
+    shared: Arc<Shared>,
+    table: Table,
+    hashing: Box<dyn Hashing>,
+    /// Whether the key is one integer, which is its own hash.
+    numbered: bool,
+    group: String,
+    hash: String,
+}
+
+impl TableDigests {
+    pub(crate) fn new(shared: Arc<Shared>, table: Table, hashing: Box<dyn Hashing>) -> Self {
+        let (key, prefix) = (Vec::from_iter(table.key_columns()), format!("{MAIN}."));
+        let numbered = matches!(key.as_slice(), [column] if column.ty == Type::Int);
+        let key_hash = match numbered {
+            true => format!("{prefix}{}", shared.dialect.quote(&key[0].name)),
+            false => hashing.expression(&key, &prefix),
+        };
+        let group = format!("({key_hash} & {})", GROUPS - 1);
+        let hash = hashing.expression(&Vec::from_iter(&table.columns), &prefix);
+        Self { shared, table, hashing, numbered, group, hash }
+    }
+}
+
+#[async_trait]
+impl Digests for TableDigests {
+    fn groups(&self) -> usize {
+        GROUPS
+    }
+
+    fn group(&self, key: &Key) -> usize {
+        let hash = match key.first() {
+            Some(Value::Int(number)) if self.numbered => *number as u64,
+            _ => self.hashing.hash(&mut self.table.key_columns().zip(key.iter())),
+        };
+        hash as usize % GROUPS
+    }
+
+    fn hash(&self, row: &Row) -> u64 {
+        self.hashing.hash(&mut self.table.columns.iter().zip(row.values()))
+    }
+
+    async fn stretch(&self, after: Option<&Key>, rows: usize) -> Result<Option<Key>> {
+        let tables = (&self.table, &self.table.project(&self.table.key));
+        let statement = self.shared.writer().page(
+            tables,
+            &Expr::Const(true),
+            after,
+            rows.saturating_sub(1),
+            1,
+        )?;
+        Ok(self.shared.background.lease().await?.rows(&statement).await?.pop().map(|row| row.key()))
+    }
+
+    async fn sums(
+        &self,
+        after: Option<&Key>,
+        last: Option<&Key>,
+    ) -> Result<Vec<(usize, u64, u64)>> {
+        let mut writer = self.shared.writer();
+        let stretch = writer.stretch(&self.table, &Expr::Const(true), after, last)?;
+        let sums = format!(
+            "SELECT {} AS g, count(*) AS n, sum({}) AS s {stretch} GROUP BY 1",
+            self.group, self.hash
+        );
+        // One cell, and the sum cut to 64 bits, halve the bytes that are sent.
+        let text = format!(
+            "SELECT concat(g, ' ', n, ' ', mod(s, 18446744073709551616)) FROM ({sums}) AS sums"
+        );
+        let sum = |cells: &Cells| {
+            let numbers: Vec<i128> = cells
+                .text(0)
+                .split(' ')
+                .map(|number| number.parse().ok())
+                .collect::<Option<_>>()?;
+            let [group, rows, sum] = numbers.try_into().ok()?;
+            Some((group as usize % GROUPS, rows as u64, sum as u64))
+        };
+        // A group that cannot be read is left out, so it differs and is compared row by row.
+        Ok(self
+            .shared
+            .background
+            .query(writer.finish(text, None))
+            .await?
+            .iter()
+            .filter_map(sum)
+            .collect())
+    }
+
+    async fn members(
+        &self,
+        groups: &[usize],
+        after: Option<&Key>,
+        last: Option<&Key>,
+    ) -> Result<Vec<Summary>> {
+        let mut writer = self.shared.writer();
+        let stretch = writer.stretch(&self.table, &Expr::Const(true), after, last)?;
+        let mut schema = (*self.table.project(&self.table.key)).clone();
+        let names: Vec<_> = schema
+            .columns
+            .iter()
+            .map(|c| format!("{MAIN}.{}", self.shared.dialect.quote(&c.name)))
+            .collect();
+        schema.columns.push(Column::new("nearcopy hash", Type::Int));
+        let returned = Table::new(schema)?;
+        let groups: Vec<_> = groups.iter().map(usize::to_string).collect();
+        let text = format!(
+            "SELECT {} FROM (SELECT {}, {} AS {} {stretch} AND {} IN ({})) AS hashed",
+            self.shared.dialect.select_list(&returned, ""),
+            names.join(", "),
+            self.hash,
+            self.shared.dialect.quote("nearcopy hash"),
+            self.group,
+            groups.join(","),
+        );
+        let statement = writer.finish(text, Some(&returned));
+        let summary = |row: Row| match row.values().last() {
+            Some(Value::Int(hash)) => {
+                Ok(Summary { key: row.key(), hash: Some((*hash as u64).into()) })
+            }
+            Some(Value::Null) => Ok(Summary { key: row.key(), hash: None }),
+            _ => Err(ErrorKind::Internal.because("a digest is no number")),
+        };
+        self.shared
+            .background
+            .lease()
+            .await?
+            .rows(&statement)
+            .await?
+            .into_iter()
+            .map(summary)
+            .collect()
+    }
+}

@@ -1,0 +1,32 @@
+//! PostgreSQL, MySQL, MariaDB and SQLite as repositories, on sqlx.
+//!
+//! What is the same for all is written once, against the `Dialect` trait. Each kind of server is
+//! a folder that implements it.
+
+// With no driver there is nothing to use the shared parts, and with one only some of them.
+#![cfg_attr(not(all(feature = "postgres", feature = "mysql", feature = "sqlite")), allow(unused))]
+
+mod check;
+mod dialect;
+mod digest;
+mod error;
+mod log;
+#[cfg(feature = "mysql")]
+mod mysql;
+mod options;
+mod pool;
+#[cfg(feature = "postgres")]
+mod postgres;
+mod repository;
+mod source;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+mod statement;
+mod transaction;
+
+pub use options::{Follow, SqlOptions};
+pub use repository::Sql;
+#[cfg(feature = "sqlite")]
+pub use sqlite::demo;
+pub use sqlx;
+pub use transaction::{LentConnection, SqlConnectionCapability};

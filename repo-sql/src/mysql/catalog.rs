@@ -1,0 +1,276 @@
+//! Reading `information_schema`.
+
+use std::collections::{BTreeMap, HashMap};
+
+use nearcopy_core::backend::Discovered;
+use nearcopy_core::{Column, ForeignKey, Index, Order, Result, Type};
+
+use super::{MySql, collation, string};
+use crate::pool::{Cells, Lease};
+
+type Found = BTreeMap<(String, String), Discovered>;
+
+impl MySql {
+    pub(super) fn public_name(&self, schema: &str, name: &str) -> String {
+        if self.options.get_database() == Some(schema) {
+            name.to_owned()
+        } else {
+            format!("{schema}.{name}")
+        }
+    }
+
+    /// The condition that `column` names one of the databases that are used.
+    fn scope(&self, column: &str) -> String {
+        let wildcard = self.schemas.iter().any(|schema| schema.contains(['*', '?']));
+        match self.options.get_database().filter(|_| !wildcard) {
+            // Only a plain equality keeps the server from opening every database.
+            Some(own) if self.schemas.is_empty() => format!("{column} = {}", string(own)),
+            Some(own) => format!(
+                "{column} IN ({})",
+                Vec::from_iter(self.schemas.iter().map(String::as_str).chain([own]).map(string))
+                    .join(", ")
+            ),
+            None => format!(
+                "{column} NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')"
+            ),
+        }
+    }
+}
+
+fn table_of<'a>(found: &'a mut Found, cells: &Cells) -> Option<&'a mut Discovered> {
+    found.get_mut(&(cells.text(0), cells.text(1)))
+}
+
+fn same_group(a: &Cells, b: &Cells) -> bool {
+    a.0[..3] == b.0[..3]
+}
+
+/// Rows whose first three cells are equal end up together, in the order of the fourth.
+async fn grouped(lease: &mut Lease, query: String) -> Result<Vec<Cells>> {
+    let mut rows = lease.query(query).await?;
+    rows.sort_by_cached_key(|cells| {
+        (cells.text(0), cells.text(1), cells.text(2), cells.number::<u32>(3))
+    });
+    Ok(rows)
+}
+
+pub(super) async fn discover(dialect: &MySql, lease: &mut Lease) -> Result<Vec<Discovered>> {
+    let scope = dialect.scope("table_schema");
+    let mut found = Found::new();
+    let tables = format!(
+        "SELECT table_schema, table_name, table_type FROM information_schema.tables WHERE {scope}"
+    );
+    for cells in lease
+        .query(tables)
+        .await?
+        .iter()
+        .filter(|cells| matches!(&*cells.text(2), "BASE TABLE" | "SYSTEM VERSIONED"))
+    {
+        let schema = &mut found.entry((cells.text(0), cells.text(1))).or_default().schema;
+        schema.name = dialect.public_name(&cells.text(0), &cells.text(1));
+        schema.origin = vec![cells.text(0), cells.text(1)];
+        schema.unfollowable = (cells.text(2) != "BASE TABLE")
+            .then(|| "its log holds rows of its history too".to_owned());
+    }
+    let columns = format!(
+        "SELECT table_schema, table_name, '', ordinal_position, column_name, data_type, column_type, is_nullable, extra, \
+                character_set_name, collation_name, coalesce(numeric_scale, datetime_precision), privileges, \
+                coalesce(column_default, 'NULL') <> 'NULL' \
+         FROM information_schema.columns WHERE {scope}"
+    );
+    for cells in grouped(lease, columns).await? {
+        let Some(table) = table_of(&mut found, &cells) else { continue };
+        let mut column = column(&cells);
+        if matches!(column.ty, Type::Text | Type::Enum) {
+            column.collation = dialect.collation(lease, &cells.text(9), &cells.text(10)).await?;
+            column.differences.extend(
+                column.collation.exceptions.is_some().then(|| collation::DIFFERENCES.to_owned()),
+            );
+        }
+        table.unreadable.extend((!cells.text(12).contains("select")).then(|| column.name.clone()));
+        table.schema.columns.push(column);
+    }
+    if dialect.is_mariadb() {
+        // MariaDB's JSON is text with a check.
+        let checks = format!(
+            "SELECT constraint_schema, table_name, check_clause FROM information_schema.check_constraints WHERE {}",
+            dialect.scope("constraint_schema")
+        );
+        for cells in lease.query(checks).await? {
+            let columns = table_of(&mut found, &cells)
+                .into_iter()
+                .flat_map(|table| &mut table.schema.columns);
+            for column in columns.filter(|column| {
+                column.declared == "longtext"
+                    && cells.text(2) == format!("json_valid({})", super::quote(&column.name))
+            }) {
+                (column.ty, column.collation) = (Type::Json, Default::default());
+            }
+        }
+    }
+    let triggers = format!(
+        "SELECT event_object_schema, event_object_table FROM information_schema.triggers WHERE {}",
+        dialect.scope("event_object_schema")
+    );
+    for cells in lease.query(triggers).await? {
+        table_of(&mut found, &cells).into_iter().for_each(|table| table.schema.has_triggers = true);
+    }
+    indexes(lease, &scope, &mut found).await?;
+    references(dialect, lease, &mut found).await?;
+    Ok(found.into_values().collect())
+}
+
+async fn indexes(lease: &mut Lease, scope: &str, found: &mut Found) -> Result<()> {
+    let query = format!(
+        "SELECT table_schema, table_name, index_name, seq_in_index, column_name, non_unique, collation \
+         FROM information_schema.statistics WHERE {scope} AND index_type IN ('BTREE', 'HASH')"
+    );
+    for parts in grouped(lease, query).await?.chunk_by(same_group) {
+        let Some(Discovered { schema, .. }) = table_of(found, &parts[0]) else { continue };
+        // An index on an expression, or on a column that the role cannot see, is left out.
+        let Ok(positions) = parts.iter().map(|part| schema.position(&part.text(4))).collect()
+        else {
+            continue;
+        };
+        let order = |part: &Cells| {
+            if part.text(6) == "D" {
+                Order::descending(part.text(4))
+            } else {
+                Order::ascending(part.text(4))
+            }
+        };
+        let mut index = Index::on(parts.iter().map(order));
+        index.unique = !parts[0].flag(5);
+        if parts[0].text(2) == "PRIMARY" {
+            schema.key = positions
+        } else {
+            schema.indexes.push(index)
+        }
+    }
+    Ok(())
+}
+
+async fn references(dialect: &MySql, lease: &mut Lease, found: &mut Found) -> Result<()> {
+    let rules = format!(
+        "SELECT constraint_schema, table_name, constraint_name, delete_rule, update_rule \
+         FROM information_schema.referential_constraints WHERE {}",
+        dialect.scope("constraint_schema")
+    );
+    let rules = lease.query(rules).await?;
+    let rules: HashMap<_, _> =
+        rules.iter().map(|cells| ([0, 1, 2].map(|at| cells.text(at)), cells)).collect();
+    let pairs = format!(
+        "SELECT table_schema, table_name, constraint_name, ordinal_position, column_name, \
+                referenced_table_schema, referenced_table_name, referenced_column_name \
+         FROM information_schema.key_column_usage WHERE {} AND referenced_table_name IS NOT NULL",
+        dialect.scope("table_schema")
+    );
+    for pairs in grouped(lease, pairs).await?.chunk_by(same_group) {
+        let parent = dialect.public_name(&pairs[0].text(5), &pairs[0].text(6));
+        let mut key = ForeignKey::new(
+            parent,
+            pairs.iter().map(|pair| (pair.text(4), pair.text(7))).collect(),
+        );
+        // MariaDB hides the rules from a role that can only read, and then they may be any.
+        let rule = rules.get(&[0, 1, 2].map(|at| pairs[0].text(at)));
+        let acts = |at| {
+            rule.is_none_or(|rule| !matches!(rule.text(at).as_str(), "NO ACTION" | "RESTRICT"))
+        };
+        (key.acts_on_delete, key.acts_on_update) = (acts(3), acts(4));
+        table_of(found, &pairs[0])
+            .into_iter()
+            .for_each(|table| table.schema.foreign_keys.push(key.clone()));
+    }
+    Ok(())
+}
+
+/// A column's `native` is its data type and its character set.
+pub(super) fn native(column: &Column) -> (&str, &str) {
+    column.native.split_once(' ').unwrap_or_default()
+}
+
+/// The bits of an integer type.
+pub(super) fn width(data_type: &str) -> Option<u32> {
+    [("tinyint", 8), ("smallint", 16), ("mediumint", 24), ("int", 32), ("bigint", 64)]
+        .iter()
+        .find(|(name, _)| *name == data_type)
+        .map(|(_, bits)| *bits)
+}
+
+fn column(cells: &Cells) -> Column {
+    let (data_type, extra) = (cells.text(5).to_lowercase(), cells.text(8).to_uppercase());
+    let ty = match data_type.as_str() {
+        name if width(name).is_some() => Type::Int,
+        "bit" | "year" => Type::Int,
+        "float" => Type::Float32,
+        "double" => Type::Float64,
+        "decimal" => Type::Decimal,
+        "char" | "varchar" | "tinytext" | "text" | "mediumtext" | "longtext" => Type::Text,
+        "binary" | "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" | "vector" => {
+            Type::Bytes
+        }
+        name if ["geom", "point", "linestring", "polygon"]
+            .iter()
+            .any(|shape| name.contains(shape)) =>
+        {
+            Type::Bytes
+        }
+        "date" => Type::Date,
+        "datetime" => Type::Timestamp,
+        "timestamp" => Type::TimestampTz,
+        "uuid" => Type::Uuid,
+        "enum" => Type::Enum,
+        "json" => Type::Json,
+        _ => Type::Other,
+    };
+    let mut column = Column::new(cells.text(4), ty);
+    (column.id, column.declared, column.nullable) =
+        (cells.number(3).unwrap_or(0), cells.text(6), cells.flag(7));
+    column.generated = ["VIRTUAL", "STORED", "PERSISTENT"].iter().any(|kind| extra.contains(kind));
+    column.automatic = extra.contains("AUTO_INCREMENT") || cells.flag(13);
+    column.scale = cells.number(11).filter(|_| {
+        matches!(column.ty, Type::Decimal | Type::Timestamp | Type::TimestampTz)
+            || data_type == "time"
+    });
+    column.range = width(&data_type).map(|bits| match column.declared.contains("unsigned") {
+        true => (0, u64::MAX >> (64 - bits)),
+        false => (i64::MIN >> (64 - bits), u64::MAX >> (65 - bits)),
+    });
+    column.native = format!("{data_type} {}", cells.text(9));
+    column.unlogged = is_opaque(&column);
+    column
+}
+
+/// The labels of an ENUM or SET, and whether it is a SET.
+pub(super) fn labels(column: &Column) -> Option<(Vec<String>, bool)> {
+    let (kind, list) =
+        column.declared.split_once("('").filter(|(kind, _)| matches!(*kind, "enum" | "set"))?;
+    let (mut labels, mut label, mut letters) = (Vec::new(), String::new(), list.chars());
+    while let Some(letter) = letters.next() {
+        match (letter, matches!(letter, '\'' | '\\').then(|| letters.next()).flatten()) {
+            ('\'', Some(',' | ')')) => {
+                labels.push(std::mem::take(&mut label));
+                letters.next();
+            }
+            ('\\', Some('0')) => label.push('\0'),
+            ('\\', Some('n')) => label.push('\n'),
+            ('\\', Some('r')) => label.push('\r'),
+            (letter, escaped) => label.push(escaped.unwrap_or(letter)),
+        }
+    }
+    Some((labels, kind == "set"))
+}
+
+/// Whether only the server can say how a logged value of the column prints.
+fn is_opaque(column: &Column) -> bool {
+    match (native(column), &column.ty) {
+        (("json", _), _) => true,
+        // The catalog shows a question mark for a letter that it cannot hold.
+        (("enum" | "set", _), _) => column.declared.contains('?'),
+        (("time", _), _) => false,
+        ((_, charset), Type::Text | Type::Json) => {
+            !matches!(charset, "utf8" | "utf8mb3" | "utf8mb4" | "ascii" | "latin1")
+        }
+        (_, ty) => *ty == Type::Other,
+    }
+}

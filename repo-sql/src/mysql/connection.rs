@@ -1,0 +1,141 @@
+//! Running statements on MySQL.
+
+use std::any::Any;
+
+use async_trait::async_trait;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use nearcopy_core::{DateTime, Error, ErrorKind, Result, Type, Value};
+use sqlx::error::DatabaseError;
+use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySqlRow};
+use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
+
+use crate::dialect::{Connection, Executed};
+use crate::error::{login_refused, mistyped, translate, unavailable};
+use crate::statement::Statement;
+
+pub(super) struct Session {
+    driver: MySqlConnection,
+    /// The name of a lock that the session holds until it ends.
+    token: String,
+}
+
+impl Session {
+    /// Returns the session and the server's version.
+    pub(super) async fn open(
+        options: &MySqlConnectOptions,
+        timeout: u64,
+    ) -> Result<(Self, String)> {
+        let token = format!("nearcopy {:032x}", rand::random::<u128>());
+        // Strict, so that nothing is cut to fit; but whatever can be read can be written back.
+        let setup = format!(
+            "SET sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION', autocommit = 1, \
+             innodb_lock_wait_timeout = {timeout}, lock_wait_timeout = {timeout} /*M! , max_statement_time = {timeout} */; \
+             SELECT version(), get_lock('{token}', 0)"
+        );
+        let mut session = Self { driver: options.connect().await.map_err(error)?, token };
+        let rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
+        Ok((session, rows.iter().flatten().take(1).map(Value::to_string).collect()))
+    }
+}
+
+fn decode(row: &MySqlRow, statement: &Statement) -> Result<Vec<Value>> {
+    let cell = |at: usize| {
+        let Some(bytes) = row.try_get_unchecked::<Option<&[u8]>, _>(at).map_err(error)? else {
+            return Ok(Value::Null);
+        };
+        match statement.returns.as_ref().and_then(|table| Some((table, table.columns.get(at)?))) {
+            Some((table, column)) => {
+                parse(bytes, &column.ty).ok_or_else(|| mistyped(table, column))
+            }
+            None => Ok(String::from_utf8_lossy(bytes).into_owned().into()),
+        }
+    };
+    (0..row.len()).map(cell).collect()
+}
+
+pub(super) fn parse(bytes: &[u8], ty: &Type) -> Option<Value> {
+    if *ty == Type::Bytes {
+        return Some(bytes.into());
+    }
+    let text = String::from_utf8_lossy(bytes);
+    Some(match ty {
+        Type::Int => Value::Int(text.parse().ok()?),
+        Type::Float32 => Value::from_f32(text.parse::<f64>().ok()? as f32),
+        Type::Float64 => Value::Float(text.parse().ok()?),
+        Type::Decimal => Value::Decimal(text.parse().ok()?),
+        Type::Date => Value::Date(DateTime::parse(&text)?.0),
+        Type::Timestamp => Value::Timestamp(DateTime::parse(&text)?.0),
+        Type::TimestampTz => Value::TimestampTz(DateTime::parse(&text)?.0),
+        // MariaDB lets through some text that is not JSON.
+        Type::Json => {
+            ty.coerce(Value::Json(text.to_string())).unwrap_or_else(|_| Value::Text(text.into()))
+        }
+        _ => Value::Text(text.into()),
+    })
+}
+
+#[async_trait]
+impl Connection for Session {
+    fn fetch<'a>(&'a mut self, statement: &'a Statement) -> BoxStream<'a, Result<Vec<Value>>> {
+        self.driver
+            .fetch(AssertSqlSafe(statement.text.as_str()))
+            .map(|row| decode(&row.map_err(error)?, statement))
+            .boxed()
+    }
+
+    async fn execute(&mut self, statement: &Statement) -> Result<Executed> {
+        let done =
+            self.driver.execute(AssertSqlSafe(statement.text.as_str())).await.map_err(error)?;
+        Ok(Executed { rows: done.rows_affected(), inserted_id: done.last_insert_id() })
+    }
+
+    fn session(&self) -> &str {
+        &self.token
+    }
+
+    fn driver(&mut self) -> &mut (dyn Any + Send) {
+        &mut self.driver
+    }
+}
+
+pub(super) fn error(error: sqlx::Error) -> Error {
+    translate(error, classify)
+}
+
+fn classify(error: &dyn DatabaseError) -> Error {
+    let kind = match error
+        .try_downcast_ref::<MySqlDatabaseError>()
+        .map_or(0, MySqlDatabaseError::number)
+    {
+        1045 | 1698 => return login_refused(error.message()),
+        1062 | 1586 | 1022 => ErrorKind::DuplicateKey,
+        1048 | 1216 | 1217 | 1364 | 1451 | 1452 | 1644 | 3819 | 4025 => ErrorKind::Constraint,
+        1020 | 1205 | 1213 | 1317 | 1969 | 3024 => ErrorKind::Busy,
+        1142 | 1143 | 1227 | 1290 | 1792 | 1836 => ErrorKind::Forbidden,
+        1054 | 1146 | 1412 => ErrorKind::SchemaChanged,
+        1153 | 1301 => ErrorKind::TooLarge,
+        0
+        | 1021
+        | 1030
+        | 1040
+        | 1044
+        | 1047
+        | 1049
+        | 1053
+        | 1114
+        | 1129
+        | 1130
+        | 1152..=1161
+        | 1180
+        | 1203
+        | 1226
+        | 1927
+        | 3159
+        | 4031 => {
+            return unavailable(error.message());
+        }
+        _ => ErrorKind::Invalid,
+    };
+    kind.because(error.message())
+}

@@ -1,0 +1,236 @@
+//! Reading PostgreSQL's catalog.
+
+use std::collections::BTreeMap;
+
+use nearcopy_core::backend::Discovered;
+use nearcopy_core::{Case, Collation, Column, ErrorKind, ForeignKey, Index, Order, Result, Type};
+use serde::Deserialize;
+
+use crate::pool::Lease;
+
+/// Any change to a row of these catalogs gives it a new `xmin`.
+pub(super) const FINGERPRINT: &str = "
+    SELECT concat_ws(' ', count(*), sum(xmin::text::int8), pg_postmaster_start_time()) FROM (
+        SELECT xmin FROM pg_class WHERE oid >= 16384 AND relpersistence <> 't'
+        UNION ALL SELECT a.xmin FROM pg_attribute a JOIN pg_class c ON c.oid = a.attrelid
+            WHERE a.attrelid >= 16384 AND a.attnum > 0 AND c.relpersistence <> 't'
+        UNION ALL SELECT xmin FROM pg_index WHERE indexrelid >= 16384
+        UNION ALL SELECT xmin FROM pg_constraint WHERE oid >= 16384
+        UNION ALL SELECT xmin FROM pg_namespace
+        UNION ALL SELECT xmin FROM pg_trigger
+        UNION ALL SELECT xmin FROM pg_enum
+        UNION ALL SELECT xmin FROM pg_auth_members
+    ) AS changes";
+
+/// A column's `native`: the oid of its type, a hash of its enum labels, and the type to cast to.
+pub(super) struct Native<'a> {
+    pub(super) oid: u32,
+    pub(super) cast: &'a str,
+}
+
+impl<'a> Native<'a> {
+    pub(super) fn of(column: &'a Column) -> Self {
+        let mut parts = column.native.splitn(3, ' ');
+        Self {
+            oid: parts.next().and_then(|oid| oid.parse().ok()).unwrap_or(0),
+            cast: parts.nth(1).unwrap_or("text"),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+struct Listed {
+    schema: String,
+    name: String,
+    partitioned: bool,
+    usable: bool,
+    hidden_rows: bool,
+    tree: Option<Vec<Relation>>,
+    columns: Option<Vec<Attribute>>,
+    indexes: Option<Vec<ListedIndex>>,
+    references: Option<Vec<Reference>>,
+}
+
+/// A table, or one of its partitions.
+#[derive(Deserialize)]
+struct Relation {
+    file: u64,
+    logged: bool,
+    triggers: bool,
+    full_identity: bool,
+    identity: Option<Vec<String>>,
+}
+
+#[derive(Deserialize)]
+struct Attribute {
+    number: u32,
+    name: String,
+    oid: u32,
+    declared: String,
+    cast: String,
+    modifier: i32,
+    array: bool,
+    kind: String,
+    labels: Option<BTreeMap<String, String>>,
+    nullable: bool,
+    generated: bool,
+    automatic: bool,
+    readable: Option<bool>,
+    loose_collation: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct ListedIndex {
+    primary: bool,
+    unique: bool,
+    numbers: Vec<u32>,
+    options: Vec<u32>,
+}
+
+#[derive(Deserialize)]
+struct Reference {
+    schema: String,
+    name: String,
+    pairs: Vec<(String, String)>,
+    on_delete: bool,
+    on_update: bool,
+}
+
+pub(super) async fn discover(lease: &mut Lease) -> Result<Vec<Discovered>> {
+    let unreadable = |error| {
+        ErrorKind::SchemaChanged.because(format!("the catalog changed while it was read: {error}"))
+    };
+    let listed = lease.query(include_str!("catalog.sql")).await?;
+    listed
+        .iter()
+        .map(|cells| serde_json::from_str(&cells.text(0)).map(table).map_err(unreadable))
+        .collect()
+}
+
+pub(super) fn public_name(schema: &str, name: &str) -> String {
+    if schema == "public" { name.to_owned() } else { format!("{schema}.{name}") }
+}
+
+fn table(listed: Listed) -> Discovered {
+    let mut found = Discovered::default();
+    let (schema, attributes, tree) =
+        (&mut found.schema, listed.columns.unwrap_or_default(), listed.tree.unwrap_or_default());
+    schema.name = public_name(&listed.schema, &listed.name);
+    schema.origin = vec![listed.schema, listed.name];
+    schema.origin.extend(listed.partitioned.then(|| super::PARTITIONED.to_owned()));
+    schema.columns = attributes.iter().map(column).collect();
+    schema.has_triggers = tree.iter().any(|relation| relation.triggers);
+    // A rewrite gives a table a new file, and attaching or detaching a partition changes the list.
+    schema.revision = format!(
+        "{:?} {}",
+        Vec::from_iter(tree.iter().map(|relation| relation.file)),
+        listed.hidden_rows
+    );
+    let unreadable = attributes.iter().filter(|a| !listed.usable || a.readable != Some(true));
+    found.unreadable = unreadable.map(|attribute| attribute.name.clone()).collect();
+    let position =
+        |number: &u32| attributes.iter().position(|attribute| attribute.number == *number);
+    for index in listed.indexes.into_iter().flatten() {
+        let Some(positions) = index.numbers.iter().map(position).collect::<Option<Vec<_>>>() else {
+            continue;
+        };
+        let order = |(at, options): (&usize, &u32)| match options & 1 {
+            0 => Order::ascending(&attributes[*at].name),
+            _ => Order::descending(&attributes[*at].name),
+        };
+        let mut plain = Index::on(positions.iter().zip(&index.options).map(order));
+        plain.unique = index.unique;
+        if index.primary { schema.key = positions } else { schema.indexes.push(plain) }
+    }
+    for reference in listed.references.into_iter().flatten() {
+        let mut key =
+            ForeignKey::new(public_name(&reference.schema, &reference.name), reference.pairs);
+        (key.acts_on_delete, key.acts_on_update) = (reference.on_delete, reference.on_update);
+        schema.foreign_keys.extend((!schema.foreign_keys.contains(&key)).then_some(key));
+    }
+    let key = found.key_names();
+    let identifies = |relation: &Relation| {
+        relation.full_identity
+            || relation
+                .identity
+                .as_ref()
+                .is_some_and(|identity| key.iter().all(|name| identity.contains(name)))
+    };
+    let computed_key =
+        attributes.iter().any(|a| a.generated && !a.automatic && key.contains(&a.name));
+    let reasons = [
+        (listed.hidden_rows, "row-level security hides rows from this role, and the log would not"),
+        (
+            !tree.iter().all(|relation| relation.logged),
+            "it is unlogged; run ALTER TABLE ... SET LOGGED",
+        ),
+        (
+            !tree.iter().all(identifies),
+            "it has no replica identity that holds its key; run ALTER TABLE ... REPLICA IDENTITY FULL",
+        ),
+        (computed_key, "its key has a generated column, which is not logged"),
+    ];
+    found.schema.unfollowable =
+        reasons.iter().find(|(holds, _)| *holds).map(|(_, reason)| (*reason).to_owned());
+    found
+}
+
+fn column(attribute: &Attribute) -> Column {
+    let ty = match attribute.kind.as_str() {
+        "bool" => Type::Bool,
+        "int2" | "int4" | "int8" => Type::Int,
+        "float4" => Type::Float32,
+        "float8" => Type::Float64,
+        "numeric" => Type::Decimal,
+        "text" | "varchar" | "bpchar" | "name" | "citext" => Type::Text,
+        "bytea" => Type::Bytes,
+        "date" => Type::Date,
+        "timestamp" => Type::Timestamp,
+        "timestamptz" => Type::TimestampTz,
+        "uuid" => Type::Uuid,
+        "enum" => Type::Enum,
+        "json" | "jsonb" => Type::Json,
+        _ => Type::Other,
+    };
+    let mut column =
+        Column::new(&attribute.name, if attribute.array { Type::Array(ty.into()) } else { ty });
+    // Renaming a label changes every row that has it, and logs none.
+    let labels = attribute.labels.iter().flatten().flat_map(|(_, label)| label.bytes().chain([0]));
+    let labels =
+        labels.fold(0_u64, |hash, byte| hash.wrapping_mul(0x0100_0000_01B3) ^ u64::from(byte));
+    column.native = format!("{} {labels:x} {}", attribute.oid, attribute.cast);
+    column.declared.clone_from(&attribute.declared);
+    (column.id, column.nullable) = (attribute.number, attribute.nullable);
+    (column.generated, column.automatic) = (attribute.generated, attribute.automatic);
+    column.unlogged = attribute.generated && !attribute.automatic;
+    match (&column.ty, attribute.kind.as_str(), u32::try_from(attribute.modifier)) {
+        (Type::Int, "int2", _) => column.range = Some((i16::MIN.into(), i16::MAX as u64)),
+        (Type::Int, "int4", _) => column.range = Some((i32::MIN.into(), i32::MAX as u64)),
+        (Type::Int, ..) => column.range = Some((i64::MIN, i64::MAX as u64)),
+        (Type::Decimal, _, Ok(modifier @ 4..)) => {
+            column.scale = Some((modifier - 4) & 0x7FF).filter(|scale| *scale <= 1000)
+        }
+        (Type::Timestamp | Type::TimestampTz, _, Ok(digits)) => column.scale = Some(digits),
+        (Type::Text, "bpchar", _) => column.collation.ignore_trailing_spaces = true,
+        (Type::Text, "citext", _) => column.collation.case = Case::Ignore,
+        _ => {}
+    }
+    if let Some(definition) = attribute.loose_collation.as_ref().filter(|_| column.ty == Type::Text)
+    {
+        let has =
+            |marks: [&str; 2]| marks.iter().any(|mark| definition.to_lowercase().contains(mark));
+        let (primary, secondary) =
+            (has(["ks-level1", "=primary"]), has(["ks-level2", "=secondary"]));
+        let case = if (primary || secondary) && !has(["kc-true", "colcaselevel=yes"]) {
+            Case::Ignore
+        } else {
+            Case::Sensitive
+        };
+        column.collation = Collation::new(case, primary, column.collation.ignore_trailing_spaces);
+        column.differences.push(
+            "of its nondeterministic collation, only the rules for case and accents are followed"
+                .into(),
+        );
+    }
+    column
+}

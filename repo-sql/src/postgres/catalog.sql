@@ -1,0 +1,92 @@
+-- One row of JSON for each table. Partitions and the tables of extensions are left out.
+WITH RECURSIVE base AS (
+    -- Each domain's underlying type, and the modifier that it gives it.
+    SELECT oid, typbasetype AS type, typtypmod AS modifier FROM pg_type WHERE typtype = 'd'
+    UNION ALL
+    SELECT b.oid, t.typbasetype, greatest(b.modifier, t.typtypmod)
+    FROM base b JOIN pg_type t ON t.oid = b.type AND t.typtype = 'd'
+), domains AS (
+    SELECT b.* FROM base b JOIN pg_type t ON t.oid = b.type AND t.typtype <> 'd'
+)
+SELECT json_build_object(
+    'schema', n.nspname,
+    'name', c.relname,
+    'partitioned', c.relkind = 'p',
+    'usable', has_schema_privilege(n.oid, 'USAGE'),
+    'hidden_rows', row_security_active(c.oid),
+    'tree', (
+        SELECT json_agg(json_build_object(
+            'file', p.relfilenode::int8,
+            'logged', p.relpersistence = 'p',
+            'triggers', p.relhasrules
+                OR EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = p.oid AND NOT g.tgisinternal),
+            'full_identity', p.relreplident = 'f',
+            'identity', (
+                SELECT array_agg(a.attname)
+                FROM pg_index i JOIN pg_attribute a ON a.attrelid = p.oid AND a.attnum = ANY (i.indkey)
+                WHERE i.indrelid = p.oid AND i.indimmediate AND i.indisvalid
+                    AND CASE p.relreplident WHEN 'd' THEN i.indisprimary WHEN 'i' THEN i.indisreplident END)
+        ) ORDER BY p.oid)
+        FROM pg_class p
+        WHERE p.oid = ANY (CASE c.relkind WHEN 'p' THEN ARRAY(SELECT relid::oid FROM pg_partition_tree(c.oid)) ELSE ARRAY[c.oid] END)),
+    'columns', (
+        SELECT json_agg(json_build_object(
+            'number', a.attnum,
+            'name', a.attname,
+            'oid', a.atttypid::int8,
+            'declared', format_type(a.atttypid, a.atttypmod),
+            'cast', format_type(t.oid, -1),
+            'modifier', greatest(a.atttypmod, d.modifier),
+            'array', listed.oid IS NOT NULL,
+            'kind', CASE
+                WHEN e.typtype = 'e' THEN 'enum'
+                WHEN e.typnamespace = 'pg_catalog'::regnamespace OR e.typname = 'citext' THEN e.typname::text
+                ELSE '' END,
+            'labels', (SELECT json_object_agg(l.oid, l.enumlabel ORDER BY l.oid) FROM pg_enum l WHERE l.enumtypid = e.oid),
+            'nullable', NOT a.attnotnull,
+            'generated', a.attgenerated <> '' OR a.attidentity = 'a',
+            'automatic', a.attidentity <> '' OR (a.atthasdef AND a.attgenerated = ''),
+            'readable', has_column_privilege(c.oid, a.attnum, 'SELECT'),
+            'loose_collation', (
+                SELECT to_json(o)::text FROM pg_collation o WHERE o.oid = a.attcollation AND NOT o.collisdeterministic)
+        ) ORDER BY a.attnum)
+        FROM pg_attribute a
+        LEFT JOIN domains d ON d.oid = a.atttypid
+        JOIN pg_type t ON t.oid = coalesce(d.type, a.atttypid)
+        LEFT JOIN pg_type listed ON listed.oid = t.typelem AND listed.typarray = t.oid AND listed.typdelim = ','
+        LEFT JOIN domains ld ON ld.oid = listed.oid
+        JOIN pg_type e ON e.oid = coalesce(ld.type, listed.oid, t.oid)
+        WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped),
+    'indexes', (
+        SELECT json_agg(json_build_object(
+            'primary', i.indisprimary,
+            'unique', i.indisunique,
+            'numbers', (i.indkey::int2[])[0:i.indnkeyatts - 1],
+            'options', i.indoption::int2[]
+        ) ORDER BY i.indexrelid)
+        FROM pg_index i JOIN pg_class x ON x.oid = i.indexrelid JOIN pg_am m ON m.oid = x.relam
+        WHERE i.indrelid = c.oid AND i.indisvalid AND i.indpred IS NULL AND i.indexprs IS NULL
+            AND m.amname IN ('btree', 'hash')),
+    'references', (
+        SELECT json_agg(json_build_object(
+            'schema', rn.nspname,
+            'name', r.relname,
+            'pairs', (
+                SELECT json_agg(json_build_array(h.attname, t.attname) ORDER BY k.place)
+                FROM unnest(f.conkey, f.confkey) WITH ORDINALITY k (here, there, place)
+                JOIN pg_attribute h ON h.attrelid = f.conrelid AND h.attnum = k.here
+                JOIN pg_attribute t ON t.attrelid = f.confrelid AND t.attnum = k.there),
+            'on_delete', f.confdeltype NOT IN ('a', 'r'),
+            'on_update', f.confupdtype NOT IN ('a', 'r')
+        ) ORDER BY f.oid)
+        FROM pg_constraint f
+        JOIN pg_class r ON r.oid = coalesce(pg_partition_root(f.confrelid), f.confrelid)
+        JOIN pg_namespace rn ON rn.oid = r.relnamespace
+        WHERE f.contype = 'f' AND f.conparentid = 0
+            AND f.conrelid = ANY (CASE c.relkind WHEN 'p' THEN ARRAY(SELECT relid::oid FROM pg_partition_tree(c.oid)) ELSE ARRAY[c.oid] END))
+)::text
+FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition AND c.relpersistence <> 't'
+    AND n.nspname <> 'information_schema' AND n.nspname !~ '^pg_'
+    AND NOT EXISTS (SELECT FROM pg_depend x WHERE x.classid = 'pg_class'::regclass AND x.objid = c.oid AND x.deptype = 'e')
+ORDER BY n.nspname, c.relname

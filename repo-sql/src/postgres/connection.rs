@@ -1,0 +1,116 @@
+//! Running statements on PostgreSQL.
+
+use std::any::Any;
+
+use async_trait::async_trait;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use nearcopy_core::{Error, ErrorKind, Result, Value};
+use sqlx::error::DatabaseError;
+use sqlx::postgres::{
+    PgArguments, PgConnectOptions, PgConnection, PgDatabaseError, PgRow, Postgres,
+};
+use sqlx::query::Query;
+use sqlx::{AssertSqlSafe, ConnectOptions, Row, TypeInfo, ValueRef};
+
+use super::text;
+use crate::dialect::{Connection, Executed};
+use crate::error::{login_refused, translate, unavailable};
+use crate::statement::Statement;
+
+pub(super) struct Session {
+    driver: PgConnection,
+    token: String,
+}
+
+impl Session {
+    /// Connects and runs `setup`, which returns the session's token.
+    pub(super) async fn open(options: &PgConnectOptions, setup: String) -> Result<Self> {
+        let refused = |failure| match error(failure) {
+            failure if failure.kind() == ErrorKind::MasterUnavailable => failure,
+            failure => unavailable(failure.message()),
+        };
+        let mut session =
+            Self { driver: options.connect().await.map_err(refused)?, token: String::new() };
+        let rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
+        session.token = rows.iter().flatten().map(Value::to_string).collect();
+        Ok(session)
+    }
+}
+
+fn bound(statement: &Statement) -> Query<'static, Postgres, PgArguments> {
+    let query = sqlx::query(AssertSqlSafe(statement.text.as_str()))
+        .persistent(statement.parameters.len() < 64);
+    statement.parameters.iter().fold(query, |query, value| query.bind(value.as_str()))
+}
+
+fn decode(row: &PgRow, statement: &Statement) -> Result<Vec<Value>> {
+    if let Some(table) = &statement.returns {
+        return text::record(row.try_get_unchecked(0).map_err(error)?, table);
+    }
+    let cell = |at| {
+        let raw = row.try_get_raw(at)?;
+        Ok(match raw.type_info().name() {
+            _ if raw.is_null() => Value::Null,
+            "INT8" | "INT4" => row.try_get_unchecked::<i64, _>(at)?.into(),
+            "BOOL" => row.try_get_unchecked::<bool, _>(at)?.into(),
+            _ => Value::Text(row.try_get_unchecked(at)?),
+        })
+    };
+    (0..row.len()).map(cell).collect::<sqlx::Result<_>>().map_err(error)
+}
+
+#[async_trait]
+impl Connection for Session {
+    fn fetch<'a>(&'a mut self, statement: &'a Statement) -> BoxStream<'a, Result<Vec<Value>>> {
+        let rows = match statement.parameters.is_empty() {
+            true => sqlx::raw_sql(AssertSqlSafe(statement.text.as_str())).fetch(&mut self.driver),
+            false => bound(statement).fetch(&mut self.driver),
+        };
+        rows.map(|row| decode(&row.map_err(error)?, statement)).boxed()
+    }
+
+    async fn execute(&mut self, statement: &Statement) -> Result<Executed> {
+        let done = match statement.parameters.is_empty() {
+            true => {
+                sqlx::Executor::execute(&mut self.driver, AssertSqlSafe(statement.text.as_str()))
+                    .await
+            }
+            false => bound(statement).execute(&mut self.driver).await,
+        };
+        Ok(Executed { rows: done.map_err(error)?.rows_affected(), inserted_id: 0 })
+    }
+
+    fn session(&self) -> &str {
+        &self.token
+    }
+
+    fn driver(&mut self) -> &mut (dyn Any + Send) {
+        &mut self.driver
+    }
+}
+
+pub(super) fn error(error: sqlx::Error) -> Error {
+    translate(error, classify)
+}
+
+fn classify(error: &dyn DatabaseError) -> Error {
+    let (code, mut message) = (error.code().unwrap_or_default(), error.message().to_owned());
+    let kind = match (code.get(..2).unwrap_or_default(), &*code) {
+        ("28", _) => return login_refused(&message),
+        (_, "23505") => ErrorKind::DuplicateKey,
+        (_, "57014" | "55P03" | "55006") | ("40", _) => ErrorKind::Busy,
+        (_, "42501" | "25006") => ErrorKind::Forbidden,
+        (_, "42703" | "42P01" | "42804" | "42883" | "42704" | "3F000") => ErrorKind::SchemaChanged,
+        ("23" | "P0" | "27" | "44", _) => ErrorKind::Constraint,
+        ("54", _) => ErrorKind::TooLarge,
+        ("08" | "3D" | "53" | "57" | "58" | "XX", _) => return unavailable(message),
+        _ => ErrorKind::Invalid,
+    };
+    // Other details quote the whole row, with the columns that are not copied.
+    let detail = error.try_downcast_ref::<PgDatabaseError>().and_then(PgDatabaseError::detail);
+    if let Some(detail) = detail.filter(|_| matches!(&*code, "23505" | "23503")) {
+        message = format!("{message}: {detail}");
+    }
+    kind.because(message)
+}

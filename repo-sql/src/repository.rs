@@ -1,0 +1,221 @@
+//! A SQL database as a repository.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use async_trait::async_trait;
+use futures::{StreamExt, TryStreamExt, stream};
+use nearcopy_core::backend::{ChangeFeedCapability, SourceCapability};
+use nearcopy_core::capability::{CatalogCapability, CheckCapability, Request};
+use nearcopy_core::cursor::{SortOptions, sort};
+use nearcopy_core::{
+    Catalog, Error, ErrorKind, Key, Plan, Query, Reader, Repository, Result, Row, Rows,
+    Transaction, TransactionOptions, Value,
+};
+
+use crate::SqlOptions;
+use crate::dialect::{Dialect, Follower};
+use crate::pool::{Lease, Pool};
+use crate::statement::Writer;
+use crate::transaction::SqlTransaction;
+
+/// A SQL database. Clones share its connections.
+#[derive(Clone)]
+pub struct Sql {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) follower: Option<Arc<dyn Follower>>,
+}
+
+pub(crate) struct Shared {
+    pub(crate) dialect: Arc<dyn Dialect>,
+    pub(crate) options: SqlOptions,
+    pub(crate) catalog: ArcSwap<Catalog>,
+    /// For transactions and queries.
+    pub(crate) foreground: Pool,
+    /// For the replicator, which must never wait for a connection that a transaction holds.
+    pub(crate) background: Pool,
+    /// For probes alone, so that a busy master is not taken for a dead one.
+    pub(crate) probes: Pool,
+    /// The fingerprint of the catalog. Its lock keeps an older reading from replacing a newer one.
+    fingerprint: tokio::sync::Mutex<Option<String>>,
+}
+
+impl Sql {
+    /// A repository that has not connected yet, and knows no tables until its catalog is refreshed.
+    pub fn new(options: SqlOptions) -> Result<Self> {
+        let dialect = dialect_for(&options)?;
+        let pool = |size| Pool::new(&dialect, size, options.timeout);
+        let shared = Arc::new(Shared {
+            foreground: pool(options.connections)?,
+            background: pool(3)?,
+            probes: pool(1)?,
+            dialect: dialect.clone(),
+            catalog: ArcSwap::default(),
+            fingerprint: Default::default(),
+            options,
+        });
+        Ok(Self { follower: dialect.follower(&shared), shared })
+    }
+
+    /// Connects, and reads the list of tables.
+    pub async fn open(options: SqlOptions) -> Result<Self> {
+        let sql = Self::new(options)?;
+        sql.refresh().await?;
+        Ok(sql)
+    }
+
+    /// Runs statements as they are, behind the back of any replica or cache.
+    pub async fn execute(&self, statements: &str) -> Result<u64> {
+        let mut lease = self.shared.foreground.lease().await?;
+        let executed = lease.execute(statements).await;
+        // They may have left a transaction open, or changed the session.
+        lease.spoil();
+        Ok(executed?.rows)
+    }
+}
+
+fn dialect_for(options: &SqlOptions) -> Result<Arc<dyn Dialect>> {
+    #[cfg(feature = "tls")]
+    // It fails if the program has chosen a provider already, which is as good.
+    drop(rustls::crypto::aws_lc_rs::default_provider().install_default());
+    match options
+        .url
+        .trim()
+        .split_once(':')
+        .map(|(scheme, _)| scheme.to_ascii_lowercase())
+        .as_deref()
+    {
+        #[cfg(feature = "postgres")]
+        Some("postgres" | "postgresql") => Ok(Arc::new(crate::postgres::Postgres::new(options)?)),
+        #[cfg(feature = "mysql")]
+        Some("mysql" | "mariadb") => Ok(Arc::new(crate::mysql::MySql::new(options)?)),
+        #[cfg(feature = "sqlite")]
+        Some("sqlite") => Ok(Arc::new(crate::sqlite::Sqlite::new(options)?)),
+        _ => Err(Error::invalid(
+            "the master URL must begin with postgres://, mysql://, mariadb:// or sqlite:, \
+             and the driver's feature must be on",
+        )),
+    }
+}
+
+impl std::fmt::Debug for Sql {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Sql").finish_non_exhaustive()
+    }
+}
+
+/// The reads of a repository and of its transactions, on whichever connection they have.
+impl Shared {
+    pub(crate) fn writer(&self) -> Writer<'_> {
+        Writer::new(&*self.dialect)
+    }
+
+    pub(crate) async fn get(
+        &self,
+        lease: &mut Lease,
+        table: &str,
+        key: &Key,
+    ) -> Result<Option<Row>> {
+        let table = self.catalog.load().table(table)?.clone();
+        let statement =
+            self.writer().by_keys(&table, &[table.coerce_key(key)?.into_owned()], false);
+        Ok(lease.rows(&statement).await?.pop().filter(|row| table.admits(row)))
+    }
+
+    /// Reads the whole result, to disk if it is large, so that a slow reader holds no connection.
+    pub(crate) async fn fetch(&self, lease: &mut Lease, query: &Query) -> Result<Rows> {
+        let resolved = query.resolve(&self.catalog.load())?;
+        let statement = self.writer().select(&resolved)?;
+        if resolved.limit.is_some_and(|limit| limit <= 1024) {
+            return Ok(stream::iter(lease.rows(&statement).await?).map(Ok).boxed());
+        }
+        let by_number = |a: &(usize, Vec<Value>), b: &(usize, Vec<Value>)| a.0.cmp(&b.0);
+        let spooled = lease.call(|connection| {
+            let numbered = connection
+                .fetch(&statement)
+                .enumerate()
+                .map(|(number, values)| Ok((number, values?)));
+            sort(numbered, by_number, SortOptions::default())
+        });
+        let rows = spooled.await.map_err(|error| statement.blame(error))?;
+        Ok(rows.and_then(move |(_, values)| std::future::ready(statement.row(values))).boxed())
+    }
+
+    pub(crate) async fn count(&self, lease: &mut Lease, query: &Query) -> Result<u64> {
+        let statement = self.writer().count(&query.resolve(&self.catalog.load())?)?;
+        lease
+            .one(statement)
+            .await?
+            .number(0)
+            .ok_or_else(|| ErrorKind::Internal.because("a count is no number"))
+    }
+
+    pub(crate) fn explain(&self, query: &Query) -> Result<Plan> {
+        let mut plan = Plan::default();
+        plan.sql = Some(self.writer().select(&query.resolve(&self.catalog.load())?)?.text);
+        plan.plan = format!("sql {}", query.table());
+        Ok(plan)
+    }
+}
+
+#[async_trait]
+impl Reader for Sql {
+    fn catalog(&self) -> Arc<Catalog> {
+        self.shared.catalog.load_full()
+    }
+
+    async fn get(&self, table: &str, key: &Key) -> Result<Option<Row>> {
+        self.shared.get(&mut self.shared.foreground.lease().await?, table, key).await
+    }
+
+    async fn fetch(&self, query: &Query) -> Result<Rows> {
+        self.shared.fetch(&mut self.shared.foreground.lease().await?, query).await
+    }
+
+    async fn count(&self, query: &Query) -> Result<u64> {
+        self.shared.count(&mut self.shared.foreground.lease().await?, query).await
+    }
+
+    async fn explain(&self, query: &Query) -> Result<Plan> {
+        self.shared.explain(query)
+    }
+}
+
+#[async_trait]
+impl Repository for Sql {
+    async fn begin(&self, options: TransactionOptions) -> Result<Box<dyn Transaction>> {
+        Ok(Box::new(SqlTransaction::begin(self.shared.clone(), options).await?))
+    }
+
+    fn provide(&self, request: &mut Request) {
+        let this = Arc::new(self.clone());
+        request
+            .offer::<dyn SourceCapability>(this.clone())
+            .offer::<dyn CatalogCapability>(this.clone())
+            .offer::<dyn CheckCapability>(this);
+        if let Some(follower) = &self.follower {
+            request.offer::<dyn ChangeFeedCapability>(follower.clone());
+        }
+    }
+}
+
+#[async_trait]
+impl CatalogCapability for Sql {
+    async fn refresh(&self) -> Result<Arc<Catalog>> {
+        let Shared { dialect, options, catalog, background, fingerprint, .. } = &*self.shared;
+        let mut known = fingerprint.lock().await;
+        let mut lease = background.lease().await?;
+        let found = dialect.fingerprint(&mut lease).await?;
+        if found.is_none() || found != *known {
+            let (discovered, selection) =
+                (dialect.discover(&mut lease).await?, options.selection.clone());
+            let fresh =
+                nearcopy_core::backend::blocking(move || Ok(selection.apply(&discovered))).await?;
+            if fresh != **catalog.load() {
+                catalog.store(Arc::new(fresh));
+            }
+            *known = found;
+        }
+        Ok(catalog.load_full())
+    }
+}

@@ -1,0 +1,122 @@
+//! A SQL database as the master of a replica.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::FutureExt;
+use nearcopy_core::backend::{
+    Action, Digests, Expr, Mutation, Outcome, Probe, Shortcut, SourceCapability,
+};
+use nearcopy_core::{
+    Error, ErrorKind, Key, Result, Row, Table, TransactionOptions, Value, Versioning,
+};
+
+use crate::Sql;
+use crate::digest::TableDigests;
+use crate::error::after_commit_was_sent;
+use crate::transaction::KEYS_PER_STATEMENT;
+
+#[async_trait]
+impl SourceCapability for Sql {
+    async fn probe(&self) -> Result<Probe> {
+        self.shared.dialect.probe(&mut self.shared.probes.lease().await?).await
+    }
+
+    fn disconnect(&self) {
+        [&self.shared.foreground, &self.shared.background, &self.shared.probes]
+            .iter()
+            .for_each(|pool| pool.disconnect());
+    }
+
+    async fn scan(
+        &self,
+        table: &Table,
+        filter: &Expr,
+        after: Option<&Key>,
+        limit: usize,
+    ) -> Result<Vec<Row>> {
+        let statement = self.shared.writer().page((table, table), filter, after, 0, limit)?;
+        let rows = self.shared.background.lease().await?.rows(&statement).await?;
+        // SQLite allows it, and such rows could be neither told apart nor paged past.
+        if rows.iter().any(|row| table.key.iter().any(|at| row.values()[*at].is_null())) {
+            return Err(Error::invalid("a row has NULL in its primary key; give it a value")
+                .in_table(&table.name));
+        }
+        Ok(rows)
+    }
+
+    fn scans_in_key_order(&self, table: &Table) -> bool {
+        table.key_columns().all(|column| self.shared.dialect.index_is_exact(column))
+    }
+
+    async fn read(&self, keys: &[(Table, Vec<Key>)]) -> Result<Vec<Row>> {
+        let chunks = keys.iter().flat_map(|(table, keys)| {
+            keys.chunks(KEYS_PER_STATEMENT).map(move |keys| (table, keys))
+        });
+        let statements: Vec<_> =
+            chunks.map(|(table, keys)| self.shared.writer().by_keys(table, keys, false)).collect();
+        let (mut lease, mut rows) = (self.shared.background.lease().await?, Vec::new());
+        if statements.len() > 1 {
+            lease.in_transaction = true;
+            self.shared.dialect.begin(&mut lease, TransactionOptions::read_only()).await?;
+        }
+        for statement in &statements {
+            rows.extend(lease.rows(statement).await?);
+        }
+        if lease.in_transaction {
+            lease.end("COMMIT").await?;
+        }
+        Ok(rows)
+    }
+
+    async fn shortcut(&self, update: &Mutation) -> Result<Option<Shortcut>> {
+        let table = &update.table;
+        let (Action::Update(key), Some(given), Some((version, Versioning::Nearcopy))) =
+            (&update.action, update.blind_values(), table.version)
+        else {
+            return Ok(None);
+        };
+        let plain = self.shared.dialect.abilities().exact_returning
+            && !table.has_triggers
+            && table.row_filter.is_none()
+            && !table.key_folds()
+            && table
+                .key
+                .iter()
+                .zip(key.iter())
+                .all(|(at, part)| update.value(*at).is_none_or(|value| value == part));
+        let Some(Value::Int(expected)) = update.value(version).filter(|_| plain) else {
+            return Ok(None);
+        };
+        let others =
+            given.iter().filter(|(at, _)| *at != version && !table.key.contains(at)).cloned();
+        let values: Vec<_> = others.chain([(version, Value::Int(expected + 1))]).collect();
+        let statement =
+            self.shared.writer().update(table, key, &values, &[(version, Value::Int(*expected))]);
+        let mut lease = self.shared.foreground.lease().await?;
+        let token = lease.connection()?.session().to_owned();
+        let run = async move {
+            match lease.rows(&statement).await {
+                Ok(mut rows) => Ok(rows.pop()),
+                // A row that cannot be decoded was written all the same.
+                Err(error) if crate::error::is_mistyped(&error) => {
+                    Err(after_commit_was_sent(ErrorKind::Internal.because(error.message())))
+                }
+                Err(error) => Err(after_commit_was_sent(error)),
+            }
+        };
+        Ok(Some(Shortcut { token, run: run.boxed() }))
+    }
+
+    async fn digests(&self, table: &Table) -> Result<Option<Arc<dyn Digests>>> {
+        let hashing =
+            self.shared.dialect.hashing(&mut self.shared.background.lease().await?, table).await?;
+        Ok(hashing.map(|hashing| {
+            Arc::new(TableDigests::new(self.shared.clone(), table.clone(), hashing)) as _
+        }))
+    }
+
+    async fn outcome(&self, token: &str) -> Result<Outcome> {
+        self.shared.dialect.outcome(&mut self.shared.background.lease().await?, token).await
+    }
+}

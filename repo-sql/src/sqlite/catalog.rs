@@ -1,0 +1,134 @@
+//! Reading SQLite's schema.
+
+use nearcopy_core::backend::Discovered;
+use nearcopy_core::{
+    Affinity, Case, Collation, Column, ErrorKind, ForeignKey, Index, Order, Result, TableSchema,
+    Type,
+};
+
+use super::Sqlite;
+use crate::dialect::Dialect;
+use crate::pool::Lease;
+use crate::statement::Statement;
+
+/// A column's `native` is the database's encoding. Only this one sorts by code point.
+pub(super) const UTF8: &str = "UTF-8";
+
+const TABLES: &str = "
+    SELECT s.name, instr(upper(s.sql), 'COLLATE'), l.strict, l.wr, (SELECT encoding FROM pragma_encoding),
+           EXISTS (SELECT 1 FROM sqlite_schema t WHERE t.type = 'trigger' AND t.tbl_name = s.name COLLATE NOCASE)
+    FROM pragma_table_list l JOIN sqlite_schema s ON s.name = l.name AND s.type = 'table'
+    WHERE l.schema = 'main' AND l.type = 'table' AND s.name NOT LIKE 'sqlite\\_%' ESCAPE '\\'
+    ORDER BY s.name";
+const COLUMNS: &str = "SELECT cid, name, type, `notnull`, pk, hidden, dflt_value IS NOT NULL FROM pragma_table_xinfo(?1)";
+const INDEXES: &str = "
+    SELECT l.name, l.`unique`, i.name, i.`desc` FROM pragma_index_list(?1) l, pragma_index_xinfo(l.name) i
+    WHERE NOT l.partial AND l.origin != 'pk' AND i.key ORDER BY l.name, i.seqno";
+const REFERENCES: &str = "
+    SELECT f.id, s.name, f.`from`, f.on_delete, f.on_update, (
+        SELECT c.name FROM pragma_table_xinfo(s.name) c
+        WHERE c.name = f.`to` COLLATE NOCASE OR (f.`to` IS NULL AND c.pk = f.seq + 1))
+    FROM pragma_foreign_key_list(?1) f JOIN sqlite_schema s ON s.name = f.`table` COLLATE NOCASE AND s.type = 'table'
+    ORDER BY f.id, f.seq";
+
+pub(super) async fn discover(dialect: &Sqlite, lease: &mut Lease) -> Result<Vec<Discovered>> {
+    let mut found = Vec::new();
+    for listed in lease.query(TABLES).await? {
+        let mut table = Discovered::default();
+        let (schema, name) = (&mut table.schema, listed.text(0));
+        (schema.name, schema.origin, schema.has_triggers) =
+            (name.clone(), vec![name.clone()], listed.flag(5));
+        let mut key = Vec::new();
+        for cells in lease.query(Statement::with(COLUMNS, [name.as_str()])).await? {
+            let declared = cells.text(2);
+            let mut column =
+                Column::new(cells.text(1), Type::Dynamic(affinity(&declared, listed.flag(2))));
+            let place: usize = cells.number(4).unwrap_or(0);
+            column.id = cells.number(0).unwrap_or(0) + 1;
+            column.nullable = !cells.flag(3) && place == 0;
+            column.generated = matches!(cells.number(5), Some(2 | 3));
+            column.automatic = cells.flag(6)
+                || (place == 1 && declared.eq_ignore_ascii_case("integer") && !listed.flag(3));
+            (column.declared, column.native) = (declared, listed.text(4));
+            if listed.number(1) != Some(0) {
+                match collation(dialect, lease, &name, &column.name).await {
+                    Ok(collation) => column.collation = collation,
+                    Err(error) if error.kind() == ErrorKind::Invalid => {
+                        column.differences.push(error.message().to_owned())
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+            key.extend((place > 0).then_some((place, schema.columns.len())));
+            schema.columns.push(column);
+        }
+        key.sort_unstable();
+        schema.key = key.into_iter().map(|(_, position)| position).collect();
+        indexes_and_references(lease, schema).await?;
+        found.push(table);
+    }
+    Ok(found)
+}
+
+async fn indexes_and_references(lease: &mut Lease, schema: &mut TableSchema) -> Result<()> {
+    let parts = lease.query(Statement::with(INDEXES, [schema.name.as_str()])).await?;
+    for parts in parts
+        .chunk_by(|a, b| a.0[0] == b.0[0])
+        .filter(|parts| parts.iter().all(|part| !part.0[2].is_null()))
+    {
+        let mut index = Index::on(parts.iter().map(|part| match part.flag(3) {
+            true => Order::descending(part.text(2)),
+            false => Order::ascending(part.text(2)),
+        }));
+        index.unique = parts[0].flag(1);
+        schema.indexes.push(index);
+    }
+    let pairs = lease.query(Statement::with(REFERENCES, [schema.name.as_str()])).await?;
+    for pairs in pairs.chunk_by(|a, b| a.0[0] == b.0[0]) {
+        let mut key = ForeignKey::new(
+            pairs[0].text(1),
+            pairs.iter().map(|pair| (pair.text(2), pair.text(5))).collect(),
+        );
+        let acts = |at| !matches!(pairs[0].text(at).as_str(), "NO ACTION" | "RESTRICT");
+        (key.acts_on_delete, key.acts_on_update) = (acts(3), acts(4));
+        schema.foreign_keys.push(key);
+    }
+    Ok(())
+}
+
+/// No pragma tells a column's collation, but a union takes that of its first column.
+async fn collation(
+    dialect: &Sqlite,
+    lease: &mut Lease,
+    table: &str,
+    column: &str,
+) -> Result<Collation> {
+    let (table, column) = (dialect.quote(table), dialect.quote(column));
+    let samples = "UNION SELECT 'a' UNION SELECT 'A' UNION SELECT 'a ' UNION SELECT 'a  '";
+    Ok(
+        match lease
+            .one(format!("SELECT count(*) FROM (SELECT {column} FROM {table} WHERE 0 {samples})"))
+            .await?
+            .number(0)
+        {
+            Some(3) => Collation::new(Case::IgnoreAscii, false, false),
+            Some(2) => Collation::new(Case::Sensitive, false, true),
+            _ => Collation::default(),
+        },
+    )
+}
+
+/// SQLite's rules, in its order.
+fn affinity(declared: &str, strict: bool) -> Affinity {
+    let declared = declared.to_ascii_uppercase();
+    let has = |words: &[&str]| words.iter().any(|word| declared.contains(word));
+    match declared.as_str() {
+        "" => Affinity::None,
+        "ANY" if strict => Affinity::None,
+        _ if has(&["INT"]) => Affinity::Numeric,
+        _ if has(&["CHAR", "CLOB", "TEXT"]) => Affinity::Text,
+        _ if has(&["BLOB"]) => Affinity::Blob,
+        _ if has(&["REAL", "FLOA", "DOUB"]) => Affinity::Real,
+        _ => Affinity::Numeric,
+    }
+}

@@ -1,0 +1,99 @@
+//! Running statements on SQLite, where each value has a type of its own.
+
+use std::any::Any;
+
+use async_trait::async_trait;
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use nearcopy_core::{Error, ErrorKind, Result, Value};
+use sqlx::error::DatabaseError;
+use sqlx::query::Query;
+use sqlx::sqlite::{Sqlite, SqliteArguments, SqliteConnection, SqliteRow};
+use sqlx::{AssertSqlSafe, Row, TypeInfo, ValueRef};
+
+use crate::dialect::{Connection, Executed};
+use crate::error::{translate, unavailable};
+use crate::statement::Statement;
+
+pub(super) struct Session {
+    pub(super) driver: SqliteConnection,
+    /// The file that was opened.
+    pub(super) identity: String,
+}
+
+fn bound(statement: &Statement) -> Query<'static, Sqlite, SqliteArguments> {
+    let query = sqlx::query(AssertSqlSafe(statement.text.as_str()))
+        .persistent(statement.parameters.len() < 64);
+    statement.parameters.iter().fold(query, |query, value| match value {
+        Value::Null => query.bind(None::<i64>),
+        Value::Int(int) => query.bind(*int as i64),
+        Value::Float(float) => query.bind(*float),
+        Value::Bytes(bytes) => query.bind(bytes.clone()),
+        text => query.bind(text.to_string()),
+    })
+}
+
+fn decode(row: &SqliteRow) -> sqlx::Result<Vec<Value>> {
+    let cell = |at| {
+        let raw = row.try_get_raw(at)?;
+        Ok(match raw.type_info().name() {
+            _ if raw.is_null() => Value::Null,
+            "INTEGER" => row.try_get_unchecked::<i64, _>(at)?.into(),
+            "REAL" => row.try_get_unchecked::<f64, _>(at)?.into(),
+            // Text that is not UTF-8 keeps its bytes.
+            "TEXT" => row
+                .try_get_unchecked(at)
+                .map(Value::Text)
+                .or_else(|_| row.try_get_unchecked(at).map(Value::Bytes))?,
+            _ => Value::Bytes(row.try_get_unchecked(at)?),
+        })
+    };
+    (0..row.len()).map(cell).collect()
+}
+
+#[async_trait]
+impl Connection for Session {
+    fn fetch<'a>(&'a mut self, statement: &'a Statement) -> BoxStream<'a, Result<Vec<Value>>> {
+        bound(statement)
+            .fetch(&mut self.driver)
+            .map(|row| row.and_then(|row| decode(&row)).map_err(error))
+            .boxed()
+    }
+
+    async fn execute(&mut self, statement: &Statement) -> Result<Executed> {
+        let done = bound(statement).execute(&mut self.driver).await.map_err(error)?;
+        Ok(Executed { rows: done.rows_affected(), inserted_id: 0 })
+    }
+
+    fn session(&self) -> &str {
+        &self.identity
+    }
+
+    fn driver(&mut self) -> &mut (dyn Any + Send) {
+        &mut self.driver
+    }
+}
+
+pub(super) fn error(error: sqlx::Error) -> Error {
+    translate(error, classify)
+}
+
+pub(super) fn classify(error: &dyn DatabaseError) -> Error {
+    let (code, message) =
+        (error.code().and_then(|code| code.parse::<u32>().ok()).unwrap_or(0), error.message());
+    let gone = ["no such table", "no such column", "has no column named"]
+        .iter()
+        .any(|text| message.contains(text));
+    let kind = match (code & 0xFF, code) {
+        (_, 1555 | 2067 | 2579) => ErrorKind::DuplicateKey,
+        (_, 3091) | (20 | 25, _) => ErrorKind::Invalid,
+        (19, _) => ErrorKind::Constraint,
+        (5 | 6, _) => ErrorKind::Busy,
+        (3 | 8 | 23, _) => ErrorKind::Forbidden,
+        (18, _) => ErrorKind::TooLarge,
+        (1 | 17, _) if gone => ErrorKind::SchemaChanged,
+        (1, _) => ErrorKind::Invalid,
+        _ => return unavailable(message),
+    };
+    kind.because(message)
+}

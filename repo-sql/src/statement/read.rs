@@ -1,0 +1,127 @@
+//! Queries.
+
+use nearcopy_core::backend::{Expr, Resolved};
+use nearcopy_core::{Key, Result, Table};
+
+use super::{MAIN, Statement, Writer};
+
+impl Writer<'_> {
+    fn select_list(&self, table: &Table) -> String {
+        self.dialect.select_list(table, &format!("{MAIN}."))
+    }
+
+    /// The clauses of a query from `FROM` on.
+    fn clauses(&mut self, query: &Resolved, ordered: bool) -> Result<String> {
+        let table = &query.table;
+        let filter = Expr::all([query.filter.clone(), query.after_filter()]);
+        let mut text =
+            format!("FROM {} WHERE {}", self.from(table), self.condition(table, MAIN, &filter)?);
+        for (number, term) in query.order.iter().enumerate().filter(|_| ordered) {
+            let (column, value) = (term.field.column(table), self.field(table, MAIN, &term.field)?);
+            let value = self.dialect.exact(column, &value);
+            text += if number == 0 { " ORDER BY " } else { ", " };
+            text += &match (column.nullable || !term.field.path.is_empty(), term.descending) {
+                (true, descending) => self.dialect.nulls_last(&value, descending),
+                (false, true) => value + " DESC",
+                (false, false) => value,
+            };
+        }
+        if let Some(limit) = query.limit {
+            text += &format!(" LIMIT {}", limit.min(i64::MAX as u64));
+        }
+        Ok(text)
+    }
+
+    pub(crate) fn select(mut self, query: &Resolved) -> Result<Statement> {
+        let returned = query
+            .select
+            .as_ref()
+            .map_or(query.table.clone(), |positions| query.table.project(positions));
+        let lock = if query.for_update { self.dialect.lock_clause() } else { "" };
+        let text =
+            format!("SELECT {} {}{lock}", self.select_list(&returned), self.clauses(query, true)?);
+        Ok(self.finish(text, Some(&returned)))
+    }
+
+    pub(crate) fn count(mut self, query: &Resolved) -> Result<Statement> {
+        let text = format!(
+            "SELECT count(*) FROM (SELECT 1 AS one {}) AS counted",
+            self.clauses(query, false)?
+        );
+        Ok(self.finish(text, None))
+    }
+
+    /// The rows with these keys, whether they pass the table's row filter or not.
+    pub(crate) fn by_keys(mut self, table: &Table, keys: &[Key], lock: bool) -> Statement {
+        let (keyed, lock) = (
+            self.has_key(table, Some(MAIN), keys),
+            if lock { self.dialect.lock_clause() } else { "" },
+        );
+        let text = format!(
+            "SELECT {} FROM {} WHERE {keyed}{lock}",
+            self.select_list(table),
+            self.from(table)
+        );
+        self.finish(text, Some(table))
+    }
+
+    /// The clauses that find the rows above `after` and up to `last`, in the master's own order.
+    pub(crate) fn stretch(
+        &mut self,
+        table: &Table,
+        filter: &Expr,
+        after: Option<&Key>,
+        last: Option<&Key>,
+    ) -> Result<String> {
+        let mut text =
+            format!("FROM {} WHERE {}", self.from(table), self.condition(table, MAIN, filter)?);
+        for (key, strict, final_operator) in [(after, ">", ">"), (last, "<", "<=")] {
+            let Some(key) = key else { continue };
+            let names: Vec<_> =
+                table.key_columns().map(|column| self.column(MAIN, column)).collect();
+            let parts = table.key_columns().zip(key.iter());
+            let values: Vec<_> = parts
+                .map(|(column, value)| {
+                    self.dialect.index_value(column, value, &mut self.parameters)
+                })
+                .collect();
+            let bound = match self.dialect.abilities().row_comparison {
+                true => format!("({}) {final_operator} ({})", names.join(", "), values.join(", ")),
+                false => {
+                    names.iter().zip(&values).rev().fold(String::new(), |rest, (name, value)| {
+                        match rest.as_str() {
+                            "" => format!("{name} {final_operator} {value}"),
+                            _ => format!(
+                                "({name} {strict} {value} OR ({name} = {value} AND {rest}))"
+                            ),
+                        }
+                    })
+                }
+            };
+            text += &format!(" AND {bound}");
+        }
+        Ok(text)
+    }
+
+    /// `limit` rows of `returned`, a projection of `table`, from the `skip`th after the key `after`.
+    pub(crate) fn page(
+        mut self,
+        (table, returned): (&Table, &Table),
+        filter: &Expr,
+        after: Option<&Key>,
+        skip: usize,
+        limit: usize,
+    ) -> Result<Statement> {
+        let order: Vec<_> = table.key_columns().map(|column| self.column(MAIN, column)).collect();
+        let (stretch, order) = (self.stretch(table, filter, after, None)?, order.join(", "));
+        let list = self.select_list(returned);
+        let text = match skip {
+            0 => format!("SELECT {list} {stretch} ORDER BY {order} LIMIT {limit}"),
+            // Otherwise the select list would be computed for each row that is skipped.
+            _ => format!(
+                "SELECT {list} FROM (SELECT {order} {stretch} ORDER BY {order} LIMIT {limit} OFFSET {skip}) AS {MAIN}"
+            ),
+        };
+        Ok(self.finish(text, Some(returned)))
+    }
+}

@@ -1,0 +1,81 @@
+//! Inserts, updates and deletes.
+
+use nearcopy_core::backend::Expr;
+use nearcopy_core::{Key, Result, Table, Value};
+
+use super::{MAIN, Statement, Writer};
+
+impl Writer<'_> {
+    fn returning(self, mut text: String, table: &Table, wanted: bool) -> Statement {
+        if wanted {
+            text += &format!(" RETURNING {}", self.dialect.select_list(table, ""));
+        }
+        self.finish(text, Some(table))
+    }
+
+    pub(crate) fn insert(mut self, table: &Table, values: &[(usize, Value)]) -> Statement {
+        let mut pair = |(at, value): &(usize, Value)| {
+            (self.dialect.quote(&table.columns[*at].name), self.value(&table.columns[*at], value))
+        };
+        let (names, given): (Vec<_>, Vec<_>) = values.iter().map(&mut pair).unzip();
+        let text = match values {
+            [] => format!("INSERT INTO {} {}", self.dialect.name(table), self.dialect.no_values()),
+            _ => format!(
+                "INSERT INTO {} ({}) VALUES ({})",
+                self.dialect.name(table),
+                names.join(", "),
+                given.join(", ")
+            ),
+        };
+        let returning = self.dialect.abilities().insert_returning;
+        self.returning(text, table, returning)
+    }
+
+    /// Sets `values` in the row with this key, provided that its columns have the `expected` ones.
+    pub(crate) fn update(
+        mut self,
+        table: &Table,
+        key: &Key,
+        values: &[(usize, Value)],
+        expected: &[(usize, Value)],
+    ) -> Statement {
+        let mut equals = |(at, value): &(usize, Value)| {
+            let column = &table.columns[*at];
+            format!("{} = {}", self.dialect.quote(&column.name), self.value(column, value))
+        };
+        let assignments: Vec<_> = values.iter().map(&mut equals).collect();
+        let mut conditions: Vec<_> = expected.iter().map(equals).collect();
+        conditions.push(self.has_key(table, None, std::slice::from_ref(key)));
+        let text = format!(
+            "UPDATE {} SET {} WHERE {}",
+            self.dialect.source(table),
+            assignments.join(", "),
+            conditions.join(" AND ")
+        );
+        let returning = self.dialect.abilities().exact_returning;
+        self.returning(text, table, returning)
+    }
+
+    pub(crate) fn delete(mut self, table: &Table, keys: &[Key]) -> Statement {
+        let text = format!(
+            "DELETE FROM {} WHERE {}",
+            self.dialect.source(table),
+            self.has_key(table, None, keys)
+        );
+        self.finish(text, None)
+    }
+
+    /// Deletes the rows that pass the table's row filter. Unlike `TRUNCATE`, it can be rolled back
+    /// on every server, and needs no further right.
+    pub(crate) fn delete_all(mut self, table: &Table) -> Result<Statement> {
+        // Not every server allows an alias here, and every one allows the table's own name.
+        let alias = table
+            .origin
+            .get(1)
+            .or(table.origin.first())
+            .map_or(MAIN.into(), |name| self.dialect.quote(name));
+        let condition = self.condition(table, &alias, &Expr::Const(true))?;
+        let text = format!("DELETE FROM {} WHERE {condition}", self.dialect.source(table));
+        Ok(self.finish(text, None))
+    }
+}
