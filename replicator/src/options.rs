@@ -1,0 +1,54 @@
+//! Settings of a replicated stack.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+/// When and how fast a replica is checked, and how long things are waited for.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+#[must_use]
+pub struct ReplicatorOptions {
+    /// The time between scheduled resyncs, give or take a tenth. `None` schedules none.
+    pub resync_every: Option<Duration>,
+    /// The share of full speed at which those run.
+    pub resync_speed: f64,
+    /// The most rows that they read from the master in a second.
+    pub resync_rows_per_second: Option<NonZeroU32>,
+    /// Whether to resync when a master that can tell (SQLite) says that it has changed.
+    pub watch: bool,
+    /// Tables with fewer rows are compared whole rather than by digests.
+    pub digest_rows: u64,
+    /// The time between checks that the master answers, and between looks at its catalog.
+    pub probe_every: Duration,
+    /// How long the master may take to answer such a check.
+    pub probe_timeout: Duration,
+    /// How long a write or read waits for the change feed.
+    pub feed_wait: Duration,
+    #[cfg(feature = "sabotage")]
+    #[doc(hidden)]
+    pub ignore_tickets: bool,
+}
+
+impl Default for ReplicatorOptions {
+    fn default() -> Self {
+        Self {
+            resync_every: Some(Duration::from_secs(300)),
+            resync_speed: 0.25,
+            resync_rows_per_second: None,
+            watch: true,
+            digest_rows: 20_000,
+            probe_every: Duration::from_secs(1),
+            probe_timeout: Duration::from_secs(3),
+            feed_wait: Duration::from_secs(3),
+            #[cfg(feature = "sabotage")]
+            ignore_tickets: false,
+        }
+    }
+}
+
+impl ReplicatorOptions {
+    /// Sets the time between scheduled resyncs.
+    pub fn resync_every(self, resync_every: Option<Duration>) -> Self {
+        Self { resync_every, ..self }
+    }
+}
