@@ -1,0 +1,71 @@
+//! The commented file that `nearcopy init` writes.
+
+use nearcopy_core::{Catalog, Result, Table};
+
+use crate::Config;
+
+fn settings(config: &Config) -> Result<String> {
+    let (master, listen) = (quoted(config.master_url()?), quoted(&config.listen));
+    let (data, follow) = (quoted(&config.data.display().to_string()), config.follow);
+    let every = quoted(
+        &config
+            .resync_every
+            .map_or("never".into(), |time| humantime::format_duration(time).to_string()),
+    );
+    let include = config.include.iter().map(|name| quoted(name)).collect::<Vec<_>>().join(", ");
+    let version =
+        config.version_column.as_ref().map_or("# version_column = \"version\"".into(), |name| {
+            format!("version_column = {}", quoted(name))
+        });
+    Ok(format!(
+        r#"# A password can also come from NEARCOPY_PASSWORD, or from `password_file`.
+master = {master}
+data = {data}
+listen = {listen}
+
+# Tail the master's log, so that other writers' changes arrive in milliseconds.
+# `nearcopy check --follow` says what the master needs for that.
+follow = {follow}
+
+# How often every table is compared with the master, or "never".
+resync_every = {every}
+
+# Names, or patterns with * and ?. With an empty `include`, every table is copied.
+include = [{include}]
+exclude = []
+
+# Updates to tables that have this column must give the version they read.
+{version}
+"#
+    ))
+}
+
+fn quoted(text: &str) -> String {
+    // A JSON string is a TOML string too, and stays on one line.
+    serde_json::Value::from(text).to_string().replace('\u{7f}', "\\u007f")
+}
+
+fn section(table: &Table) -> String {
+    let list = |names: &mut dyn Iterator<Item = &String>| {
+        names.map(|name| quoted(name)).collect::<Vec<_>>().join(", ")
+    };
+    let (key, columns) = (
+        list(&mut table.key_columns().map(|c| &c.name)),
+        list(&mut table.columns.iter().map(|c| &c.name)),
+    );
+    format!(
+        "\n# Key: {key}\n# [tables.{}]\n# columns = [{columns}]\n# indexes = []\n",
+        quoted(&table.name)
+    )
+}
+
+/// A file with the main settings of `config`, for a master that has the tables of `catalog`.
+pub fn template(config: &Config, catalog: &Catalog) -> Result<String> {
+    let mut text = settings(config)?;
+    text += "\n# The master's tables. A section can keep columns or rows on the master, and add indexes.\n";
+    text.extend(catalog.tables().iter().map(section));
+    text.extend(catalog.skipped().iter().map(|(name, reason)| {
+        format!("\n# {} is skipped: {}\n", quoted(name), reason.replace(char::is_control, " "))
+    }));
+    Ok(text)
+}

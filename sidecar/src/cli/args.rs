@@ -1,0 +1,229 @@
+//! The commands and their flags.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use nearcopy_config::Config;
+use nearcopy_core::Result;
+
+/// A durable, indexed copy of SQL tables next to your application.
+#[derive(Parser)]
+#[command(
+    name = "nearcopy",
+    version,
+    after_help = "Examples:
+  nearcopy demo
+  nearcopy serve --master postgres://app@localhost/shop
+  nearcopy verify
+
+Flags beat NEARCOPY_* variables, which beat nearcopy.toml.
+Exit 0 is success, 1 is drift or a failed check, and 2 is any other error."
+)]
+pub(super) struct Arguments {
+    #[command(subcommand)]
+    pub(super) command: Command,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Make a SQLite shop, serve it, and print things to try
+    #[command(after_help = "Example:\n  nearcopy demo --listen 127.0.0.1:8080")]
+    Demo(Demo),
+    /// Copy a master's tables and serve them over HTTP
+    #[command(after_help = "Examples:
+  nearcopy serve --master sqlite:shop.db
+  nearcopy serve --master mysql://app@localhost/shop --table 'order*' --follow")]
+    Serve(Settings),
+    /// Write a commented nearcopy.toml from the master's schema
+    #[command(after_help = "Example:\n  nearcopy init --master postgres://app@localhost/shop")]
+    Init {
+        #[command(flatten)]
+        settings: Settings,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Check the config, the connection, the grants and what following needs
+    #[command(
+        after_help = "Example:\n  nearcopy check --master postgres://app@localhost/shop --follow"
+    )]
+    Check {
+        #[command(flatten)]
+        settings: Settings,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show how the master, the feed and each table are doing
+    #[command(after_help = "Example:\n  nearcopy status --url http://127.0.0.1:7070 --json")]
+    Status(Remote),
+    /// Read rows from a running sidecar
+    #[command(after_help = "Examples:
+  nearcopy query product 'price_cents < ?' 1000 --order -price_cents --limit 5
+  nearcopy query purchase 'customer.city = ?' Oslo --explain")]
+    Query(Query),
+    /// Compare tables with the master, and repair them
+    #[command(
+        after_help = "Example:\n  nearcopy resync product --filter 'id < ?' --param 100 --speed 0.5"
+    )]
+    Resync(Resync),
+    /// Compare tables with the master and repair nothing; exit 1 on drift
+    #[command(after_help = "Example:\n  nearcopy verify product customer --full")]
+    Verify(Resync),
+    /// Remove all that --follow created on the master
+    #[command(after_help = "Stop the sidecar first, and give the same master and data directory.
+
+Example:\n  nearcopy detach --master postgres://app@localhost/shop")]
+    Detach(Settings),
+    /// Copy a running sidecar's store to a new directory, which can then be used as --data
+    #[command(after_help = "Example:\n  nearcopy backup /var/backups/nearcopy-monday")]
+    Backup {
+        /// A new or empty directory on the sidecar's host
+        directory: PathBuf,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Print completions for a shell
+    #[command(after_help = "Example:\n  source <(nearcopy completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Args)]
+pub(super) struct Demo {
+    /// Where the shop and its copy are kept
+    #[arg(long, value_name = "DIR", default_value = super::demo::DIRECTORY)]
+    pub(super) data: PathBuf,
+    /// The address to serve on [default: 127.0.0.1:7070]
+    #[arg(long, value_name = "ADDR", env = "NEARCOPY_LISTEN")]
+    pub(super) listen: Option<String>,
+    /// Change a running demo's shop behind its back, and exit
+    #[arg(long)]
+    pub(super) backdoor: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Settings {
+    /// The config file [default: nearcopy.toml, if it exists]
+    #[arg(long, value_name = "FILE", env = "NEARCOPY_CONFIG")]
+    pub(super) config: Option<PathBuf>,
+    /// postgres://, mysql://, mariadb:// or sqlite:PATH
+    #[arg(long, value_name = "URL")]
+    master: Option<String>,
+    /// The data directory [default: nearcopy-data]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// HOST:PORT or unix:PATH [default: 127.0.0.1:7070]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// A table to copy, or a pattern with * and ? [default: all]
+    #[arg(long, value_name = "NAME")]
+    table: Vec<String>,
+    /// The version column of each table that has one of this name
+    #[arg(long, value_name = "NAME")]
+    version_column: Option<String>,
+    /// Follow the master's log
+    #[arg(long)]
+    follow: bool,
+    /// The time between resyncs, or never [default: 5m]
+    #[arg(long, value_name = "TIME")]
+    resync_every: Option<String>,
+    /// text or json [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<String>,
+}
+
+impl Settings {
+    pub(super) fn load(&self) -> Result<Config> {
+        self.over(Config::load(self.config.as_deref())?)
+    }
+
+    pub(super) fn over(&self, mut config: Config) -> Result<Config> {
+        let Self { master, listen, version_column, resync_every, log_format, .. } = self;
+        for (key, value) in [
+            ("master", master),
+            ("listen", listen),
+            ("version_column", version_column),
+            ("resync_every", resync_every),
+            ("log_format", log_format),
+        ] {
+            if let Some(value) = value {
+                config
+                    .set(key, value)
+                    .map_err(|error| error.context(format_args!("--{}", key.replace('_', "-"))))?;
+            }
+        }
+        config.data = self.data.clone().unwrap_or(config.data);
+        config.include = if self.table.is_empty() { config.include } else { self.table.clone() };
+        config.follow |= self.follow;
+        Ok(config)
+    }
+}
+
+/// How to reach a running sidecar. The token comes from NEARCOPY_TOKEN or the config file.
+#[derive(Args)]
+pub(super) struct Remote {
+    /// The sidecar: http://, https:// or unix:PATH [default: where the config listens]
+    #[arg(long, env = "NEARCOPY_URL")]
+    pub(super) url: Option<String>,
+    /// The config file [default: nearcopy.toml, if it exists]
+    #[arg(long, value_name = "FILE", env = "NEARCOPY_CONFIG")]
+    pub(super) config: Option<PathBuf>,
+    /// A PEM file with a further certificate authority to trust
+    #[arg(long, value_name = "FILE", env = "NEARCOPY_CA")]
+    pub(super) ca: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    pub(super) json: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Query {
+    /// The table
+    pub(super) table: String,
+    /// A filter such as 'name = ? | age > ?'
+    pub(super) filter: Option<String>,
+    /// A value for each ?
+    #[arg(value_name = "PARAM", allow_negative_numbers = true)]
+    pub(super) params: Vec<String>,
+    /// Columns to order by, such as genre,-price
+    #[arg(long, value_name = "COLS", allow_hyphen_values = true)]
+    pub(super) order: Option<String>,
+    /// The columns to show
+    #[arg(long, value_name = "COLS")]
+    pub(super) select: Option<String>,
+    /// The most rows to show [default: 100]
+    #[arg(long, value_name = "N")]
+    pub(super) limit: Option<u64>,
+    /// Show the plan rather than the rows
+    #[arg(long)]
+    pub(super) explain: bool,
+    #[command(flatten)]
+    pub(super) remote: Remote,
+}
+
+#[derive(Args)]
+pub(super) struct Resync {
+    /// The tables [default: all]
+    #[arg(value_name = "TABLE")]
+    pub(super) tables: Vec<String>,
+    /// Only the rows that pass this filter
+    #[arg(long)]
+    pub(super) filter: Option<String>,
+    /// A value for each ?
+    #[arg(long = "param", value_name = "VALUE", num_args = 1.., allow_negative_numbers = true)]
+    pub(super) params: Vec<String>,
+    /// The share of full speed, above 0 and at most 1
+    #[arg(long, default_value_t = 1.0)]
+    pub(super) speed: f64,
+    /// The most rows to read from the master in a second
+    #[arg(long, value_name = "N")]
+    pub(super) rows_per_second: Option<u32>,
+    /// Compare every value, rather than digests
+    #[arg(long)]
+    pub(super) full: bool,
+    #[command(flatten)]
+    pub(super) remote: Remote,
+}

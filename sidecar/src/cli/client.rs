@@ -1,0 +1,150 @@
+//! Talking to a running sidecar.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use hyper::{Request, Uri};
+use hyper_util::rt::TokioIo;
+use nearcopy_config::Config;
+use nearcopy_core::{Error, ErrorKind, Result};
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use serde_json::Value;
+
+use super::args::Remote;
+use crate::http::Connection;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(super) struct Client {
+    url: String,
+    token: Option<String>,
+    ca: Option<std::path::PathBuf>,
+}
+
+pub(super) fn encoded(text: &str) -> String {
+    percent_encoding::utf8_percent_encode(text, percent_encoding::NON_ALPHANUMERIC).to_string()
+}
+
+impl Client {
+    pub(super) fn new(remote: &Remote) -> Result<Self> {
+        let config = Config::load(remote.config.as_deref())?;
+        let mut url = remote.url.clone().unwrap_or_else(|| {
+            config.listen.replace("0.0.0.0", "127.0.0.1").replace("[::]", "[::1]")
+        });
+        if !url.contains("://") && !url.starts_with("unix:") {
+            url.insert_str(0, if config.tls_cert.is_some() { "https://" } else { "http://" });
+        }
+        Ok(Self {
+            url,
+            token: config.token.map(|token| token.expose().trim().to_owned()),
+            ca: remote.ca.clone(),
+        })
+    }
+
+    /// The connection, and the value of the Host header.
+    async fn connect(&self) -> io::Result<(Box<dyn Connection>, String)> {
+        #[cfg(unix)]
+        if let Some(path) = self.url.strip_prefix("unix:") {
+            return Ok((
+                Box::new(tokio::net::UnixStream::connect(path).await?),
+                "localhost".into(),
+            ));
+        }
+        let uri: Uri = self.url.parse().map_err(io::Error::other)?;
+        let (host, secure) = (
+            uri.host().unwrap_or_default().trim_matches(['[', ']']),
+            uri.scheme_str() == Some("https"),
+        );
+        let stream = tokio::net::TcpStream::connect((
+            host,
+            uri.port_u16().unwrap_or(if secure { 443 } else { 80 }),
+        ))
+        .await?;
+        let authority = uri.authority().map(ToString::to_string).unwrap_or_default();
+        if !secure {
+            return Ok((Box::new(stream), authority));
+        }
+        let mut roots = rustls::RootCertStore { roots: webpki_roots::TLS_SERVER_ROOTS.to_vec() };
+        if let Some(file) = &self.ca {
+            roots.add_parsable_certificates(
+                CertificateDer::pem_file_iter(file).map_err(io::Error::other)?.flatten(),
+            );
+        }
+        let settings = rustls::ClientConfig::builder_with_provider(default_provider().into())
+            .with_safe_default_protocol_versions();
+        let settings = Arc::new(
+            settings.map_err(io::Error::other)?.with_root_certificates(roots).with_no_client_auth(),
+        );
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        Ok((
+            Box::new(tokio_rustls::TlsConnector::from(settings).connect(name, stream).await?),
+            authority,
+        ))
+    }
+
+    async fn exchange(&self, method: &str, path: &str, body: String) -> io::Result<(u16, Bytes)> {
+        let (stream, host) = tokio::time::timeout(CONNECT_TIMEOUT, self.connect()).await??;
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream))
+            .await
+            .map_err(io::Error::other)?;
+        tokio::spawn(connection);
+        let mut request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header("host", host)
+            .header("content-type", "application/json");
+        if let Some(token) = &self.token {
+            request = request.header("authorization", format!("Bearer {token}"));
+        }
+        let request = request.body(Full::new(Bytes::from(body))).map_err(io::Error::other)?;
+        let response = sender.send_request(request).await.map_err(io::Error::other)?;
+        Ok((
+            response.status().as_u16(),
+            response.into_body().collect().await.map_err(io::Error::other)?.to_bytes(),
+        ))
+    }
+
+    /// The body of a successful response.
+    pub(super) async fn call(
+        &self,
+        method: &str,
+        path: &str,
+        body: Option<Value>,
+    ) -> Result<String> {
+        let lost = |error| {
+            Error::invalid(format!(
+                "no sidecar answers at {} ({error}); start `nearcopy serve`, or give --url",
+                self.url
+            ))
+        };
+        let (status, bytes) = self
+            .exchange(method, path, body.map(|body| body.to_string()).unwrap_or_default())
+            .await
+            .map_err(lost)?;
+        let text = String::from_utf8_lossy(&bytes).into_owned();
+        if status < 300 {
+            return Ok(text);
+        }
+        let problem: Value = serde_json::from_str(&text).unwrap_or_default();
+        Err(match (problem["code"].as_str(), problem["detail"].as_str()) {
+            (Some("unauthorized"), _) => {
+                Error::invalid("the sidecar wants a valid token; set NEARCOPY_TOKEN")
+            }
+            (Some("unknown_table"), Some(detail)) => ErrorKind::UnknownTable.because(detail),
+            (Some("not_ready"), Some(detail)) => ErrorKind::NotReady.because(detail),
+            (Some("master_unavailable"), Some(detail)) => {
+                ErrorKind::MasterUnavailable.because(detail)
+            }
+            (_, Some(detail)) => Error::invalid(detail),
+            _ => Error::invalid(format!(
+                "{} answered {status}, and is no nearcopy; check --url",
+                self.url
+            )),
+        })
+    }
+}

@@ -1,0 +1,77 @@
+//! `demo`: the main job on a generated shop, with a tour.
+
+use std::path::Path;
+
+use nearcopy_config::Config;
+use nearcopy_core::Result;
+
+use super::args::Demo;
+use super::output::print;
+use crate::Stacks;
+
+pub(super) const DIRECTORY: &str = "nearcopy-demo";
+
+pub(super) async fn run(demo: Demo, stacks: &impl Stacks) -> Result<()> {
+    let directory = std::path::absolute(&demo.data)?;
+    let shop = directory.join("shop.db");
+    let url =
+        format!("sqlite:{}", shop.display().to_string().replace('%', "%25").replace('?', "%3F"));
+    if demo.backdoor {
+        print(format!("Ran on the master: {}", stacks.change_demo(&url).await?));
+        return Ok(());
+    }
+    let mut config = Config::new(&url, directory.join("replica"));
+    config.token = Config::default().with_environment()?.token;
+    config.listen = demo.listen.unwrap_or(config.listen);
+    // Left to itself, nearcopy would notice the tour's backdoor write before anyone could see it.
+    (config.version_column, config.watch) = (Some("version".into()), false);
+    // A demo that is running keeps its shop.
+    drop(crate::http::Listener::bind(&config).await?);
+    std::fs::create_dir_all(&directory)?;
+    stacks.create_demo(&shop).await?;
+    let program = std::env::current_exe()?;
+    super::serve::run(&config, stacks, |address| print(tour(address, &program, &directory))).await
+}
+
+fn quoted(path: &Path) -> String {
+    let text = path.display().to_string();
+    match text.chars().all(|letter| letter.is_ascii_alphanumeric() || "/._-".contains(letter)) {
+        true => text,
+        false => format!("'{}'", text.replace('\'', "'\\''")),
+    }
+}
+
+fn tour(url: &str, program: &Path, directory: &Path) -> String {
+    let (program, directory) = (quoted(program), quoted(directory));
+    let (row, json) =
+        (format!("{url}/v1/tables/product/rows/1"), "-H 'Content-Type: application/json'");
+    let curl = "curl -sw '\\n'";
+    format!(
+        "
+The shop is copied. Its status page is at {url}/
+Paste these into another terminal:
+
+  # Read a row from the local copy
+  {curl} {row}
+
+  # Write through to the master, giving the version that you read
+  {curl} -X PATCH {row} {json} -d '{{\"stock\": 5, \"version\": 1}}'
+
+  # Change the master by the backdoor, and see that the copy has drifted
+  {program} demo --data {directory} --backdoor
+  {program} verify --url {url}
+
+  # A write from the stale row conflicts, and that repairs the copy
+  {curl} -X PATCH {row} {json} -d '{{\"stock\": 4, \"version\": 2}}'
+  {curl} {row}
+
+  # Drift again, and let a resync find and repair it
+  {program} demo --data {directory} --backdoor
+  {program} resync --url {url}
+
+  # Query through a join
+  {program} query purchase 'customer.city = ?' Oslo --order -placed --limit 3 --url {url}
+
+Ctrl-C stops the demo."
+    )
+}

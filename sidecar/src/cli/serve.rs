@@ -1,0 +1,147 @@
+//! `serve`: the life of a sidecar, from its first log line to a clean stop.
+
+use std::io::{IsTerminal, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use nearcopy_config::{Config, LogFormat};
+use nearcopy_core::backend::blocking;
+use nearcopy_core::capability::{HealthCapability, ShutdownCapability};
+use nearcopy_core::{Error, ErrorKind, Repository, RepositoryExt, Result};
+use tracing_subscriber::EnvFilter;
+
+use crate::Stacks;
+use crate::http::{Listener, Metrics, serve};
+
+/// The libraries log each retry and each flush.
+const QUIET: &str = "fjall=error,lsm_tree=error,sfa=error,sqlx=error,pgwire_replication=off,pg_walstream=off,mysql_async=off,rustls=error";
+/// The free space that a failed store needs before it is opened again.
+const HEADROOM: usize = 8 << 20;
+
+/// SIGTERM and Ctrl-C.
+pub(super) struct Signals(#[cfg(unix)] [tokio::signal::unix::Signal; 2]);
+
+impl Signals {
+    #[cfg(unix)]
+    pub(super) fn listen() -> Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    #[cfg(unix)]
+    pub(super) async fn next(&mut self) {
+        futures::future::select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
+    }
+
+    #[cfg(not(unix))]
+    pub(super) fn listen() -> Result<Self> {
+        Ok(Self())
+    }
+
+    #[cfg(not(unix))]
+    pub(super) async fn next(&mut self) {
+        if tokio::signal::ctrl_c().await.is_err() {
+            std::future::pending::<()>().await;
+        }
+    }
+}
+
+fn start_logging(config: &Config) -> Result<()> {
+    let filter = EnvFilter::try_new(format!("{},{QUIET}", config.log));
+    let filter = filter
+        .map_err(|error| Error::invalid(format!("log must be a level such as debug: {error}")))?;
+    let logger = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    match config.log_format {
+        LogFormat::Json => logger.json().flatten_event(true).init(),
+        _ => logger.with_ansi(std::io::stderr().is_terminal()).init(),
+    }
+    Ok(())
+}
+
+/// Serves until a signal comes. `when_ready` gets the URL once the tables can be read.
+pub(super) async fn run(
+    config: &Config,
+    stacks: &impl Stacks,
+    when_ready: impl FnOnce(&str),
+) -> Result<()> {
+    config.master_url()?;
+    start_logging(config)?;
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
+        let maximum = getrlimit(Nofile).maximum;
+        if let Err(error) = setrlimit(Nofile, Rlimit { current: maximum, maximum }) {
+            tracing::debug!(%error, "cannot raise the limit on open files");
+        }
+    }
+    let (mut signals, metrics, listener) =
+        (Signals::listen()?, Arc::new(Metrics::install()?), Listener::bind(config).await?);
+    let (mut repository, mut when_ready) = (stacks.start(config).await?, Some(when_ready));
+    tracing::info!("listening on {}", listener.url);
+    loop {
+        let (health, shutdown) = (
+            repository.require::<dyn HealthCapability>()?,
+            repository.require::<dyn ShutdownCapability>()?,
+        );
+        let announce = async {
+            health.ready().await;
+            when_ready.take().into_iter().for_each(|tell| tell(&listener.url));
+            std::future::pending().await
+        };
+        let end = async {
+            tokio::select! {
+                () = signals.next() => true,
+                () = can_recover(&*health, config) => false,
+                never = announce => never,
+            }
+        };
+        let stopping = serve(&listener, repository, config, metrics.clone(), end).await?;
+        let stopped = shutdown.shutdown().await;
+        if stopping {
+            tracing::info!("stopped");
+            return stopped;
+        }
+        drop((health, shutdown));
+        repository = reopen(config, stacks).await?;
+    }
+}
+
+/// Waits until the store has failed, and the disk takes writes again. Reads go on meanwhile.
+async fn can_recover(health: &dyn HealthCapability, config: &Config) {
+    let mut told = false;
+    loop {
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        let Some(cause) = health.status().storage_error else { continue };
+        if !std::mem::replace(&mut told, true) {
+            tracing::error!(
+                "the local store has failed, so writes are refused until the disk works again: {cause}"
+            );
+        }
+        let directory = config.data.clone();
+        let trial = blocking(move || {
+            let mut file = tempfile::tempfile_in(directory)?;
+            file.write_all(&vec![1; HEADROOM])?;
+            Ok(file.sync_all()?)
+        });
+        if trial.await.is_ok() {
+            return tracing::warn!("opening the local store again");
+        }
+    }
+}
+
+async fn reopen(config: &Config, stacks: &impl Stacks) -> Result<Arc<dyn Repository>> {
+    // The last tasks of the old stack may hold the directory for a moment.
+    for _ in 0..100 {
+        match stacks.start(config).await {
+            Err(error) if error.kind() == ErrorKind::Busy => {
+                tokio::time::sleep(Duration::from_millis(100)).await
+            }
+            started => return started,
+        }
+    }
+    stacks.start(config).await
+}

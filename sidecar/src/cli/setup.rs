@@ -1,0 +1,74 @@
+//! `init`, `check` and `detach`, which talk to the master and not to a sidecar.
+
+use std::io::Write;
+use std::path::Path;
+
+use nearcopy_config::Config;
+use nearcopy_core::capability::{CatalogCapability, CheckCapability, Severity};
+use nearcopy_core::{Error, RepositoryExt, Result};
+
+use super::Verdict;
+use super::args::Settings;
+use super::output::{print, printable};
+use crate::Stacks;
+
+pub(super) async fn init(settings: Settings, force: bool, stacks: &impl Stacks) -> Result<()> {
+    let file = settings.config.as_deref().unwrap_or(Path::new(Config::FILE));
+    if file.exists() && !force {
+        return Err(Error::invalid(format!(
+            "{} exists; give --force to replace it, or --config for another name",
+            file.display()
+        )));
+    }
+    let config = settings.over(Config::default().with_environment()?)?;
+    let catalog = stacks.master(&config)?.require::<dyn CatalogCapability>()?.refresh().await?;
+    let mut options = std::fs::File::options();
+    // The URL may hold a password.
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .open(file)?
+        .write_all(nearcopy_config::template(&config, &catalog)?.as_bytes())?;
+    print(format!(
+        "Wrote {} for {} tables. Next: `nearcopy check`, then `nearcopy serve`.",
+        file.display(),
+        catalog.tables().len()
+    ));
+    Ok(())
+}
+
+pub(super) async fn check(config: &Config, json: bool, stacks: &impl Stacks) -> Result<Verdict> {
+    let mut findings = vec![match crate::http::check(config).await {
+        Ok(()) => Severity::Ok.finding("the configuration is valid"),
+        Err(error) => Severity::Error.finding(error.to_string()),
+    }];
+    findings.extend(stacks.master(config)?.require::<dyn CheckCapability>()?.check().await);
+    let passed = findings.iter().all(|finding| finding.severity < Severity::Error);
+    if json {
+        print(serde_json::json!({ "ok": passed, "findings": findings }).to_string());
+    }
+    for finding in findings.iter().filter(|_| !json) {
+        print(format!(
+            "{:8} {}",
+            format!("{:?}", finding.severity).to_lowercase(),
+            printable(&finding.message)
+        ));
+        finding.fix.iter().for_each(|fix| print(format!("{:8} fix: {}", "", printable(fix))));
+    }
+    Ok(if passed { Verdict::Fine } else { Verdict::Wrong })
+}
+
+pub(super) async fn detach(mut config: Config, stacks: &impl Stacks) -> Result<()> {
+    config.follow = true;
+    let removed = stacks.master(&config)?.require::<dyn CheckCapability>()?.detach().await?;
+    removed.iter().for_each(|what| print(format!("Removed {what}.")));
+    if removed.is_empty() {
+        print(
+            "The master has nothing of this sidecar's. `nearcopy check --follow` lists the slots of others.",
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,148 @@
+//! One request, as a handler reads it.
+
+use std::time::Duration;
+
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::Request;
+use hyper::body::{Body, Incoming};
+use hyper::header::{AsHeaderName, CONTENT_TYPE};
+use nearcopy_core::{Error, ErrorKind, Input, Integers, Result};
+
+use super::routes::Route;
+use super::server::Server;
+use crate::service::{Fields, Members, Rights, from_json};
+
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(super) struct Call<'a> {
+    pub(super) server: &'a Server,
+    pub(super) rights: Rights,
+    route: &'static Route,
+    request: Request<Incoming>,
+}
+
+fn decoded(text: &str, what: &str) -> Result<String> {
+    let text = percent_encoding::percent_decode_str(text).decode_utf8();
+    text.map(Into::into).map_err(|_| Error::invalid(format!("{what} is not percent-encoded UTF-8")))
+}
+
+impl<'a> Call<'a> {
+    pub(super) fn new(
+        server: &'a Server,
+        rights: Rights,
+        route: &'static Route,
+        request: Request<Incoming>,
+    ) -> Self {
+        Self { server, rights, route, request }
+    }
+
+    pub(super) fn header(&self, name: impl AsHeaderName) -> Option<&str> {
+        self.request.headers().get(name).map(|value| value.to_str().unwrap_or("?"))
+    }
+
+    /// The segments of the path, from the route's `nth` placeholder on.
+    fn segments(&self, nth: usize) -> impl Iterator<Item = Result<String>> {
+        let place = self
+            .route
+            .path
+            .split('/')
+            .enumerate()
+            .filter(|(_, part)| part.starts_with('{'))
+            .nth(nth);
+        self.request
+            .uri()
+            .path()
+            .split('/')
+            .skip(place.map_or(usize::MAX, |(at, _)| at))
+            .map(|segment| decoded(segment, "the path"))
+    }
+
+    /// The table's name, or the job's id.
+    pub(super) fn subject(&self) -> Result<String> {
+        self.segments(0).next().unwrap_or(Ok(String::new()))
+    }
+
+    pub(super) fn key(&self) -> Result<Vec<Input>> {
+        self.segments(1).map(|part| part.map(Input::Text)).collect()
+    }
+
+    /// The parameters in the URL.
+    pub(super) fn parameters(&self) -> Result<Fields> {
+        let mut fields = Fields::default();
+        for pair in self
+            .request
+            .uri()
+            .query()
+            .into_iter()
+            .flat_map(|query| query.split('&'))
+            .filter(|pair| !pair.is_empty())
+        {
+            let pair = pair.replace('+', " ");
+            let (name, value) = pair.split_once('=').unwrap_or((&pair, ""));
+            fields.add_text(&decoded(name, "a parameter's name")?, decoded(value, name)?);
+        }
+        Ok(fields)
+    }
+
+    /// How the URL asks for integers to be written.
+    pub(super) fn integers(&self) -> Integers {
+        let asked = self
+            .request
+            .uri()
+            .query()
+            .is_some_and(|query| query.split('&').any(|pair| pair == "integers=string"));
+        if asked { Integers::Strings } else { Integers::Numbers }
+    }
+
+    /// The parameters in the URL together with the members of the body.
+    pub(super) async fn fields(&mut self) -> Result<Fields> {
+        let mut fields = self.parameters()?;
+        self.body().await?.into_iter().for_each(|members| fields.add_json(members));
+        Ok(fields)
+    }
+
+    /// The JSON object in the body, unless that is empty.
+    pub(super) async fn body(&mut self) -> Result<Option<Members>> {
+        let limit = self.server.config.max_body;
+        let too_large = || {
+            ErrorKind::TooLarge.because(format!("a body may have at most {limit}; see max_body"))
+        };
+        if self.request.body().size_hint().lower() > limit.as_u64() {
+            return Err(too_large());
+        }
+        // A form, which any page can submit, cannot have this type.
+        let media = self
+            .header(CONTENT_TYPE)
+            .map(|media| media.split(';').next().unwrap_or_default().trim().to_ascii_lowercase());
+        let is_json = media.as_ref().is_some_and(|media| {
+            media == "application/json"
+                || (media.starts_with("application/") && media.ends_with("+json"))
+        });
+        let collecting =
+            Limited::new(self.request.body_mut(), limit.as_u64().try_into().unwrap_or(usize::MAX))
+                .collect();
+        let bytes = match tokio::time::timeout(BODY_TIMEOUT, collecting).await {
+            Ok(Ok(collected)) => collected.to_bytes(),
+            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
+            Ok(Err(error)) => {
+                return Err(Error::invalid(format!("the body was cut short: {error}")));
+            }
+            Err(_) => {
+                return Err(Error::invalid(format!(
+                    "the body did not arrive within {BODY_TIMEOUT:?}"
+                )));
+            }
+        };
+        match (bytes.is_empty(), is_json) {
+            (true, _)
+                if is_json || media.is_none() || self.request.method() != hyper::Method::POST =>
+            {
+                Ok(None)
+            }
+            (_, false) => {
+                Err(Error::invalid("send the body with the header Content-Type: application/json"))
+            }
+            _ => from_json(&nearcopy_config::decode(&bytes)?).map(Some),
+        }
+    }
+}

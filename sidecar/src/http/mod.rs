@@ -1,0 +1,15 @@
+//! The HTTP front: listening, guarding, routing, and status codes.
+
+mod call;
+mod guard;
+mod handlers;
+mod listener;
+mod metrics;
+mod openapi;
+mod reply;
+mod routes;
+mod server;
+
+pub(crate) use listener::{Connection, Listener, check};
+pub(crate) use metrics::Metrics;
+pub(crate) use server::serve;

@@ -1,0 +1,71 @@
+//! Building the default stack from a configuration.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use nearcopy_core::capability::HealthCapability;
+use nearcopy_core::{Error, Repository, RepositoryExt, Result};
+
+use crate::{
+    CacheOptions, Cached, Config, Follow, Local, LocalOptions, Replicated, ReplicatorOptions, Sql,
+    SqlOptions,
+};
+
+/// The file in the data directory that keeps the name to follow under, should the host's change.
+const SLOT: &str = "SLOT";
+
+/// Opens the default stack, and waits until its tables can be read.
+///
+/// On a first start that takes a master. Later ones are ready without.
+pub async fn open(config: &Config) -> Result<Arc<dyn Repository>> {
+    let stack = start(config).await?;
+    stack.require::<dyn HealthCapability>()?.ready().await;
+    Ok(stack)
+}
+
+/// Opens the default stack, and returns while it fills.
+pub async fn start(config: &Config) -> Result<Arc<dyn Repository>> {
+    let master = master(config)?;
+    let memory = usize::try_from(config.memory.as_u64()).unwrap_or(usize::MAX).max(16 << 20);
+    let mut options = LocalOptions::new(&config.data).memory(memory / 4 * 3);
+    options.query_timeout = config.query_timeout;
+    let local = Local::open(options).await?;
+    if config.follow {
+        std::fs::write(config.data.join(SLOT), slot(config)?)?;
+    }
+    let replica = Cached::new(local, CacheOptions::default().bytes(memory as u64 / 4));
+    let mut options = ReplicatorOptions::default().resync_every(config.resync_every);
+    (options.resync_speed, options.resync_rows_per_second) =
+        (config.resync_speed, config.resync_rows_per_second);
+    (options.watch, options.feed_wait) = (config.watch, config.feed_wait);
+    Ok(Arc::new(Replicated::open(master, replica, options).await?))
+}
+
+/// The configured master by itself, not connected yet.
+pub fn master(config: &Config) -> Result<Sql> {
+    let mut options = SqlOptions::new(config.master_url()?).selection(config.selection());
+    (options.password, options.connections, options.timeout) =
+        (config.master_password()?, config.connections, config.master_timeout);
+    if config.follow {
+        let mut follow = Follow::new(slot(config)?);
+        follow.publication.clone_from(&config.publication);
+        options = options.follow(follow);
+    }
+    Sql::new(options)
+}
+
+/// The same for the same host and directory, so that wiping the directory abandons no slot.
+fn slot(config: &Config) -> Result<String> {
+    let kept =
+        std::fs::read_to_string(config.data.join(SLOT)).ok().filter(|name| !name.trim().is_empty());
+    if let Some(name) = config.slot.clone().or(kept) {
+        return Ok(name.trim().to_owned());
+    }
+    let directory = std::path::absolute(&config.data).map_err(Error::from)?;
+    let place = Path::new(&gethostname::gethostname())
+        .join(directory.components().skip(1).collect::<std::path::PathBuf>());
+    Ok(format!(
+        "nearcopy_{:016x}",
+        xxhash_rust::xxh3::xxh3_64(place.as_os_str().as_encoded_bytes())
+    ))
+}
