@@ -18,9 +18,11 @@
 
 mod stack;
 
+pub use async_trait::async_trait;
 pub use nearcopy_cache::{CacheOptions, Cached};
 pub use nearcopy_config::Config;
 pub use nearcopy_core::*;
+pub use nearcopy_derive::Storable;
 pub use nearcopy_local::{Local, LocalOptions};
 pub use nearcopy_replicator::{Replicated, ReplicatorOptions};
 pub use nearcopy_sql::{Follow, LentConnection, Sql, SqlConnectionCapability, SqlOptions, sqlx};

@@ -7,19 +7,19 @@ use async_trait::async_trait;
 use futures::stream::BoxStream;
 use nearcopy_core::backend::Resolved;
 use nearcopy_core::capability::{
-    CatalogCapability, ChangeEvent, ChangeStreamCapability, EventId, FreshnessCapability,
-    HealthCapability, PlacementCapability, Position, Request, ResyncCapability, ResyncJob,
-    ResyncOptions, ShutdownCapability,
+    CatalogCapability, ChangeEvent, ChangeStreamCapability, DeclareCapability, EventId,
+    FreshnessCapability, HealthCapability, PlacementCapability, Position, Request,
+    ResyncCapability, ResyncJob, ResyncOptions, ShutdownCapability,
 };
 use nearcopy_core::{
-    Catalog, Commit, Error, ErrorKind, Key, Plan, Query, Reader, Repository, Result, Row, Rows,
-    Table, Transaction, TransactionOptions, Write, Written,
+    Catalog, Commit, Error, ErrorKind, Index, Key, Plan, Query, Reader, Repository, RepositoryExt,
+    Result, Row, Rows, Table, Transaction, TransactionOptions, Write, Written,
 };
 
 use crate::ReplicatorOptions;
 use crate::fresh::MasterSnapshot;
 use crate::replicator::Replicator;
-use crate::tables::MASTER_ONLY;
+use crate::tables::{DECLARED, MASTER_ONLY};
 use crate::write::WriteThrough;
 
 /// A master and its replica as one repository: reads are local, and writes go through.
@@ -159,6 +159,7 @@ impl Repository for Replicated {
             .offer::<dyn ResyncCapability>(handle.clone())
             .offer::<dyn FreshnessCapability>(handle.clone())
             .offer::<dyn ChangeStreamCapability>(handle.clone())
+            .offer::<dyn DeclareCapability>(handle.clone())
             .offer::<dyn PlacementCapability>(handle.clone())
             .offer::<dyn CatalogCapability>(handle);
         self.0.replica.provide(request);
@@ -194,6 +195,21 @@ impl CatalogCapability for Handle {
             let _ = self.0.await_record(&table.name, |record| record.loading.is_none()).await;
         }
         self.0.require_up().await.map(|()| catalog)
+    }
+}
+
+/// Declarations are stored, or the next start would drop the indexes and then build them again.
+#[async_trait]
+impl DeclareCapability for Handle {
+    async fn declare(
+        &self,
+        table: &str,
+        version: Option<String>,
+        indexes: Vec<Index>,
+    ) -> Result<()> {
+        let note = serde_json::to_string(&(&version, &indexes)).ok();
+        self.0.save([(format!("{DECLARED}{table}"), note)]).await?;
+        self.0.master.require::<dyn DeclareCapability>()?.declare(table, version, indexes).await
     }
 }
 

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use nearcopy_core::backend::{Batch, ChangeFeedCapability, ReplicaCapability, SourceCapability};
-use nearcopy_core::capability::{CatalogCapability, DefineCapability, ShutdownCapability};
+use nearcopy_core::capability::{
+    CatalogCapability, DeclareCapability, DefineCapability, ShutdownCapability,
+};
 use nearcopy_core::cursor::Throttle;
 use nearcopy_core::{Repository, RepositoryExt, Result};
 use parking_lot::Mutex;
@@ -20,7 +22,7 @@ use crate::gate::Gate;
 use crate::ledger::Ledger;
 use crate::link::Link;
 use crate::resync::Jobs;
-use crate::tables::Tables;
+use crate::tables::{DECLARED, Tables};
 
 /// This note exists only between a clean stop and the next start.
 const CLEAN: &str = "clean";
@@ -94,6 +96,7 @@ impl Replicator {
         });
         this.save([(CLEAN.to_owned(), None)]).await?;
         this.store.persist().await?;
+        this.declare_again().await?;
         this.adopt_noted()?;
         this.resume_following().await?;
         this.spawn(this.clone().watch_master());
@@ -105,6 +108,17 @@ impl Replicator {
             this.spawn(this.clone().run_follow_ups());
         }
         Ok(this)
+    }
+
+    async fn declare_again(&self) -> Result<()> {
+        let Some(master) = self.master.capability::<dyn DeclareCapability>() else { return Ok(()) };
+        for (name, note) in self.store.notes(DECLARED)? {
+            // One that cannot be read is made again when the program asks for the type.
+            if let Ok((version, indexes)) = serde_json::from_str(&note) {
+                master.declare(&name[DECLARED.len()..], version, indexes).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Runs `task` until it ends or the stack stops.

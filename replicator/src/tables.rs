@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 const MEMOS: &str = "table/";
+pub(crate) const DECLARED: &str = "declared/";
 pub(crate) const MASTER_ONLY: &str = "master-only/";
 
 /// The part of a record that is stored with the copy.

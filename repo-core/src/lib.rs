@@ -12,6 +12,7 @@ mod query;
 mod repository;
 mod row;
 mod schema;
+pub mod typed;
 mod value;
 mod write;
 
@@ -26,6 +27,7 @@ pub use schema::{
     Affinity, Case, Catalog, Collation, Column, ForeignKey, Index, Join, Members, OnDelete,
     Selection, Table, TableBuilder, TableRules, TableSchema, Type, Versioning,
 };
+pub use typed::{Database, Record, Storable, Storage, Tx};
 pub use value::{DateTime, Decimal, Input, Integers, Value};
 pub use write::{Write, Written};
 

@@ -1,15 +1,16 @@
 //! A SQL database as a repository.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
 use nearcopy_core::backend::{ChangeFeedCapability, SourceCapability};
-use nearcopy_core::capability::{CatalogCapability, CheckCapability, Request};
+use nearcopy_core::capability::{CatalogCapability, CheckCapability, DeclareCapability, Request};
 use nearcopy_core::cursor::{SortOptions, sort};
 use nearcopy_core::{
-    Catalog, Error, ErrorKind, Key, Plan, Query, Reader, Repository, Result, Row, Rows,
+    Catalog, Error, ErrorKind, Index, Key, Plan, Query, Reader, Repository, Result, Row, Rows,
     Transaction, TransactionOptions, Value,
 };
 
@@ -36,8 +37,16 @@ pub(crate) struct Shared {
     pub(crate) background: Pool,
     /// For probes alone, so that a busy master is not taken for a dead one.
     pub(crate) probes: Pool,
-    /// The fingerprint of the catalog. Its lock keeps an older reading from replacing a newer one.
-    fingerprint: tokio::sync::Mutex<Option<String>>,
+    /// Its lock keeps an older reading of the catalog from replacing a newer one.
+    basis: tokio::sync::Mutex<Basis>,
+}
+
+/// What the catalog was made from, besides the options.
+#[derive(Default)]
+struct Basis {
+    fingerprint: Option<String>,
+    /// The version column and indexes that were declared for each table.
+    declared: BTreeMap<String, (Option<String>, Vec<Index>)>,
 }
 
 impl Sql {
@@ -51,7 +60,7 @@ impl Sql {
             probes: pool(1)?,
             dialect: dialect.clone(),
             catalog: ArcSwap::default(),
-            fingerprint: Default::default(),
+            basis: Default::default(),
             options,
         });
         Ok(Self { follower: dialect.follower(&shared), shared })
@@ -192,6 +201,7 @@ impl Repository for Sql {
         request
             .offer::<dyn SourceCapability>(this.clone())
             .offer::<dyn CatalogCapability>(this.clone())
+            .offer::<dyn DeclareCapability>(this.clone())
             .offer::<dyn CheckCapability>(this);
         if let Some(follower) = &self.follower {
             request.offer::<dyn ChangeFeedCapability>(follower.clone());
@@ -202,20 +212,44 @@ impl Repository for Sql {
 #[async_trait]
 impl CatalogCapability for Sql {
     async fn refresh(&self) -> Result<Arc<Catalog>> {
-        let Shared { dialect, options, catalog, background, fingerprint, .. } = &*self.shared;
-        let mut known = fingerprint.lock().await;
+        let Shared { dialect, options, catalog, background, basis, .. } = &*self.shared;
+        let mut basis = basis.lock().await;
         let mut lease = background.lease().await?;
         let found = dialect.fingerprint(&mut lease).await?;
-        if found.is_none() || found != *known {
-            let (discovered, selection) =
-                (dialect.discover(&mut lease).await?, options.selection.clone());
+        if found.is_none() || found != basis.fingerprint {
+            let discovered = dialect.discover(&mut lease).await?;
+            let mut selection = options.selection.clone();
+            for table in discovered.iter().map(|found| &found.schema) {
+                let Some((version, indexes)) = basis.declared.get(&table.name) else { continue };
+                // A declaration outlives its columns, and must not keep the table from being used.
+                let has = |name: &String| table.position(name).is_ok();
+                let usable = |index: &&Index| index.columns.iter().all(|part| has(&part.column));
+                let rules = selection.tables.entry(table.name.clone()).or_default();
+                rules.version_column = rules.version_column.take().or(version.clone().filter(has));
+                rules.indexes.extend(indexes.iter().filter(usable).cloned());
+            }
             let fresh =
                 nearcopy_core::backend::blocking(move || Ok(selection.apply(&discovered))).await?;
             if fresh != **catalog.load() {
                 catalog.store(Arc::new(fresh));
             }
-            *known = found;
+            basis.fingerprint = found;
         }
         Ok(catalog.load_full())
+    }
+}
+
+#[async_trait]
+impl DeclareCapability for Sql {
+    async fn declare(
+        &self,
+        table: &str,
+        version: Option<String>,
+        indexes: Vec<Index>,
+    ) -> Result<()> {
+        let mut basis = self.shared.basis.lock().await;
+        basis.declared.insert(table.to_owned(), (version, indexes));
+        basis.fingerprint = None;
+        Ok(())
     }
 }

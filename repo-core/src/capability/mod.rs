@@ -30,7 +30,7 @@ pub use resync::{
     Drift, ResyncCapability, ResyncJob, ResyncOptions, ResyncReport, ResyncState, Sample,
 };
 
-use crate::{Catalog, Members, Order, Reader, Result};
+use crate::{Catalog, Index, Members, Order, Reader, Result};
 
 /// A request for one capability, on its way down a stack.
 #[derive(Debug)]
@@ -69,6 +69,19 @@ pub trait CatalogCapability: Send + Sync {
 pub trait BackupCapability: Send + Sync {
     /// Writes one snapshot to `directory`, which must be new or empty, as a data directory.
     async fn backup(&self, directory: &std::path::Path) -> Result<()>;
+}
+
+/// Adds to a master's table what the master does not know of it. Nothing is created there.
+#[async_trait]
+pub trait DeclareCapability: Send + Sync {
+    /// Names the version column, and indexes for a replica to keep. It replaces what was declared
+    /// for `table` before, and shows with the next [`CatalogCapability::refresh`].
+    async fn declare(
+        &self,
+        table: &str,
+        version: Option<String>,
+        indexes: Vec<Index>,
+    ) -> Result<()>;
 }
 
 /// Keeps tables of a master out of its replica.

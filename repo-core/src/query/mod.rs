@@ -4,7 +4,9 @@ pub(crate) mod expr;
 mod page;
 pub(crate) mod resolve;
 
+use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Arc;
 
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
@@ -13,7 +15,7 @@ pub use page::{Page, PageToken};
 
 use crate::backend::Hop;
 use crate::{
-    Commit, Error, ErrorKind, Filter, Input, Reader, Repository, Result, Row, Transaction,
+    Commit, Error, ErrorKind, Filter, Input, Join, Reader, Repository, Result, Row, Transaction,
     TransactionOptions, Write,
 };
 
@@ -83,6 +85,14 @@ pub struct Query {
     limit: Option<u64>,
     after: Option<PageToken>,
     for_update: bool,
+    vocabulary: Option<Arc<Vocabulary>>,
+}
+
+/// The names that Rust types give to columns and joins, by table and name. They come first.
+#[derive(Debug, Default)]
+pub(crate) struct Vocabulary {
+    pub(crate) columns: BTreeMap<(String, String), String>,
+    pub(crate) joins: BTreeMap<(String, String), Join>,
 }
 
 impl Query {
@@ -96,6 +106,7 @@ impl Query {
             limit: None,
             after: None,
             for_update: false,
+            vocabulary: None,
         }
     }
 
@@ -171,6 +182,10 @@ impl Query {
     /// Whether this is a [`Query::for_update`].
     pub fn locks(&self) -> bool {
         self.for_update
+    }
+
+    pub(crate) fn speaking(self, vocabulary: Arc<Vocabulary>) -> Self {
+        Self { vocabulary: Some(vocabulary), ..self }
     }
 
     fn at_most(&self, rows: u64) -> Self {

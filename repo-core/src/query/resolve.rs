@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::Query;
 use super::expr::{Comparison, Expr, Field, Hop, Test};
+use super::{Query, Vocabulary};
 use crate::filter::{Node, Operator, parse_path};
 use crate::{
     Catalog, Column, Error, ErrorKind, Filter, Input, Members, Result, Table, Type, Value,
@@ -84,9 +84,9 @@ impl Query {
         if self.order.len() > MAX_ORDER {
             return Err(Error::invalid(format!("an order may have at most {MAX_ORDER} columns")));
         }
+        let scope = Scope { table, catalog, vocabulary: self.vocabulary.as_deref(), depth: 0 };
         let mut order: Vec<SortKey> = Vec::new();
-        let asked =
-            self.order.iter().map(|o| Ok((order_field(&o.column, table, catalog)?, o.descending)));
+        let asked = self.order.iter().map(|o| Ok((order_field(&o.column, scope)?, o.descending)));
         let ties = table.key.iter().map(|position| Ok::<_, Error>((Field::own(*position), false)));
         for term in asked.chain(ties) {
             let (field, descending) = term?;
@@ -98,7 +98,7 @@ impl Query {
         }
         Ok(Resolved {
             table: table.clone(),
-            filter: resolve_filter(&self.filter, table, catalog)?,
+            filter: node(&self.filter.0, true, scope)?,
             after: self.after.as_ref().map(|token| token.decode(table, &order)).transpose()?,
             order,
             select: self.select.as_deref().map(|names| selection(names, table)).transpose()?,
@@ -125,18 +125,18 @@ fn selection(names: &[String], table: &Table) -> Result<Vec<usize>> {
     Ok(positions)
 }
 
-fn order_field(text: &str, table: &Table, catalog: &Catalog) -> Result<Field> {
-    let field = match table.position(text) {
+fn order_field(text: &str, scope: Scope<'_>) -> Result<Field> {
+    let field = match scope.position(text) {
         Ok(position) => Field::own(position),
         Err(error) => {
             let names = parse_path(text).map_err(|_| error)?;
-            field(&names, Scope { table, catalog, depth: 0 })?
+            field(&names, scope)?
         }
     };
     if let Some(hop) = field.path.iter().find(|hop| hop.many) {
         return Err(Error::invalid(format!("cannot order by {text}: {} is many rows", hop.name)));
     }
-    let column = field.column(table);
+    let column = field.column(scope.table);
     if !column.ty.has_order() {
         return Err(unfaithful(column, "ordered"));
     }
@@ -144,25 +144,39 @@ fn order_field(text: &str, table: &Table, catalog: &Catalog) -> Result<Field> {
 }
 
 pub(crate) fn resolve_filter(filter: &Filter, table: &Table, catalog: &Catalog) -> Result<Expr> {
-    node(&filter.0, true, Scope { table, catalog, depth: 0 })
+    node(&filter.0, true, Scope { table, catalog, vocabulary: None, depth: 0 })
 }
 
 #[derive(Clone, Copy)]
 struct Scope<'a> {
     table: &'a Table,
     catalog: &'a Catalog,
+    vocabulary: Option<&'a Vocabulary>,
     /// How many joins led here.
     depth: usize,
 }
 
 impl<'a> Scope<'a> {
+    fn position(self, name: &str) -> Result<usize> {
+        let known =
+            |words: &'a Vocabulary| words.columns.get(&(self.table.name.clone(), name.into()));
+        self.table.position(self.vocabulary.and_then(known).map_or(name, String::as_str))
+    }
+
+    fn hop(self, from: &Table, name: &str) -> Result<Hop> {
+        match self.vocabulary.and_then(|words| words.joins.get(&(from.name.clone(), name.into()))) {
+            Some(join) => self.catalog.resolve(from, join),
+            None => self.catalog.hop(from, name),
+        }
+    }
+
     fn hops(self, names: &[String]) -> Result<Vec<Hop>> {
         if self.depth + names.len() > MAX_JOINS {
             return Err(Error::invalid(format!("a chain may have at most {MAX_JOINS} joins")));
         }
         let mut hops: Vec<Hop> = Vec::new();
         for name in names {
-            hops.push(self.catalog.hop(hops.last().map_or(self.table, |hop| &hop.target), name)?);
+            hops.push(self.hop(hops.last().map_or(self.table, |hop| &hop.target), name)?);
         }
         Ok(hops)
     }
@@ -176,7 +190,7 @@ impl<'a> Scope<'a> {
 fn field(names: &[String], scope: Scope<'_>) -> Result<Field> {
     let (name, joins) = names.split_last().ok_or_else(|| Error::invalid("a path is empty"))?;
     let path = scope.hops(joins)?;
-    let position = scope.beyond(&path).table.position(name)?;
+    let position = scope.beyond(&path).position(name)?;
     Ok(Field { path, position })
 }
 

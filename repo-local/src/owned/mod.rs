@@ -1,5 +1,6 @@
 //! Tables of the application's own: their transactions, integrity and evolution.
 
+mod copy;
 mod define;
 mod evolution;
 mod mutate;

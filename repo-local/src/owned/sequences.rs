@@ -9,6 +9,8 @@ use parking_lot::Mutex;
 
 use crate::storage::{Engine, Overlay};
 
+/// What the key of each sequence begins with, in the store's own tree.
+pub(super) const SEQUENCES: &str = "sequence/";
 /// How many numbers one durable write reserves. Those unused at a stop are skipped.
 const BLOCK: i64 = 1000;
 
@@ -26,7 +28,7 @@ impl Sequences {
         if reserved.is_empty() {
             let key = engine
                 .meta
-                .key(format!("sequence/{}", name.chars().take(1000).collect::<String>()));
+                .key(format!("{SEQUENCES}{}", name.chars().take(1000).collect::<String>()));
             let mut writer = engine.writer();
             let stored = engine.state().get(&engine.meta, &key)?;
             let stored =

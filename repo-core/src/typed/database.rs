@@ -1,0 +1,251 @@
+//! A repository, and the types that are bound to it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::RwLock;
+
+use super::binding::{Binding, find_table};
+use super::listener::Listener;
+use super::model::Place;
+use super::{Model, Storable, Storage, Tx, lob};
+use crate::backend::SourceCapability;
+use crate::capability::{
+    CatalogCapability, DeclareCapability, DefineCapability, Evolution, PlacementCapability,
+};
+use crate::query::Vocabulary;
+use crate::{Error, ErrorKind, Repository, RepositoryExt, Result, TransactionOptions};
+
+const ATTEMPTS: u32 = 12;
+
+/// Hands out a [`Storage`] for each type. Clones share their triggers and listeners.
+#[derive(Clone)]
+pub struct Database(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    pub(super) repository: Arc<dyn Repository>,
+    evolution: Evolution,
+    pub(super) bindings: RwLock<Vec<Arc<Binding>>>,
+    pub(super) vocabulary: RwLock<Arc<Vocabulary>>,
+    pub(super) listeners: RwLock<Vec<Arc<Listener>>>,
+    registrations: AtomicU64,
+    binding: tokio::sync::Mutex<()>,
+}
+
+/// Where typed calls run: on a [`Database`], each by itself, or in a [`Tx`].
+pub trait Context: Clone + Send + Sync {
+    #[doc(hidden)]
+    fn parts(&self) -> (&Database, Option<&Tx<'_>>);
+}
+
+impl Context for Database {
+    fn parts(&self) -> (&Database, Option<&Tx<'_>>) {
+        (self, None)
+    }
+}
+
+impl Context for &Database {
+    fn parts(&self) -> (&Database, Option<&Tx<'_>>) {
+        (self, None)
+    }
+}
+
+/// A trigger or listener. It stays until [`Registration::remove`], also if this is dropped.
+pub struct Registration {
+    database: Database,
+    pub(super) id: u64,
+}
+
+impl Registration {
+    /// Removes the trigger or listener.
+    pub fn remove(self) {
+        self.database.0.listeners.write().retain(|listener| listener.id != self.id);
+        for binding in self.database.0.bindings.read().iter() {
+            binding.triggers.write().retain(|(id, _)| *id != self.id);
+        }
+    }
+}
+
+impl Database {
+    /// Types over `repository`. A local table may change only in compatible ways.
+    pub fn new(repository: Arc<dyn Repository>) -> Self {
+        Self::with_evolution(repository, Evolution::default())
+    }
+
+    /// Types over `repository`, with the mutations that their local tables have gone through.
+    pub fn with_evolution(repository: Arc<dyn Repository>, evolution: Evolution) -> Self {
+        let (bindings, vocabulary, listeners, registrations, binding) = Default::default();
+        Self(Arc::new(Shared {
+            repository,
+            evolution,
+            bindings,
+            vocabulary,
+            listeners,
+            registrations,
+            binding,
+        }))
+    }
+
+    /// The repository below, for capabilities and untyped rows. Its writes fire no triggers.
+    pub fn repository(&self) -> &dyn Repository {
+        &*self.0.repository
+    }
+
+    /// The storage of `S`. The first call checks `S`, and the types it joins, against the master, or
+    /// with the master down against the remembered schema. With no master it creates their tables.
+    pub async fn storage<S: Storable>(&self) -> Result<Storage<S>> {
+        self.bind(&[S::model()]).await?;
+        Ok(Storage::new(self.binding(S::model())?, self.clone()))
+    }
+
+    /// Checks several types at once, so that their local tables change together or not at all.
+    pub async fn bind(&self, models: &[&'static Model]) -> Result<()> {
+        let _one_at_a_time = self.0.binding.lock().await;
+        let (mut pending, mut new) = (models.to_vec(), Vec::<&Model>::new());
+        while let Some(model) = pending.pop() {
+            if self.binding(model).is_err() && !new.iter().any(|seen| std::ptr::eq(*seen, model)) {
+                new.push(model);
+                pending.extend(model.related());
+            }
+        }
+        let has_master = self.repository().capability::<dyn SourceCapability>().is_some();
+        let (local, remote): (Vec<_>, Vec<_>) =
+            new.into_iter().partition(|model| !has_master || model.place == Place::LocalOnly);
+        let mut bindings = self.0.bindings.read().clone();
+        bindings.extend(self.bind_on_master(remote).await?);
+        bindings.extend(self.bind_locally(local).await?);
+        let mut vocabulary = Vocabulary::default();
+        for binding in &bindings {
+            let (table, fields) = (&binding.table.name, binding.model.fields.iter().enumerate());
+            vocabulary.columns.extend(fields.map(|(at, field)| {
+                ((table.clone(), field.column.name.clone()), binding.column(at).name.clone())
+            }));
+            for join in &binding.model.joins {
+                let target = find(&bindings, (join.target)())?;
+                vocabulary.joins.insert(
+                    (table.clone(), join.name.into()),
+                    binding.join(join.name, &join.on, &target)?,
+                );
+            }
+        }
+        (*self.0.vocabulary.write(), *self.0.bindings.write()) = (Arc::new(vocabulary), bindings);
+        Ok(())
+    }
+
+    async fn bind_locally(&self, models: Vec<&'static Model>) -> Result<Vec<Arc<Binding>>> {
+        let Some(first) = models.first() else { return Ok(Vec::new()) };
+        let store = self
+            .repository()
+            .require::<dyn DefineCapability>()
+            .map_err(|error| error.context(format_args!("{} is local-only", first.name)))?;
+        let mut tables = models.iter().map(|model| model.table()).collect::<Result<Vec<_>>>()?;
+        if models.iter().any(|model| lob::is_used(model)) {
+            tables.push(lob::local_table()?);
+        }
+        store.define(tables, &self.0.evolution).await?;
+        models
+            .iter()
+            .map(|model| {
+                Ok(Arc::new(Binding::local(model, self.repository().table(&model.local_name())?)))
+            })
+            .collect()
+    }
+
+    async fn bind_on_master(&self, models: Vec<&'static Model>) -> Result<Vec<Arc<Binding>>> {
+        if models.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.refresh().await?;
+        let mut bindings = Vec::new();
+        for model in models {
+            let binding = Binding::on_master(model, find_table(model, self.repository())?)?;
+            if lob::is_used(model) {
+                lob::check_master(self.repository())?;
+            }
+            let (version, indexes) = binding.declarations()?;
+            self.repository()
+                .require::<dyn DeclareCapability>()?
+                .declare(&binding.table.name, version, indexes)
+                .await?;
+            if let Some(placement) = self
+                .repository()
+                .capability::<dyn PlacementCapability>()
+                .filter(|_| model.place == Place::MasterOnly)
+            {
+                placement.keep_on_master(&binding.table.name).await?;
+            }
+            bindings.push(Arc::new(binding));
+        }
+        self.refresh().await.map(|()| bindings)
+    }
+
+    /// Reads the master's catalog again, unless the master is down and a replica remembers it.
+    async fn refresh(&self) -> Result<()> {
+        match self.repository().require::<dyn CatalogCapability>()?.refresh().await {
+            Err(error)
+                if error.kind() == ErrorKind::MasterUnavailable
+                    && !self.repository().catalog().tables().is_empty() =>
+            {
+                Ok(())
+            }
+            result => result.map(drop),
+        }
+    }
+
+    pub(super) fn binding(&self, model: &Model) -> Result<Arc<Binding>> {
+        find(&self.0.bindings.read(), model)
+    }
+
+    pub(super) fn register(&self) -> Registration {
+        Registration { database: self.clone(), id: self.0.registrations.fetch_add(1, Relaxed) }
+    }
+
+    /// Starts a transaction. In a replicated stack it runs on the master.
+    pub async fn begin(&self) -> Result<Tx<'static>> {
+        self.begin_with(TransactionOptions::default()).await
+    }
+
+    /// Starts a transaction that only reads. In a replicated stack it is a local snapshot.
+    pub async fn snapshot(&self) -> Result<Tx<'static>> {
+        self.begin_with(TransactionOptions::read_only()).await
+    }
+
+    /// Starts a transaction with these options.
+    pub async fn begin_with(&self, options: TransactionOptions) -> Result<Tx<'static>> {
+        Ok(Tx::new(self.clone(), self.repository().begin(options).await?))
+    }
+
+    /// Runs `work` in a transaction and commits. After a conflict or deadlock it backs off and runs
+    /// it again, up to 12 times in all.
+    pub async fn retry<T>(&self, work: impl AsyncFn(&Tx<'_>) -> Result<T>) -> Result<T> {
+        let mut attempts = 0;
+        loop {
+            let attempt = async {
+                let transaction = self.begin().await?;
+                let result = work(&transaction).await?;
+                transaction.commit().await.map(|_| result)
+            };
+            attempts += 1;
+            match attempt.await {
+                Err(error) if error.is_conflict() && attempts < ATTEMPTS => {
+                    let longest = Duration::from_millis(1 << attempts.min(9));
+                    tokio::time::sleep(longest.mul_f64(rand::random())).await;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    /// Rewrites the local rows that are stored in an earlier layout, and returns how many there were.
+    pub async fn evolve(&self) -> Result<u64> {
+        self.repository().require::<dyn DefineCapability>()?.evolve(&self.0.evolution).await
+    }
+}
+
+fn find(bindings: &[Arc<Binding>], model: &Model) -> Result<Arc<Binding>> {
+    let found = bindings.iter().find(|binding| std::ptr::eq(binding.model, model));
+    found.cloned().ok_or_else(|| {
+        Error::invalid(format!("ask this database for the storage of {} first", model.name))
+    })
+}

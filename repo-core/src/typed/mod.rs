@@ -1,0 +1,42 @@
+//! Structs as rows: a thin layer over any [`Repository`](crate::Repository).
+//!
+//! Derive [`Storable`], wrap a repository in a [`Database`], and ask that for the type's
+//! [`Storage`]. `docs/library.md` lists the attributes.
+
+pub mod adapter;
+mod binding;
+mod cascade;
+mod database;
+mod field;
+mod listener;
+mod lob;
+mod map;
+mod model;
+mod record;
+mod select;
+mod storage;
+mod transaction;
+mod trigger;
+mod write;
+
+pub use database::{Context, Database, Registration};
+pub use field::Field;
+pub use listener::FieldChange;
+pub use lob::{Blob, Clob, LargeField, Lob};
+pub use map::MapView;
+pub use model::{Attribute, Model, Storable};
+pub use record::{FieldState, Record, Subset};
+pub use select::Select;
+pub use storage::Storage;
+pub use transaction::Tx;
+pub use trigger::{Change, Operation, Trigger};
+
+/// What the derive macro's output uses. It is no part of the stable interface.
+#[doc(hidden)]
+pub mod derived {
+    pub use super::model::{FieldModel, Fields, JoinModel, Place, Role, Values};
+    pub use super::select::related;
+    pub mod constraint {
+        pub use crate::typed::model::constraint::*;
+    }
+}

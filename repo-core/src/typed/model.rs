@@ -1,0 +1,262 @@
+//! What the derive macro tells of a type.
+
+use std::marker::PhantomData;
+
+use crate::{Column, Error, Index, Members, OnDelete, Order, Result, Table, Value};
+
+/// A struct that is a row of a table. Derive it.
+pub trait Storable: Fields + Send + Sync + 'static {
+    /// Its description.
+    fn model() -> &'static Model;
+}
+
+/// A struct as a run of columns.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be flattened",
+    label = "derive Storable for it, with #[nearcopy(embedded)]"
+)]
+pub trait Fields: Sized {
+    /// Adds its fields, with `prefix` before each name.
+    fn describe(prefix: &str, model: &mut Model);
+    /// Appends a value for each field.
+    fn store(&self, values: &mut Vec<Value>) -> Result<()>;
+    /// Takes a value for each field.
+    fn load(values: &mut Values<'_>) -> Result<Self>;
+}
+
+/// The values of a struct's fields, in their order.
+pub struct Values<'a> {
+    pub(super) model: &'a Model,
+    pub(super) value: &'a dyn Fn(usize) -> Result<&'a Value>,
+    pub(super) next: usize,
+}
+
+impl Values<'_> {
+    /// The next field.
+    pub fn take<T>(&mut self, load: impl FnOnce(&Value) -> Result<T>) -> Result<T> {
+        let at = self.next;
+        self.next += 1;
+        (self.value)(at).and_then(load).map_err(|error| self.model.fields[at].blame(error))
+    }
+}
+
+/// One field of `S` that holds a `T`. The derive macro makes a constant for each, as `Product::NAME`.
+pub struct Attribute<S, T> {
+    pub(super) name: &'static str,
+    pub(super) store: fn(&T) -> Result<Value>,
+    pub(super) load: fn(&Value) -> Result<T>,
+    of: PhantomData<fn(S)>,
+}
+
+impl<S, T> Attribute<S, T> {
+    #[doc(hidden)]
+    pub const fn new(
+        name: &'static str,
+        store: fn(&T) -> Result<Value>,
+        load: fn(&Value) -> Result<T>,
+    ) -> Self {
+        Self { name, store, load, of: PhantomData }
+    }
+
+    /// `field` as it is stored, for a key or a parameter of a field that has an adapter.
+    pub fn value(&self, field: &T) -> Result<Value> {
+        (self.store)(field)
+    }
+}
+
+/// Where a type's rows are, in a replicated stack.
+#[derive(Clone, Copy, Default, PartialEq)]
+#[allow(missing_docs)]
+pub enum Place {
+    #[default]
+    Both,
+    MasterOnly,
+    LocalOnly,
+}
+
+/// Who gives a field its value.
+#[derive(Clone, Copy, PartialEq)]
+#[allow(missing_docs)]
+pub enum Role {
+    Plain,
+    Version,
+    Automatic,
+    Sequence(&'static str),
+    Counter,
+}
+
+/// One field.
+#[allow(missing_docs)]
+pub struct FieldModel {
+    /// The local store's column, which has the field's name.
+    pub column: Column,
+    pub aliases: &'static [&'static str],
+    pub role: Role,
+    pub default: Option<fn() -> Result<Value>>,
+    pub check: fn(&Value) -> Result<()>,
+    pub reference: Option<(fn() -> &'static Model, OnDelete)>,
+}
+
+impl FieldModel {
+    pub(super) fn blame(&self, error: Error) -> Error {
+        error.context(format_args!("field {}", self.column.name))
+    }
+
+    pub(super) fn is_large(&self) -> bool {
+        self.column.declared == super::lob::DECLARED
+    }
+
+    pub(super) fn admit(&self, value: Value) -> Result<Value> {
+        let checked = |value: Value| match value.is_null() {
+            true if self.column.nullable => Ok(value),
+            true => Err(Error::invalid("it needs a value")),
+            false => (self.check)(&value).map(|()| value),
+        };
+        self.column.ty.coerce(value).and_then(checked).map_err(|error| self.blame(error))
+    }
+}
+
+/// One join, as pairs of a field here and a field there. With none it is natural.
+#[allow(missing_docs)]
+pub struct JoinModel {
+    pub name: &'static str,
+    pub target: fn() -> &'static Model,
+    /// An empty name there stands for the key.
+    pub on: Vec<(String, String)>,
+}
+
+/// The description of a [`Storable`] type.
+#[derive(Default)]
+pub struct Model {
+    #[doc(hidden)]
+    pub name: &'static str,
+    #[doc(hidden)]
+    pub aliases: &'static [&'static str],
+    #[doc(hidden)]
+    pub place: Place,
+    #[doc(hidden)]
+    pub layout: u32,
+    #[doc(hidden)]
+    pub fields: Vec<FieldModel>,
+    #[doc(hidden)]
+    pub key: Vec<Order>,
+    #[doc(hidden)]
+    pub indexes: Vec<Index>,
+    #[doc(hidden)]
+    pub joins: Vec<JoinModel>,
+}
+
+impl Model {
+    /// The table that the local store makes for the type.
+    pub fn table(&self) -> Result<Table> {
+        let mut table = Table::builder(self.local_name()).key(self.key.clone()).layout(self.layout);
+        for field in &self.fields {
+            let (mut column, name) = (field.column.clone(), &field.column.name);
+            column.automatic = field.role == Role::Automatic;
+            if let Some(default) = field.default {
+                column = column.default(default().map_err(|error| field.blame(error))?);
+            }
+            table = table.column(column);
+            if field.role == Role::Version {
+                table = table.version(name);
+            }
+            if let Some((target, on_delete)) = field.reference {
+                table = table.reference(name, &target().local_name(), on_delete);
+            }
+        }
+        self.indexes.iter().cloned().fold(table, |table, index| table.index(index)).build()
+    }
+
+    /// Adds an index on one field, which for a collection is on its elements or values.
+    #[doc(hidden)]
+    pub fn index_last(&mut self, unique: bool, members: Members) {
+        let Some(FieldModel { column, .. }) = self.fields.last() else { return };
+        let mut index =
+            match column.ty.member(Members::Values).is_some() || members == Members::Keys {
+                true => Index::on_members(&column.name, members),
+                false => Index::on([Order::ascending(&column.name)]),
+            };
+        index.unique = unique;
+        self.indexes.push(index);
+    }
+
+    pub(super) fn local_name(&self) -> String {
+        self.aliases
+            .first()
+            .map_or_else(|| heck::ToSnakeCase::to_snake_case(self.name), |alias| (*alias).into())
+    }
+
+    pub(super) fn position(&self, name: &str) -> Result<usize> {
+        let names = || self.fields.iter().map(|field| field.column.name.as_str());
+        let missing =
+            || Error::invalid(crate::error::unknown("field", name, names())).context(self.name);
+        names().position(|field| field == name).ok_or_else(missing)
+    }
+
+    pub(super) fn is_key(&self, at: usize) -> bool {
+        self.key.iter().any(|part| part.column == self.fields[at].column.name)
+    }
+
+    /// The types that this one joins or refers to.
+    pub(super) fn related(&self) -> impl Iterator<Item = &'static Self> {
+        let referred =
+            self.fields.iter().filter_map(|field| field.reference).map(|(target, _)| target());
+        self.joins.iter().map(|join| (join.target)()).chain(referred)
+    }
+}
+
+#[allow(missing_docs)]
+pub(super) mod constraint {
+    use std::fmt::{Debug, Display};
+    use std::ops::RangeBounds;
+
+    use crate::{ErrorKind, Result, Value};
+
+    #[diagnostic::on_unimplemented(
+        message = "a version, sequence or counter must be an integer, not `{Self}`"
+    )]
+    pub trait Integer {}
+
+    #[diagnostic::do_not_recommend]
+    impl<T: Into<i128>> Integer for T {}
+
+    pub fn integer<T: Integer>() {}
+
+    fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Result<()> {
+        holds.then_some(()).ok_or_else(|| ErrorKind::Constraint.because(otherwise()))
+    }
+
+    pub fn length(value: &Value, allowed: impl RangeBounds<usize> + Debug) -> Result<()> {
+        let length = match value {
+            Value::Bytes(bytes) => bytes.len(),
+            Value::Array(items) => items.len(),
+            other => other.to_string().chars().count(),
+        };
+        require(allowed.contains(&length), || {
+            format!("its length, {length}, is outside {allowed:?}")
+        })
+    }
+
+    pub fn range<T: PartialOrd + Debug>(
+        field: &T,
+        allowed: impl RangeBounds<T> + Debug,
+    ) -> Result<()> {
+        require(allowed.contains(field), || format!("{field:?} is outside {allowed:?}"))
+    }
+
+    pub fn one_of(field: &impl AsRef<str>, allowed: &[&str]) -> Result<()> {
+        require(allowed.contains(&field.as_ref()), || {
+            format!("{:?} is none of {allowed:?}", field.as_ref())
+        })
+    }
+
+    pub fn none_of(field: &impl AsRef<str>, refused: &[&str]) -> Result<()> {
+        require(!refused.contains(&field.as_ref()), || {
+            format!("{:?} is not allowed", field.as_ref())
+        })
+    }
+
+    pub fn custom<E: Display>(verdict: Result<(), E>) -> Result<()> {
+        verdict.map_err(|reason| ErrorKind::Constraint.because(reason.to_string()))
+    }
+}

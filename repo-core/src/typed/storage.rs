@@ -1,0 +1,213 @@
+//! The operations on one type.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use super::binding::Binding;
+use super::{Attribute, Context, Database, Operation, Record, Select, Storable, Tx};
+use crate::{Error, ErrorKind, Filter, Input, Key, Reader, Result, Row};
+
+/// The rows of one type. It is cheap to clone.
+///
+/// Each `try_` form reports as a value the absence or duplicate that the other reports as an error.
+pub struct Storage<S, C = Database> {
+    pub(super) binding: Arc<Binding>,
+    pub(super) context: C,
+    of: PhantomData<fn(S)>,
+}
+
+impl<S, C: Clone> Clone for Storage<S, C> {
+    fn clone(&self) -> Self {
+        Self { binding: self.binding.clone(), context: self.context.clone(), of: PhantomData }
+    }
+}
+
+impl<S, C> std::fmt::Debug for Storage<S, C> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Storage({})", self.binding.table.name)
+    }
+}
+
+/// `None` in place of an error of this kind.
+fn unless<T>(kind: ErrorKind, result: Result<T>) -> Result<Option<T>> {
+    result.map(Some).or_else(|error| if error.kind() == kind { Ok(None) } else { Err(error) })
+}
+
+impl<S: Storable, C: Context> Storage<S, C> {
+    pub(super) fn new(binding: Arc<Binding>, context: C) -> Self {
+        Self { binding, context, of: PhantomData }
+    }
+
+    /// The same storage, reading and writing in `transaction`, which must be of the same database.
+    pub fn within<'a, 't>(&self, transaction: &'a Tx<'t>) -> Storage<S, &'a Tx<'t>> {
+        Storage::new(self.binding.clone(), transaction)
+    }
+
+    /// The name of the table.
+    pub fn table(&self) -> &str {
+        &self.binding.table.name
+    }
+
+    pub(super) fn database(&self) -> &Database {
+        self.context.parts().0
+    }
+
+    pub(super) async fn reader(&self) -> Result<&dyn Reader> {
+        Ok(match self.context.parts() {
+            (_, Some(transaction)) => transaction.untyped().await?,
+            (database, None) => database.repository(),
+        })
+    }
+
+    pub(super) fn missing(&self, key: Key) -> Error {
+        ErrorKind::NotFound.because("there is no such row").in_table(self.table()).at_key(key)
+    }
+
+    pub(super) async fn row(&self, key: &Key) -> Result<Option<Row>> {
+        self.reader().await?.get(self.table(), key).await
+    }
+
+    /// The row with this primary key.
+    pub async fn load(&self, key: impl Into<Key>) -> Result<S> {
+        let key = key.into();
+        self.binding.load(&self.row(&key).await?.ok_or_else(|| self.missing(key))?)
+    }
+
+    /// The row with this primary key, if there is one.
+    pub async fn try_load(&self, key: impl Into<Key>) -> Result<Option<S>> {
+        self.row(&key.into()).await?.map(|row| self.binding.load(&row)).transpose()
+    }
+
+    /// The row with these values of the alternate key that has these `fields`.
+    pub async fn load_by(&self, fields: &[&str], values: impl Into<Key>) -> Result<S> {
+        let values = values.into();
+        self.try_load_by(fields, values.clone()).await?.ok_or_else(|| self.missing(values))
+    }
+
+    /// The row with these values of an alternate key, if there is one.
+    pub async fn try_load_by(&self, fields: &[&str], values: impl Into<Key>) -> Result<Option<S>> {
+        let (values, mut unique) =
+            (values.into(), S::model().indexes.iter().filter(|index| index.unique));
+        let index = unique.find(|index| {
+            index.columns.iter().map(|part| part.column.as_str()).eq(fields.iter().copied())
+        });
+        let Some(index) = index.filter(|_| values.len() == fields.len()) else {
+            return Err(Error::invalid(format!(
+                "{fields:?} with {} values is no alternate key",
+                values.len()
+            ))
+            .in_table(self.table()));
+        };
+        let equal = |(field, value): (&&str, &crate::Value)| match index.members {
+            Some(_) => Filter::column(*field).contains(value.clone()),
+            None => Filter::column(*field).is_in([value.clone()]),
+        };
+        self.all()
+            .and(fields.iter().zip(values.iter()).map(equal).fold(Filter::all(), Filter::and))
+            .at_most_one()
+            .await
+    }
+
+    /// The row with this primary key, as a record that tracks changes.
+    pub async fn track(&self, key: impl Into<Key>) -> Result<Record<S>> {
+        Record::loaded(&self.load(key).await?)
+    }
+
+    /// Loads every field of `record` again, and discards its changes.
+    pub async fn reload(&self, record: &mut Record<S>) -> Result<()> {
+        *record = self.track(record.key()?).await?;
+        Ok(())
+    }
+
+    /// Loads `record` again, and tells whether its row exists.
+    pub async fn try_reload(&self, record: &mut Record<S>) -> Result<bool> {
+        Ok(unless(ErrorKind::NotFound, self.reload(record).await)?.is_some())
+    }
+
+    /// Adds a row, and returns it as it was stored.
+    pub async fn insert(&self, fields: &S) -> Result<S> {
+        let mut record = Record::new(fields)?;
+        self.insert_record(&mut record).await?;
+        record.value()
+    }
+
+    /// Adds a row, unless one has its primary or an alternate key. A transaction stays usable.
+    pub async fn try_insert(&self, fields: &S) -> Result<Option<S>> {
+        let mut record = Record::new(fields)?;
+        let inserted = unless(
+            ErrorKind::DuplicateKey,
+            self.write(Operation::Insert, &mut record, true).await,
+        )?;
+        inserted.map(|()| record.value()).transpose()
+    }
+
+    /// Adds a row in which unset fields take their defaults, and refreshes `record`.
+    pub async fn insert_record(&self, record: &mut Record<S>) -> Result<()> {
+        self.write(Operation::Insert, record, false).await
+    }
+
+    /// Sends the dirty fields, checks the version if there is one, and refreshes `record`.
+    pub async fn update(&self, record: &mut Record<S>) -> Result<()> {
+        self.write(Operation::Update, record, false).await
+    }
+
+    /// Updates the row, and tells whether it exists.
+    pub async fn try_update(&self, record: &mut Record<S>) -> Result<bool> {
+        Ok(unless(ErrorKind::NotFound, self.update(record).await)?.is_some())
+    }
+
+    /// Loads a row, changes it and updates it. Returns it as it was stored.
+    pub async fn modify(&self, key: impl Into<Key>, change: impl FnOnce(&mut S)) -> Result<S> {
+        let mut record = self.track(key).await?;
+        record.edit(change)?;
+        self.update(&mut record).await?;
+        record.value()
+    }
+
+    /// Adds to a counter field, without a load and without a conflict.
+    pub async fn add<T>(
+        &self,
+        key: impl Into<Key>,
+        counter: Attribute<S, T>,
+        amount: i64,
+    ) -> Result<S> {
+        let (mut record, at) = (Record::with_key(key)?, S::model().position(counter.name)?);
+        if S::model().fields[at].role != super::model::Role::Counter {
+            return Err(Error::invalid(format!("field {} is no counter", counter.name))
+                .in_table(self.table()));
+        }
+        record.slots[at] =
+            super::record::Slot { clean: Some(0.into()), dirty: Some(amount.into()) };
+        self.update(&mut record).await?;
+        record.value()
+    }
+
+    /// Removes the row with this key, whatever its version.
+    pub async fn delete(&self, key: impl Into<Key>) -> Result<()> {
+        self.delete_record(&Record::with_key(key)?).await
+    }
+
+    /// Removes the row with this key, and tells whether there was one.
+    pub async fn try_delete(&self, key: impl Into<Key>) -> Result<bool> {
+        Ok(unless(ErrorKind::NotFound, self.delete(key).await)?.is_some())
+    }
+
+    /// Removes the row of `record`, and checks its version if that is set.
+    pub async fn delete_record(&self, record: &Record<S>) -> Result<()> {
+        self.write(Operation::Delete, &mut record.clone(), false).await
+    }
+
+    /// A query of all rows.
+    pub fn all(&self) -> Select<S, C> {
+        Select::new(self.clone())
+    }
+
+    /// A query of the rows that pass `filter`, which names fields and joins of the type.
+    pub fn query(
+        &self,
+        filter: &str,
+        values: impl IntoIterator<Item = impl Into<Input>>,
+    ) -> Result<Select<S, C>> {
+        Ok(self.all().and(Filter::parse(filter)?.bind(values)?))
+    }
+}

@@ -1,0 +1,85 @@
+//! Connections that fail in the middle of a commit.
+
+use std::io::Write;
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::harness::{Fault, Kind, Master, Proxy, Sidecar, until};
+
+on_masters!([postgres, mariadb]: outcomes_are_told_truly, outcomes_are_told_truly_with_a_feed);
+
+async fn outcomes_are_told_truly(kind: Kind) {
+    mistreat(kind, false);
+}
+
+async fn outcomes_are_told_truly_with_a_feed(kind: Kind) {
+    mistreat(kind, true);
+}
+
+fn mistreat(kind: Kind, follow: bool) {
+    let master = Master::new(kind, "CREATE TABLE t (id integer PRIMARY KEY)");
+    let proxy = Proxy::new(master.server().port);
+    let mut sidecar = Sidecar::at(
+        &master,
+        &master.url_at(proxy.port),
+        &format!("follow = {follow}\nresync_every = 'never'"),
+    );
+    let stored = |id| master.sql(&format!("SELECT count(*) FROM t WHERE id = {id}")) == "1";
+    let settle = |sidecar: &Sidecar| {
+        let quiet = || {
+            sidecar.status()["master"]["state"] == "up"
+                && sidecar.table_status("t")["followed"] == follow
+        };
+        until("it is quiet", || {
+            quiet()
+                && sidecar.drift() == Some(0)
+                && !sidecar.get("/v1/resyncs").text.contains("running")
+        });
+    };
+
+    for (id, (fault, lands)) in [
+        (Fault::DropCommit, false),
+        (Fault::DropReply, true),
+        (Fault::StallReply, true),
+        (Fault::HoldCommit, true),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        settle(&sidecar);
+        proxy.set(fault);
+        let reply = sidecar.post("/v1/tables/t/rows", json!({ "id": id }));
+        assert!(
+            [if lands { 201 } else { 503 }, 504].contains(&reply.status),
+            "{fault:?}: {}",
+            reply.text
+        );
+        if fault == Fault::HoldCommit {
+            reply.refused(504, "outcome_unknown");
+            assert!(!stored(id) && sidecar.row("t", id)["code"] == "not_found");
+        }
+        proxy.set(Fault::None);
+        until("the copy agrees", || {
+            stored(id) == lands && (sidecar.row("t", id)["id"] == id) == lands
+        });
+    }
+
+    // A client hangs up once its commit is on the way, and then the sidecar dies at that point.
+    for (id, killed) in [(10, false), (11, true)] {
+        settle(&sidecar);
+        proxy.set(Fault::HoldCommit);
+        let mut client =
+            std::net::TcpStream::connect(sidecar.url.trim_start_matches("http://")).unwrap();
+        write!(client, "POST /v1/tables/t/rows HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: 9\r\n\r\n{{\"id\":{id}}}").unwrap();
+        until("the commit is held", || proxy.fault() == Fault::Holding);
+        drop(client);
+        if killed {
+            sidecar.stop(Signal::KILL);
+            sidecar.start();
+            settle(&sidecar);
+        }
+        proxy.set(Fault::None);
+        until("the late commit arrives", || sidecar.row("t", id)["id"] == id);
+    }
+}

@@ -1,0 +1,8 @@
+//! Attempts to break the promises.
+
+mod bank;
+mod chaos;
+mod connections;
+mod crashes;
+mod disks;
+mod history;

@@ -1,0 +1,95 @@
+//! Throw-away servers, sidecars and stacks.
+
+mod events;
+mod master;
+mod proxy;
+mod server;
+mod sidecar;
+mod stack;
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+pub(crate) use events::Events;
+pub(crate) use master::{Kind, Master};
+pub(crate) use proxy::{Fault, Proxy};
+use rand::SeedableRng;
+pub(crate) use server::{Server, certificate, postgres_program};
+pub(crate) use sidecar::{Reply, Sidecar, nearcopy};
+pub(crate) use stack::{Stack, json};
+
+/// Only a test that fails waits this long.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Waits until `condition` holds.
+#[track_caller]
+pub(crate) fn until(what: &str, mut condition: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !condition() {
+        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+pub(crate) async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let began = Instant::now();
+    while !condition().await {
+        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+}
+
+/// A generator from `NEARCOPY_SEED`, or else from a seed of its own, which it prints.
+pub(crate) fn seeded() -> rand::rngs::StdRng {
+    let seed = std::env::var("NEARCOPY_SEED")
+        .map_or_else(|_| rand::random(), |seed| seed.parse().unwrap());
+    println!("NEARCOPY_SEED={seed}");
+    SeedableRng::seed_from_u64(seed)
+}
+
+/// What a command prints. It must succeed.
+#[track_caller]
+pub(crate) fn output(command: &mut Command) -> String {
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; ops/test installs it"));
+    let [printed, errors] =
+        [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    assert!(output.status.success(), "{command:?} failed: {errors}{printed}");
+    printed.trim_end_matches('\n').to_owned()
+}
+
+/// The most memory that a process has had, in bytes.
+pub(crate) fn peak_memory(process: impl std::fmt::Display) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    status
+        .split("VmHWM:")
+        .nth(1)
+        .unwrap()
+        .split_whitespace()
+        .next()
+        .unwrap()
+        .parse::<u64>()
+        .unwrap()
+        << 10
+}
+
+/// Makes tests of functions that take a [`Kind`], one for each kind listed.
+macro_rules! on_masters {
+    ($kinds:tt: $($test:ident),+ $(,)?) => { $(on_masters!(@module $test $kinds);)+ };
+    (@module $test:ident [$($kind:ident),+]) => {
+        mod $test {
+            $(on_masters!(@test $test $kind);)+
+        }
+    };
+    (@test $test:ident sqlite) => { on_masters!(@function $test sqlite Sqlite); };
+    (@test $test:ident postgres) => { on_masters!(@function #[ignore = "needs PostgreSQL"] $test postgres Postgres); };
+    (@test $test:ident mariadb) => { on_masters!(@function #[ignore = "needs MariaDB"] $test mariadb MariaDb); };
+    (@function $(#[$attribute:meta])? $test:ident $name:ident $kind:ident) => {
+        #[tokio::test(flavor = "multi_thread")]
+        $(#[$attribute])?
+        async fn $name() {
+            super::$test($crate::harness::Kind::$kind).await;
+        }
+    };
+}

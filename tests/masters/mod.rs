@@ -1,0 +1,7 @@
+//! What real databases hold: every type, any name, and the public samples.
+
+mod access;
+mod collations;
+mod samples;
+mod tables;
+mod types;
