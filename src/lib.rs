@@ -27,3 +27,7 @@ pub use nearcopy_local::{Local, LocalOptions};
 pub use nearcopy_replicator::{Replicated, ReplicatorOptions};
 pub use nearcopy_sql::{Follow, LentConnection, Sql, SqlConnectionCapability, SqlOptions, sqlx};
 pub use stack::{master, open, start};
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/library.md")]
+struct Manual;

@@ -18,3 +18,4 @@ mod local;
 mod masters;
 mod replication;
 mod sidecar;
+mod typed;

@@ -27,6 +27,9 @@ pub(crate) fn row_change(
         new.into_iter().map(|value| value.unwrap_or(Value::Null)).collect(),
     )
     .ok()?;
+    if from.as_ref().is_some_and(|from| *from != row.key()) {
+        out.push(FeedEvent::Rekeyed(table.name.clone()));
+    }
     if kept.is_empty() {
         out.extend(
             from.filter(|from| *from != row.key())

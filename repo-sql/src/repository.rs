@@ -20,6 +20,8 @@ use crate::pool::{Lease, Pool};
 use crate::statement::Writer;
 use crate::transaction::SqlTransaction;
 
+const SECOND_LOOK: std::time::Duration = std::time::Duration::from_millis(200);
+
 /// A SQL database. Clones share its connections.
 #[derive(Clone)]
 pub struct Sql {
@@ -212,30 +214,40 @@ impl Repository for Sql {
 #[async_trait]
 impl CatalogCapability for Sql {
     async fn refresh(&self) -> Result<Arc<Catalog>> {
-        let Shared { dialect, options, catalog, background, basis, .. } = &*self.shared;
+        let Shared { dialect, catalog, background, basis, .. } = &*self.shared;
         let mut basis = basis.lock().await;
         let mut lease = background.lease().await?;
         let found = dialect.fingerprint(&mut lease).await?;
         if found.is_none() || found != basis.fingerprint {
-            let discovered = dialect.discover(&mut lease).await?;
-            let mut selection = options.selection.clone();
-            for table in discovered.iter().map(|found| &found.schema) {
-                let Some((version, indexes)) = basis.declared.get(&table.name) else { continue };
-                // A declaration outlives its columns, and must not keep the table from being used.
-                let has = |name: &String| table.position(name).is_ok();
-                let usable = |index: &&Index| index.columns.iter().all(|part| has(&part.column));
-                let rules = selection.tables.entry(table.name.clone()).or_default();
-                rules.version_column = rules.version_column.take().or(version.clone().filter(has));
-                rules.indexes.extend(indexes.iter().filter(usable).cloned());
+            let mut fresh = self.shared.discover(&mut lease, &basis).await?;
+            // MySQL leaves out a table while it is being altered, so a loss is believed only twice.
+            if catalog.load().tables().iter().any(|table| fresh.get(&table.name).is_none()) {
+                tokio::time::sleep(SECOND_LOOK).await;
+                fresh = self.shared.discover(&mut lease, &basis).await?;
             }
-            let fresh =
-                nearcopy_core::backend::blocking(move || Ok(selection.apply(&discovered))).await?;
             if fresh != **catalog.load() {
                 catalog.store(Arc::new(fresh));
             }
             basis.fingerprint = found;
         }
         Ok(catalog.load_full())
+    }
+}
+
+impl Shared {
+    async fn discover(&self, lease: &mut Lease, basis: &Basis) -> Result<Catalog> {
+        let discovered = self.dialect.discover(lease).await?;
+        let mut selection = self.options.selection.clone();
+        for table in discovered.iter().map(|found| &found.schema) {
+            let Some((version, indexes)) = basis.declared.get(&table.name) else { continue };
+            // A declaration outlives its columns, and must not keep the table from being used.
+            let has = |name: &String| table.position(name).is_ok();
+            let usable = |index: &&Index| index.columns.iter().all(|part| has(&part.column));
+            let rules = selection.tables.entry(table.name.clone()).or_default();
+            rules.version_column = rules.version_column.take().or(version.clone().filter(has));
+            rules.indexes.extend(indexes.iter().filter(usable).cloned());
+        }
+        nearcopy_core::backend::blocking(move || Ok(selection.apply(&discovered))).await
     }
 }
 

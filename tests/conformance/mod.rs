@@ -53,6 +53,18 @@ pub(crate) enum Layers {
     Following(Kind),
 }
 
+impl Layers {
+    pub(crate) fn master(self) -> Option<Kind> {
+        match self {
+            Self::Local | Self::CachedLocal => None,
+            Self::Sql(kind)
+            | Self::CachedSql(kind)
+            | Self::Replicated(kind)
+            | Self::Following(kind) => Some(kind),
+        }
+    }
+}
+
 /// A repository, and what must live as long as it does.
 pub(crate) struct Subject {
     pub(crate) repository: Arc<dyn Repository>,
@@ -62,13 +74,9 @@ pub(crate) struct Subject {
 impl Subject {
     /// A master gets `schema`, and a local store `tables`.
     pub(crate) async fn new(layers: Layers, schema: &str, tables: Vec<Table>) -> Self {
-        let master = match layers {
-            Layers::Local | Layers::CachedLocal => Master::new(Kind::Sqlite, ""),
-            Layers::Sql(kind)
-            | Layers::CachedSql(kind)
-            | Layers::Replicated(kind)
-            | Layers::Following(kind) => Master::new(kind, schema),
-        };
+        let master = layers
+            .master()
+            .map_or_else(|| Master::new(Kind::Sqlite, ""), |kind| Master::new(kind, schema));
         let mut selection = Selection::default();
         selection.version_column = Some("version".into());
         let sql = async || {

@@ -188,7 +188,7 @@ impl Bank {
                 let mut done =
                     self.write(&write[step as usize % 3..][..1], &[(("slot", id), step)]).await;
                 if done.is_none() {
-                    eventually("the commit is over", async || self.dice.commits_are_over()).await;
+                    self.dice.await_commits().await;
                     let stored = self.backdoor.get("slot", &id.into()).await.unwrap();
                     done = Some(
                         stored.map(|row| number(&row, "step")) == (step % 3 > 0).then_some(step),
@@ -269,7 +269,7 @@ impl Bank {
         self.closed.store(true, SeqCst);
         tellers.into_iter().chain(cycles).chain(meddlers.await).for_each(|task| task.unwrap());
         self.dice.calm.store(true, SeqCst);
-        eventually("the commits are over", async || self.dice.commits_are_over()).await;
+        self.dice.await_commits().await;
 
         self.audit(&self.backdoor, "a lost or doubled write").await;
         let ledger = table(&self.backdoor, "ledger").await;

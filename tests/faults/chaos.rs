@@ -56,8 +56,11 @@ impl Dice {
         result
     }
 
-    pub(super) fn commits_are_over(&self) -> bool {
-        self.fates.lock().values().all(|fate| *fate != Outcome::Running)
+    /// Waits until no commit can land any more.
+    pub(super) async fn await_commits(&self) {
+        while self.fates.lock().values().any(|fate| *fate == Outcome::Running) {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
     }
 }
 

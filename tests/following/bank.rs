@@ -65,7 +65,7 @@ fn start_load(master: &Master, random: &mut StdRng) -> Child {
 
 /// The sum on which the three tables agree, in one snapshot.
 fn audit(sidecar: &Sidecar) -> i64 {
-    let reads = BOOKS.map(|(table, balance)| json!({ "table": table, "filter": format!("{balance} != ?"), "params": [0], "select": [balance], "limit": 10_000 }));
+    let reads = BOOKS.map(|(table, balance)| json!({ "table": table, "filter": format!("{balance} < ? | {balance} > ?"), "params": [0, 0], "select": [balance], "limit": 10_000 }));
     let reply = sidecar.post("/v1/reads", json!({ "reads": reads }));
     let sum = |at: usize| {
         reply.expect(200)["results"][at]["rows"]

@@ -52,7 +52,7 @@ async fn schema_changes_arrive(kind: Kind) {
 async fn cascades_arrive(kind: Kind) {
     let master = Master::new(kind, FAMILY);
     let stack = following(&master, "c").await;
-    master.sql("UPDATE a SET id = 7 WHERE id = 1; DELETE FROM a WHERE id = 2");
+    master.sql("UPDATE a SET id = 6 WHERE id = 1; UPDATE a SET id = 7 WHERE id = 6; DELETE FROM a WHERE id = 2");
     eventually("the children follow", async || {
         rows(&stack, "b").await == "3 1, 7 1, 7 2"
             && stack.row("c", 1).await["a"] == 7
@@ -106,7 +106,7 @@ async fn a_huge_transaction_arrives_whole_in_bounded_memory(kind: Kind) {
     let present = |id| sidecar.row("t", id)["n"] == 1;
     until("it arrives", || present(1));
     assert!(present(1_000_000));
-    assert_eq!(sidecar.table_status("t")["rows"], 1_000_000);
+    until("all of it is in place", || sidecar.table_status("t")["rows"] == 1_000_000);
     let peak = crate::harness::peak_memory(sidecar.pid().as_raw_pid());
     assert!(peak < 220 << 20, "{peak} bytes at the peak, for 220 MB of rows");
 }

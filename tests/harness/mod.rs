@@ -1,5 +1,6 @@
 //! Throw-away servers, sidecars and stacks.
 
+mod browser;
 mod events;
 mod master;
 mod proxy;
@@ -10,12 +11,13 @@ mod stack;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+pub(crate) use browser::Browser;
 pub(crate) use events::Events;
 pub(crate) use master::{Kind, Master};
 pub(crate) use proxy::{Fault, Proxy};
 use rand::SeedableRng;
 pub(crate) use server::{Server, certificate, postgres_program};
-pub(crate) use sidecar::{Reply, Sidecar, nearcopy};
+pub(crate) use sidecar::{Sidecar, nearcopy};
 pub(crate) use stack::{Stack, json};
 
 /// Only a test that fails waits this long.

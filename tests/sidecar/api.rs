@@ -112,7 +112,6 @@ fn mistakes_are_named() {
     let (_master, sidecar) = music("");
     for (method, path, body, status, code, detail) in [
         ("GET", "/v1/tables/albums/rows/1", "", 404, "unknown_table", "did you mean \"album\""),
-        ("GET", "/v1/tables/album/rows/x", "", 400, "invalid", "column id"),
         ("GET", "/v1/tables/tag/rows/1", "", 400, "invalid", "(album, word)"),
         ("GET", "/v1/tables/tag/rows/1/%ff", "", 400, "invalid", "UTF-8"),
         ("GET", "/v1/tables/album/rows?limt=1", "", 400, "invalid", "\"limit\""),

@@ -51,6 +51,8 @@ impl Replicator {
         let catalog = self.master.catalog();
         let parents: Vec<_> =
             applied.rows.into_iter().filter(|written| cascades(&catalog, written)).collect();
+        let updated = parents.iter().filter_map(|written| written.new.as_ref());
+        self.resync_children(updated.map(|row| row.table().name.clone()).collect());
         let mut waiting = self.follow_ups.waiting.lock();
         let mut unlisted = wholesale.clone();
         if waiting.parents.len() + parents.len() < MAX_WAITING {
@@ -64,6 +66,17 @@ impl Replicator {
             );
         }
         dependents(&catalog, unlisted).iter().for_each(|table| self.tables.mark_due(table));
+    }
+
+    /// Resyncs the tables that an update of `parents` cascades to unlogged. Their rows cannot be
+    /// traced by key, since a later update may have moved them again before they are read.
+    pub(crate) fn resync_children(&self, mut parents: BTreeSet<String>) {
+        if parents.is_empty() || self.feed.as_ref().is_none_or(|feed| feed.logs_cascades()) {
+            return;
+        }
+        let catalog = self.master.catalog();
+        parents.retain(|parent| catalog.dependents(parent).any(|(_, key)| key.acts_on_update));
+        dependents(&catalog, parents).iter().for_each(|table| self.tables.mark_due(table));
     }
 
     /// Has `rows` read from the master soon.

@@ -100,6 +100,7 @@ impl Replicator {
                     open.suspects.push((table.name.clone(), key))
                 }
                 FeedEvent::Suspect(table, _) => _ = open.reshaped.insert(table.name.clone()),
+                FeedEvent::Rekeyed(table) => _ = open.rekeyed.insert(table),
                 FeedEvent::Reshaped(table) => _ = open.reshaped.insert(table),
                 FeedEvent::Commit(position) if position < first_stop => {}
                 FeedEvent::Commit(position) => {
@@ -109,6 +110,7 @@ impl Replicator {
                     whole.spooled.append(&mut open.spooled);
                     whole.changes.append(&mut open.changes);
                     whole.reshaped.append(&mut open.reshaped);
+                    whole.rekeyed.append(&mut open.rekeyed);
                     whole.suspects.append(&mut open.suspects);
                     (whole_weight, open_weight, end) =
                         (whole_weight + open_weight + 64, 0, Some(latest));

@@ -3,12 +3,12 @@
 //! A table is *synced* while its copy is exactly the master's as of the feed's position. Changes to
 //! any other are dropped, and go only to a copy that is being loaded for it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use nearcopy_core::Result;
 use nearcopy_core::backend::{Batch, Change, Handle, detached};
 use nearcopy_core::capability::{Cause, Position};
+use nearcopy_core::{Result, Written};
 
 use super::Gate;
 use crate::follow::AHEAD;
@@ -21,9 +21,22 @@ pub(crate) struct Delivery {
     pub(crate) changes: Vec<Change>,
     pub(crate) reshaped: BTreeSet<String>,
     pub(crate) suspects: Vec<RowId>,
+    /// The tables in which a row got another key.
+    pub(crate) rekeyed: BTreeSet<String>,
     /// Earlier changes, and the tables that they are to.
     pub(crate) spool: Option<Handle>,
     pub(crate) spooled: BTreeSet<String>,
+}
+
+/// Each row from before its first change to after its last. A replay over rows that are ahead of it
+/// passes through old values, which no reader saw and no subscriber should.
+fn net_changes(rows: &[Written]) -> Vec<Written> {
+    let mut net = BTreeMap::new();
+    for written in rows {
+        let Some(row) = written.new.as_ref().or(written.old.as_ref()) else { continue };
+        net.entry(id_of(row)).or_insert_with(|| written.clone()).new.clone_from(&written.new);
+    }
+    net.into_values().filter(|written| written.old != written.new).collect()
 }
 
 impl Replicator {
@@ -88,7 +101,8 @@ impl Replicator {
         detached(async move {
             let gate = &mut *this.gate.lock().await;
             this.sort_out(gate, &mut delivery).await?;
-            let Delivery { changes, suspects, spool, spooled: mut wholesale, .. } = delivery;
+            let Delivery { changes, suspects, rekeyed, spool, spooled: mut wholesale, .. } =
+                delivery;
             wholesale.extend(
                 changes
                     .iter()
@@ -113,10 +127,14 @@ impl Replicator {
                             .any(|row| gate.pins.contains_key(&id_of(row)))
                 });
                 wholesale.iter().for_each(|table| this.changes.push_reset(table, Cause::Feed));
-                this.report(&applied.rows, Cause::Feed);
+                match gate.ahead {
+                    true => this.report(&net_changes(&applied.rows), Cause::Feed),
+                    false => this.report(&applied.rows, Cause::Feed),
+                }
                 this.follow_up(applied, &wholesale);
             }
             this.suspect(suspects);
+            this.resync_children(rekeyed);
             (gate.position, gate.spooling, gate.ahead) =
                 (Some(position), false, gate.ahead && !level);
             this.progress.send_modify(|progress| progress.reach(position));

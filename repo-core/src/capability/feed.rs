@@ -37,6 +37,8 @@ pub enum FeedEvent {
     Change(Change),
     /// The log did not tell all of this row, so it must be read once the transaction is applied.
     Suspect(Table, Key),
+    /// A row of this table got another key.
+    Rekeyed(String),
     /// This table changed in a way that its rows in the log do not tell.
     Reshaped(String),
     /// Everything up to this position has been delivered, and no transaction is open.

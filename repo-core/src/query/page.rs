@@ -125,3 +125,40 @@ impl Resolved {
         Ok(values)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::{Catalog, Column, Type};
+
+    fn resolve(token: Option<PageToken>) -> Result<Resolved> {
+        let table = Table::builder("t")
+            .column(Column::new("id", Type::Int))
+            .column(Column::new("word", Type::Text));
+        let query = Query::new("t").order_by(["-word"]);
+        token
+            .map_or(query.clone(), |token| query.after(token))
+            .resolve(&Catalog::new([table.key(["id"]).build()?], Default::default()))
+    }
+
+    proptest! {
+        #[test]
+        fn a_token_keeps_its_place(word: Option<String>, id: i64) {
+            let (query, place) = (resolve(None).unwrap(), vec![word.into(), id.into()]);
+            let token = PageToken::encode(&query.table, &query.order, &place);
+            prop_assert_eq!(resolve(Some(token)).unwrap().after, Some(place));
+        }
+
+        #[test]
+        fn a_forged_token_is_refused_or_is_a_whole_place(inside in r#"(,(1|1e999|"a"|null|\[|\{\}|.)){0,3}"#) {
+            let query = resolve(None).unwrap();
+            let forged = URL_SAFE_NO_PAD.encode(format!("[{}{inside}]", order_id(&query.table, &query.order)));
+            match resolve(Some(forged.into())) {
+                Ok(resolved) => prop_assert_eq!(resolved.after.unwrap().len(), 2),
+                Err(error) => prop_assert_eq!(error.kind(), crate::ErrorKind::Invalid),
+            }
+        }
+    }
+}

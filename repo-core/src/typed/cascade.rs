@@ -19,8 +19,12 @@ fn referring(child: &Table, reference: &ForeignKey, parent: &Row) -> Result<Quer
     })
 }
 
-fn needs_rows(database: &Database, table: &str) -> bool {
+fn has_listener(database: &Database, table: &str) -> bool {
     database.0.listeners.read().iter().any(|listener| listener.table == table)
+}
+
+fn needs_rows(database: &Database, table: &str) -> bool {
+    has_listener(database, table)
         || database
             .0
             .bindings
@@ -43,7 +47,10 @@ fn cascades_to_watched(database: &Database, catalog: &Catalog, table: &str) -> b
 }
 
 /// Whether a write to `table` concerns a listener or a large object.
-pub(super) fn is_watched(database: &Database, table: &str) -> bool {
+pub(super) fn is_watched(database: &Database, table: &str, operation: super::Operation) -> bool {
+    if operation != super::Operation::Delete {
+        return has_listener(database, table);
+    }
     needs_rows(database, table)
         || cascades_to_watched(database, &database.repository().catalog(), table)
 }

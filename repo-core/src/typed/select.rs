@@ -171,7 +171,7 @@ impl<S: Storable, C: Context> Select<S, C> {
     /// Deletes every row that matches, all or none, and returns how many there were.
     pub async fn delete_all(&self) -> Result<u64> {
         let (transaction, mut deleted) = (self.storage.enclose().await?, 0);
-        if self.storage.is_watched() {
+        if self.storage.is_watched(super::Operation::Delete) {
             let mut rows = transaction.untyped().await?.fetch(&self.query.for_update()).await?;
             while let Some(row) = rows.try_next().await? {
                 // It may have gone with an earlier one.

@@ -7,9 +7,9 @@ use crate::{Filter, Query, Result, Row, Type, Value, Write, Written};
 
 impl<S: Storable, C: Context> Storage<S, C> {
     /// Whether anything has to see each write.
-    pub(super) fn is_watched(&self) -> bool {
+    pub(super) fn is_watched(&self, operation: Operation) -> bool {
         !self.binding.triggers.read().is_empty()
-            || cascade::is_watched(self.database(), self.table())
+            || cascade::is_watched(self.database(), self.table(), operation)
     }
 
     /// A transaction of its own, or one nested in the storage's.
@@ -32,7 +32,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
         };
         let numbers = operation == Operation::Insert
             && record.slots.iter().zip(&S::model().fields).any(numbered);
-        let simple = !self.is_watched() && !numbers;
+        let simple = !self.is_watched(operation) && !numbers;
         let transaction = match self.context.parts() {
             (database, None) if simple => {
                 let written =

@@ -8,7 +8,7 @@ use nearcopy_core::{
     Error, Query, Reader, Repository, Result, Row, Table, TransactionOptions, Write,
 };
 
-use crate::storage::{Overlay, View};
+use crate::storage::View;
 use crate::{Local, LocalOptions};
 
 impl Local {
@@ -53,15 +53,15 @@ impl Local {
 
     async fn copy_sequences(&self, target: &Self) -> Result<()> {
         let source = Arc::clone(self.engine());
-        let copy = target.as_writer(move |_, writer| {
-            let mut overlay = Overlay::default();
+        let copy = target.as_writer(move |engine, writer| {
+            let mut view = View::new(engine.state());
             for entry in View::new(source.state())
                 .prefix(&source.meta, &source.meta.key(super::sequences::SEQUENCES))
             {
                 let (key, value) = entry?;
-                overlay.insert(key.to_vec(), value.to_vec());
+                view.overlay.insert(key.to_vec(), value.to_vec());
             }
-            writer.commit(overlay, None)
+            writer.commit(&mut view, None)
         });
         copy.await
     }

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use nearcopy_core::{ErrorKind, Result};
 use parking_lot::Mutex;
 
-use crate::storage::{Engine, Overlay};
+use crate::storage::{Engine, View};
 
 /// What the key of each sequence begins with, in the store's own tree.
 pub(super) const SEQUENCES: &str = "sequence/";
@@ -35,10 +35,10 @@ impl Sequences {
                 stored.and_then(|bytes| bytes.first_chunk().copied()).map_or(1, i64::from_be_bytes);
             let start = reserved.start.max(stored);
             let end = start.checked_add(BLOCK).ok_or_else(exhausted)?;
-            let mut overlay = Overlay::default();
-            overlay.insert(key, end.to_be_bytes());
+            let mut view = View::new(engine.state());
+            view.overlay.insert(key, end.to_be_bytes());
             engine.directory.mark_owned()?;
-            writer.commit(overlay, None)?;
+            writer.commit(&mut view, None)?;
             writer.persist()?;
             *reserved = start..end;
         }

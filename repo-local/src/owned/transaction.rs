@@ -232,9 +232,9 @@ impl Transaction for LocalTransaction {
             self.locked(|local, work| {
                 work.check()?;
                 let engine = local.engine();
-                let edit = std::mem::replace(&mut work.edit, Edit::new(engine, engine.state()));
+
                 let mut writer = engine.writer();
-                edit.commit(&mut writer)?;
+                work.edit.commit(&mut writer)?;
                 if engine.options.sync_commits { writer.persist() } else { Ok(()) }
             })
             .await?;

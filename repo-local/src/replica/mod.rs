@@ -218,7 +218,7 @@ impl Staged {
         Ok(staged)
     }
 
-    fn commit(self, writer: &mut Writer<'_>) -> Result<Applied> {
+    fn commit(mut self, writer: &mut Writer<'_>) -> Result<Applied> {
         self.edit.commit(writer)?;
         Ok(self.applied)
     }

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind::NotFound, Write};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use nearcopy_core::{Error, ErrorKind, Result};
 
@@ -11,11 +12,12 @@ const FORMAT: &str = "nearcopy 1\n";
 const OWNED: &str = "OWNED";
 /// Present once a read has met damage.
 const DAMAGED: &str = "DAMAGED";
+const HANDOVER: Duration = Duration::from_secs(1);
 
 /// A data directory that this process has locked.
 pub(crate) struct Directory {
     pub(crate) path: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 impl Directory {
@@ -27,14 +29,21 @@ impl Directory {
     fn prepare(path: &Path) -> Result<Self> {
         fs::create_dir_all(path)?;
         let lock = File::create(path.join("LOCK"))?;
-        lock.try_lock().map_err(|error| match error {
+        // Whoever had it may be letting go this moment, as in a restart.
+        let began = Instant::now();
+        let mut locked = lock.try_lock();
+        while matches!(locked, Err(fs::TryLockError::WouldBlock)) && began.elapsed() < HANDOVER {
+            std::thread::sleep(Duration::from_millis(10));
+            locked = lock.try_lock();
+        }
+        locked.map_err(|error| match error {
             fs::TryLockError::Error(error) => Error::from(error),
             fs::TryLockError::WouldBlock => ErrorKind::Busy
                 .because("another process is using it; stop that, or choose another directory"),
         })?;
         #[cfg(unix)]
         fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
-        let directory = Self { path: path.to_owned(), _lock: lock };
+        let directory = Self { path: path.to_owned(), lock };
         match fs::read(path.join("FORMAT")) {
             Ok(found) if found == FORMAT.as_bytes() => {}
             Ok(found) if found.starts_with(b"nearcopy ") => {
@@ -104,5 +113,14 @@ impl Directory {
         absent_is_fine(fs::remove_dir_all(&aside))?;
         absent_is_fine(fs::rename(self.store(), aside))?;
         Ok(absent_is_fine(fs::remove_file(self.path.join(DAMAGED)))?)
+    }
+}
+
+impl Drop for Directory {
+    fn drop(&mut self) {
+        // Closing the file is not enough while a child process that is starting has a copy of it.
+        if let Err(error) = self.lock.unlock() {
+            tracing::debug!(%error, "cannot unlock the data directory");
+        }
     }
 }

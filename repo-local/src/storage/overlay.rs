@@ -51,13 +51,31 @@ impl Overlay {
     }
 
     pub(super) fn spill(&mut self, engine: &Arc<Engine>) -> Result<()> {
-        for layer in &mut self.layers {
+        let mut at = 0;
+        while let Some(layer) = self.layers.get(at).cloned() {
             if let Layer::Memory(changes) = layer {
-                let draft = engine.draft(true)?;
-                engine
-                    .ingest(&draft.tree, changes.iter().map(|(key, value)| (&**key, &**value)))?;
-                *layer = Layer::Spilled(Arc::new(draft));
+                let entries = changes.iter().map(|(key, value)| (&**key, &**value));
+                match &self.layers[..at] {
+                    // One keyspace takes spill after spill, or each read would look in them all.
+                    [.., Layer::Spilled(below)]
+                        if Arc::strong_count(below) == 1 && !self.savepoints.contains(&at) =>
+                    {
+                        engine.ingest(&below.tree, entries)?;
+                        self.layers.remove(at);
+                        self.savepoints
+                            .iter_mut()
+                            .filter(|sealed| **sealed > at)
+                            .for_each(|sealed| *sealed -= 1);
+                        continue;
+                    }
+                    _ => {
+                        let draft = engine.draft(true)?;
+                        engine.ingest(&draft.tree, entries)?;
+                        self.layers[at] = Layer::Spilled(Arc::new(draft));
+                    }
+                }
             }
+            at += 1;
         }
         self.bytes = 0;
         Ok(())

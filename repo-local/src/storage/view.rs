@@ -56,16 +56,18 @@ impl View {
             if reverse { Box::new(entries.rev()) } else { Box::new(entries) }
         };
         let base = stored(self.state.snapshot.range(&tree.keyspace, range.clone()));
-        if self.overlay.layers.is_empty() {
+        if self.overlay.layers.is_empty() && self.state.unapplied.is_empty() {
             return base;
         }
-        let merged = self.overlay.layers.iter().fold(base, |below, layer| {
-            let above = match layer {
-                Layer::Memory(changes) => in_memory(changes.clone(), &range, reverse),
-                Layer::Spilled(draft) => stored(draft.tree.keyspace.range(range.clone())),
-            };
-            shadow(below.peekable(), above.peekable(), reverse)
-        });
+        let committed = self.state.unapplied.iter().cloned().map(Layer::Spilled);
+        let merged =
+            committed.chain(self.overlay.layers.iter().cloned()).fold(base, |below, layer| {
+                let above = match layer {
+                    Layer::Memory(changes) => in_memory(changes, &range, reverse),
+                    Layer::Spilled(draft) => stored(draft.tree.keyspace.range(range.clone())),
+                };
+                shadow(below.peekable(), above.peekable(), reverse)
+            });
         Box::new(merged.filter(|entry| !matches!(entry, Ok((_, value)) if value.is_empty())))
     }
 }

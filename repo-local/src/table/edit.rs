@@ -156,7 +156,7 @@ impl Edit {
         Ok(())
     }
 
-    pub(crate) fn commit(mut self, writer: &mut Writer<'_>) -> Result<()> {
+    pub(crate) fn commit(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         self.purge_damaged()?;
         self.view.state = self.engine.state();
         let mut counts = Vec::new();
@@ -168,7 +168,7 @@ impl Edit {
         }
         let tables = (!self.replaced.is_empty()).then(|| {
             let mut tables = (*self.view.state.tables).clone();
-            for (name, stored) in self.replaced {
+            for (name, stored) in self.replaced.drain() {
                 match stored {
                     Some(stored) => tables.insert(name, stored),
                     None => tables.remove(&name),
@@ -176,7 +176,7 @@ impl Edit {
             }
             tables
         });
-        writer.commit(self.view.overlay, tables)?;
+        writer.commit(&mut self.view, tables)?;
         counts.iter().for_each(|(stored, count)| stored.count.store(*count, Relaxed));
         Ok(())
     }

@@ -18,7 +18,7 @@ pub(super) struct Call<'a> {
     pub(super) server: &'a Server,
     pub(super) rights: Rights,
     route: &'static Route,
-    request: Request<Incoming>,
+    request: &'a mut Request<Incoming>,
 }
 
 fn decoded(text: &str, what: &str) -> Result<String> {
@@ -31,7 +31,7 @@ impl<'a> Call<'a> {
         server: &'a Server,
         rights: Rights,
         route: &'static Route,
-        request: Request<Incoming>,
+        request: &'a mut Request<Incoming>,
     ) -> Self {
         Self { server, rights, route, request }
     }

@@ -16,6 +16,7 @@ use crate::service::{Aged, Fields, Notice, Order, Style, Verb, to_json};
 const NDJSON: &str = "application/x-ndjson";
 /// How often an idle change stream sends a comment, by which either side notices that the other is gone.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
+const STALL: Duration = Duration::from_secs(60);
 const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
 fn aged(Aged(body, age): Aged<String>) -> Response {
@@ -46,9 +47,27 @@ async fn rows(call: &mut Call<'_>, mut fields: Fields) -> Result<Response> {
     let (service, table) = (&call.server.service, call.subject()?);
     if call.header(ACCEPT).is_some_and(|accepted| accepted.contains(NDJSON)) {
         let Aged(lines, age) = service.stream(&call.rights, &table, &mut fields).await?;
-        return Ok(reply::stream(NDJSON, lines).aged(age));
+        return Ok(reply::stream(NDJSON, impatient(lines)).aged(age));
     }
     service.page(&call.rights, &table, &mut fields).await.map(aged)
+}
+
+/// Lets go of `lines` if the client stops reading, since their snapshot holds memory.
+fn impatient(
+    mut lines: stream::BoxStream<'static, Result<String>>,
+) -> impl futures::Stream<Item = Result<String>> {
+    let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
+    let pump = tokio::spawn(async move {
+        while let Some(line) =
+            tokio::select! { line = lines.next() => line, () = sender.closed() => None }
+        {
+            let sent = sender.send_timeout(line?, STALL).await;
+            sent.map_err(|_| Error::invalid(format!("the client read nothing for {STALL:?}")))?;
+        }
+        Ok(())
+    });
+    let end = stream::once(async { pump.await?.map(|()| String::new()) });
+    stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok).chain(end)
 }
 
 pub(super) async fn list_rows(call: &mut Call<'_>) -> Result<Response> {

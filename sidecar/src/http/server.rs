@@ -4,7 +4,9 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hyper::body::Incoming;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use hyper::header::{CONNECTION, EXPECT};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Request, StatusCode};
@@ -17,7 +19,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::call::Call;
-use super::reply::{self, Response};
+use super::reply::{self, Response, ResponseExt};
 use super::routes::{self, Route};
 use super::{Connection, Listener, Metrics, guard};
 use crate::service::{Access, Rights, Service};
@@ -26,6 +28,8 @@ use crate::service::{Access, Rights, Service};
 const PATIENCE: Duration = Duration::from_secs(60);
 /// How long a stop waits for the requests under way.
 const DRAIN: Duration = Duration::from_secs(10);
+/// How long the rest of a refused body is read for.
+const LINGER: Duration = Duration::from_secs(2);
 /// How many connections past the limit are told so. Further ones are just closed.
 const REFUSALS: usize = 64;
 
@@ -140,7 +144,7 @@ async fn converse(
     }
 }
 
-async fn respond(server: &Server, request: Request<Incoming>) -> Response {
+async fn respond(server: &Server, mut request: Request<Incoming>) -> Response {
     let began = Instant::now();
     let route = routes::find(request.method(), request.uri().path());
     let number = route.as_ref().ok().map(|(number, _)| *number);
@@ -149,13 +153,24 @@ async fn respond(server: &Server, request: Request<Incoming>) -> Response {
             (Err(refusal), _) => *refusal,
             (Ok(_), Err(allowed)) => reply::no_route(&allowed),
             (Ok(rights), Ok((_, route))) => {
-                let mut call = Call::new(server, rights, route, request);
+                let mut call = Call::new(server, rights, route, &mut request);
                 let result = (route.handler)(&mut call).await;
                 result.unwrap_or_else(|error| reply::problem(&error, call.integers()))
             }
         };
     server.metrics.record(number, response.status(), began.elapsed());
-    response
+    if request.body().is_end_stream() || Box::pin(discard_body(request)).await {
+        return response;
+    }
+    response.with(CONNECTION, "close")
+}
+
+/// Reads what is left of a refused body, and tells whether it ended. A client that is cut off while
+/// it sends would never see the refusal.
+async fn discard_body(mut request: Request<Incoming>) -> bool {
+    let waits = request.headers().contains_key(EXPECT);
+    let discard = async { while let Some(Ok(_)) = request.body_mut().frame().await {} };
+    !waits && tokio::time::timeout(LINGER, discard).await.is_ok()
 }
 
 fn admit(

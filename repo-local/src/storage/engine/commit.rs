@@ -1,5 +1,6 @@
 //! Committing an overlay atomically, and showing it to readers.
 
+use std::ops::Bound;
 use std::sync::Arc;
 
 use fjall::{Keyspace, Slice};
@@ -9,7 +10,7 @@ use parking_lot::MutexGuard;
 
 use super::{Engine, State, Tables, catalog_of, keyspace_name};
 use crate::storage::overlay::Layer;
-use crate::storage::{Overlay, Tree};
+use crate::storage::{Draft, Overlay, Tree, View};
 
 /// While this key exists, the spilled layers that it lists are committed but not all applied.
 const REDO: &str = "redo";
@@ -44,9 +45,9 @@ impl Engine {
 }
 
 impl Writer<'_> {
-    /// Commits `overlay`, and with it a new set of `tables` if one is given.
-    pub(crate) fn commit(&mut self, mut overlay: Overlay, tables: Option<Tables>) -> Result<()> {
-        let engine = self.engine;
+    /// Commits the changes of `view`, and with them a new set of `tables` if one is given.
+    pub(crate) fn commit(&mut self, view: &mut View, tables: Option<Tables>) -> Result<()> {
+        let (engine, mut overlay) = (self.engine, std::mem::take(&mut view.overlay));
         if let Some(cause) = engine.failure() {
             return Err(ErrorKind::Storage.because(cause));
         }
@@ -66,49 +67,65 @@ impl Writer<'_> {
             [Layer::Memory(changes)] => {
                 self.write(changes.iter().map(|(k, v)| (k.clone(), v.clone())))?
             }
-            _ => self.commit_large(overlay)?,
+            _ => return self.commit_large(overlay, view, tables),
         }
         self.publish(tables);
         Ok(())
     }
 
-    /// Commits by listing the layers under the redo key, then applies them in pieces. Readers keep
-    /// the earlier snapshot meanwhile, and a crash is followed by applying them all again.
-    fn commit_large(&mut self, mut overlay: Overlay) -> Result<()> {
+    /// Commits by listing the layers under the redo key, then applies them in pieces. A crash is
+    /// followed by applying them all again.
+    ///
+    /// fjall keeps every write buffer that was filled since the oldest open snapshot. So readers
+    /// get a new snapshot after each piece, with the layers on top to make it whole.
+    fn commit_large(
+        &mut self,
+        mut overlay: Overlay,
+        view: &mut View,
+        tables: Option<Tables>,
+    ) -> Result<()> {
         overlay.spill(self.engine)?;
-        let listed = overlay.layers.iter().flat_map(|layer| match layer {
-            Layer::Spilled(draft) => draft.tree.prefix(),
-            Layer::Memory(_) => Vec::new(),
+        let spilled = |layer| if let Layer::Spilled(draft) = layer { Some(draft) } else { None };
+        let layers: Vec<_> = overlay.layers.into_iter().filter_map(spilled).collect();
+        let listed: Vec<_> = layers.iter().flat_map(|draft| draft.tree.prefix()).collect();
+        self.write([(self.engine.meta.key(REDO).into(), listed.into())].into_iter())?;
+        self.publish_under(layers.clone(), tables);
+        let applied = self.finish_redo(|writer| {
+            writer.publish_under(layers.clone(), None);
+            view.state = writer.engine.state();
         });
-        let marker = (self.engine.meta.key(REDO).into(), listed.collect::<Vec<_>>().into());
-        self.write([marker].into_iter())?;
-        self.finish_redo().map_err(|error| {
-            // Half is applied, and must never be shown. Only opening the store again can finish it.
+        applied.map(|()| self.publish(None)).map_err(|error| {
+            // Only opening the store again can finish it.
             self.engine.faults.fail(error.message());
             ErrorKind::OutcomeUnknown.because(format!("a large commit was cut short: {error}"))
         })
     }
 
-    pub(super) fn finish_redo(&mut self) -> Result<()> {
+    pub(super) fn finish_redo(&mut self, mut after_piece: impl FnMut(&mut Self)) -> Result<()> {
         let (engine, key) = (self.engine, self.engine.meta.key(REDO));
         let Some(listed) = engine.faults.check(engine.meta.keyspace.get(&key))? else {
             return Ok(());
         };
         for id in listed.chunks(Tree::PREFIX).map(Tree::id_of) {
-            let (mut piece, mut bytes) = (Vec::new(), 0);
-            for entry in
-                engine.existing(id, true).map_err(|e| engine.faults.damage(e))?.keyspace.iter()
-            {
-                let (key, value) = engine.faults.check(entry.into_inner())?;
-                bytes += key.len() + value.len() + 64;
-                // Copies, or the write buffers would keep whole blocks of the layer in memory.
-                piece.push((Slice::from(&*key), Slice::from(&*value)));
-                if bytes > REDO_BATCH {
-                    self.write(piece.drain(..))?;
-                    bytes = 0;
+            let layer = engine.existing(id, true).map_err(|e| engine.faults.damage(e))?;
+            let mut after = Bound::Unbounded;
+            loop {
+                // An iterator is a snapshot too, so each piece has its own.
+                let (mut piece, mut bytes) = (Vec::new(), 0);
+                for entry in layer.keyspace.range::<Slice, _>((after, Bound::Unbounded)) {
+                    let (key, value) = engine.faults.check(entry.into_inner())?;
+                    bytes += key.len() + value.len() + 64;
+                    // Copies, or the write buffers would keep whole blocks of the layer in memory.
+                    piece.push((Slice::from(&*key), Slice::from(&*value)));
+                    if bytes > REDO_BATCH {
+                        break;
+                    }
                 }
+                let Some((last, _)) = piece.last() else { break };
+                after = Bound::Excluded(last.clone());
+                self.write(piece.into_iter())?;
+                after_piece(self);
             }
-            self.write(piece.into_iter())?;
         }
         self.write([(key.into(), Slice::empty())].into_iter())
     }
@@ -147,6 +164,12 @@ impl Writer<'_> {
 
     /// Shows readers what is committed. Trees that `tables` no longer has are retired.
     pub(crate) fn publish(&mut self, tables: Option<Tables>) {
+        // After a failure, a large commit may be half applied.
+        let unapplied = self.engine.failure().map(|_| self.engine.state().unapplied.clone());
+        self.publish_under(unapplied.unwrap_or_default(), tables);
+    }
+
+    fn publish_under(&mut self, unapplied: Vec<Arc<Draft>>, tables: Option<Tables>) {
         let (engine, before) = (self.engine, self.engine.state());
         let (tables, catalog) = match tables {
             None => (before.tables.clone(), before.catalog.clone()),
@@ -162,7 +185,7 @@ impl Writer<'_> {
             }
         };
         let (snapshot, faults) = (engine.db.snapshot(), engine.faults.clone());
-        engine.published.store(Arc::new(State { snapshot, faults, tables, catalog }));
+        engine.published.store(Arc::new(State { snapshot, unapplied, faults, tables, catalog }));
     }
 
     /// Makes all commits survive a power cut.

@@ -35,6 +35,8 @@ pub(crate) type Tables = HashMap<String, Arc<Stored>>;
 /// Everything that one reader sees.
 pub(crate) struct State {
     pub(super) snapshot: Snapshot,
+    /// The layers of a large commit, oldest first, while the snapshot has only part of them.
+    pub(super) unapplied: Vec<Arc<Draft>>,
     pub(super) faults: Arc<Faults>,
     pub(crate) tables: Arc<Tables>,
     pub(crate) catalog: Arc<Catalog>,
@@ -49,10 +51,15 @@ impl State {
     }
 
     pub(crate) fn get(&self, tree: &Tree, key: &[u8]) -> Result<Option<Slice>> {
-        match key.len() {
-            ..=MAX_LENGTH => self.faults.check(self.snapshot.get(&tree.keyspace, key)),
-            _ => Ok(None),
+        if key.len() > MAX_LENGTH {
+            return Ok(None);
         }
+        for layer in self.unapplied.iter().rev() {
+            if let Some(value) = self.faults.check(layer.tree.keyspace.get(key))? {
+                return Ok(Some(value).filter(|value| !value.is_empty()));
+            }
+        }
+        self.faults.check(self.snapshot.get(&tree.keyspace, key))
     }
 
     pub(super) fn trees(&self) -> impl Iterator<Item = &Tree> {
@@ -106,7 +113,13 @@ impl Engine {
         let db = faults.check(builder.open())?;
         let keyspace = faults.check(db.keyspace(SHARED, || keyspace_options(options)))?;
         let (tables, catalog) = Default::default();
-        let state = State { snapshot: db.snapshot(), faults: faults.clone(), tables, catalog };
+        let state = State {
+            snapshot: db.snapshot(),
+            unapplied: Vec::new(),
+            faults: faults.clone(),
+            tables,
+            catalog,
+        };
         let engine = Arc::new(Self {
             options: options.clone(),
             published: ArcSwap::from_pointee(state),
@@ -120,7 +133,7 @@ impl Engine {
             directory: directory.clone(),
         });
         let mut writer = engine.writer();
-        writer.finish_redo()?;
+        writer.finish_redo(|_| {})?;
         writer.publish(None);
         let view = View::new(engine.state());
         let mut tables = Tables::default();

@@ -66,7 +66,8 @@ impl Binlog {
             Err(error) if error.kind() == ErrorKind::Invalid => {
                 lease.one("SHOW BINARY LOG STATUS").await
             }
-            status => status,
+            // A global grant counts only for connections that are opened after it.
+            status => status.inspect_err(|_| lease.spoil()),
         }
     }
 

@@ -1,0 +1,45 @@
+//! Measures nearcopy beside its peers, on servers of its own, and prints a Markdown table.
+
+mod client;
+mod copying;
+mod embedded;
+mod feed;
+mod postgres;
+mod process;
+mod report;
+mod serving;
+mod sidecar;
+
+use anyhow::{Result, ensure};
+
+use postgres::Postgres;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const ROWS: i64 = 1_000_000;
+const HOT: i64 = 10_000;
+const PARTS: [&str; 7] = ["reads", "http", "fill", "resync", "writes", "feed", "scale"];
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let chosen: Vec<_> = std::env::args().skip(1).collect();
+    ensure!(chosen.iter().all(|part| PARTS.contains(&part.as_str())), "the parts are {PARTS:?}");
+    let master = Postgres::start().await?;
+    master.create_items(ROWS)?;
+    report::header();
+    for part in
+        PARTS.into_iter().filter(|part| chosen.is_empty() || chosen.iter().any(|name| name == part))
+    {
+        match part {
+            "reads" => embedded::reads(&master).await?,
+            "http" => serving::run(&master).await?,
+            "fill" => copying::fill(&master).await?,
+            "resync" => copying::resync(&master).await?,
+            "writes" => embedded::writes(&master).await?,
+            "feed" => feed::run(&master).await?,
+            _ => copying::scale().await?,
+        }
+    }
+    Ok(())
+}

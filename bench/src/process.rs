@@ -1,0 +1,54 @@
+//! Other programs, which end when they are dropped.
+
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+
+pub(crate) struct Process(Child);
+
+impl Process {
+    pub(crate) fn start(command: &mut Command) -> Result<Self> {
+        let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+        child.map(Self).with_context(|| format!("cannot start {command:?}"))
+    }
+
+    pub(crate) fn peak_megabytes(&self) -> Result<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        Ok(number_after(&status, "VmHWM:")? * 1024.0 / 1e6)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if kill_process(Pid::from_child(&self.0), Signal::INT).is_ok() {
+            drop(self.0.wait());
+        }
+    }
+}
+
+/// What a command prints. It must succeed.
+pub(crate) fn output(command: &mut Command) -> Result<String> {
+    let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+pub(crate) fn number_after(text: &str, label: &str) -> Result<f64> {
+    let rest = text.split_once(label).with_context(|| format!("no {label} in {text}"))?.1;
+    Ok(rest.trim_start().split([' ', '"']).next().unwrap_or_default().parse()?)
+}
+
+pub(crate) fn free_port() -> Result<u16> {
+    Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}
+
+pub(crate) async fn until(mut condition: impl AsyncFnMut() -> Result<bool>) -> Result<()> {
+    let began = Instant::now();
+    while !condition().await? {
+        ensure!(began.elapsed() < Duration::from_secs(900), "gave up waiting");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    Ok(())
+}

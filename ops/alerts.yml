@@ -1,0 +1,49 @@
+# Prometheus rules. docs/runbook.md says what to do about each.
+groups:
+  - name: nearcopy
+    rules:
+      - alert: NearcopyMasterDown
+        expr: nearcopy_master_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} cannot reach its master, and refuses writes" }
+      - alert: NearcopyStorageFailed
+        expr: nearcopy_storage_failed == 1
+        labels: { severity: critical }
+        annotations: { summary: "The disk of {{ $labels.instance }} is full or failing" }
+      - alert: NearcopyTableFailed
+        expr: nearcopy_table_failed == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} cannot copy {{ $labels.table }}" }
+      - alert: NearcopyNotReady
+        expr: nearcopy_ready == 0
+        for: 30m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} has not finished its first fill" }
+      # Four times the default resync_every.
+      - alert: NearcopyTableStale
+        expr: nearcopy_table_age_seconds > 1200
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.table }} was last current {{ $value | humanizeDuration }} ago" }
+      - alert: NearcopyFeedBehind
+        expr: nearcopy_feed_down == 1 or nearcopy_feed_lag_seconds > 30
+        for: 2m
+        labels: { severity: warning }
+        annotations: { summary: "The change feed of {{ $labels.instance }} is down or behind" }
+      - alert: NearcopyRetainedWal
+        expr: nearcopy_retained_wal_bytes > 5e9
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "The master keeps {{ $value | humanize }}B of WAL for {{ $labels.instance }}" }
+      # Drift is expected where the master has other writers and is not followed.
+      - alert: NearcopyDrift
+        expr: increase(nearcopy_drift_rows_total[30m]) > 0
+        labels: { severity: info }
+        annotations: { summary: "A resync found drift in {{ $labels.table }}" }
+      - alert: NearcopyErrors
+        expr: rate(nearcopy_responses_total{class="5xx"}[5m]) > 1
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} answers with server errors" }

@@ -1,0 +1,123 @@
+//! Data directories of released formats, which every later version must open whole.
+//!
+//! For a new format, set `NEARCOPY_NEW_FIXTURE` to the archive to write, and add it to `FIXTURES`.
+//! Never write an archive again.
+
+use std::process::Command;
+
+use nearcopy::capability::{DefineCapability, IndexInfoCapability};
+use nearcopy::*;
+
+use crate::harness::{Kind, Master, Stack, output};
+
+const FIXTURES: [&str; 1] = ["tests/fixtures/format-1.tar.gz"];
+const ROWS: usize = 6000;
+
+/// A local table with a column of each type, as the text that each value is given and printed as.
+const VALUES: [(&str, Type, &str); 10] = [
+    ("id", Type::Int, "-5"),
+    ("flag", Type::Bool, "true"),
+    ("ratio", Type::Float64, "0.1"),
+    ("price", Type::Decimal, "\"4.50\""),
+    ("word", Type::Text, "\"d\u{e9}j\u{e0}\""),
+    ("bytes", Type::Bytes, "\"AP8=\""),
+    ("day", Type::Date, "\"0044-03-15 BC\""),
+    ("at", Type::TimestampTz, "\"2024-01-31T10:00:00.5Z\""),
+    ("wall", Type::Timestamp, "\"infinity\""),
+    ("json", Type::Json, "{\"a\":1.50}"),
+];
+
+async fn next_number(stack: &Stack) -> i64 {
+    stack
+        .begin(TransactionOptions::default())
+        .await
+        .unwrap()
+        .next_value("own", "numbers")
+        .await
+        .unwrap()
+}
+
+async fn write_fixture(archive: &str) {
+    let master = Master::new(
+        Kind::Sqlite,
+        "CREATE TABLE copied (id integer PRIMARY KEY, tag CI UNIQUE, pad text)",
+    );
+    master.generate("copied", "i, 'Tag' || i, printf('%.200c', 'x')", ROWS);
+    let stack = Stack::new(&master).await;
+    stack.write(&Write::delete("copied", 1)).await.unwrap();
+
+    let (store, evolution) = (stack.require::<dyn DefineCapability>().unwrap(), Default::default());
+    let own = || {
+        VALUES.iter().fold(Table::builder("own").key(["-id"]), |table, (name, ty, _)| {
+            table.column(Column::new(*name, ty.clone()))
+        })
+    };
+    store.define(vec![own().build().unwrap()], &evolution).await.unwrap();
+    stack
+        .write(&VALUES.iter().fold(Write::insert("own"), |write, (name, _, json)| {
+            write.set(*name, Input::Json((*json).into()))
+        }))
+        .await
+        .unwrap();
+    let later = own()
+        .column(Column::new("added", Type::Int).default(7))
+        .index(Index::on(["-price", "day", "at"]));
+    store.define(vec![later.build().unwrap()], &evolution).await.unwrap();
+    next_number(&stack).await;
+    stack.close().await;
+    output(
+        Command::new("tar")
+            .args(["-czSf", archive, "--owner=0", "--group=0", "--numeric-owner", "-C"])
+            .arg(master.directory.path())
+            .arg("replica"),
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_released_format_opens_whole() {
+    if let Ok(archive) = std::env::var("NEARCOPY_NEW_FIXTURE") {
+        write_fixture(&archive).await;
+    }
+    for fixture in FIXTURES {
+        let master = Master::new(Kind::Sqlite, "");
+        output(
+            Command::new("tar")
+                .args(["-xzf", fixture, "--no-same-owner", "-C"])
+                .arg(master.directory.path()),
+        );
+        let stack =
+            Stack::with(&master, |options, _| options.url = "sqlite:no-such.db".into()).await;
+
+        let copied = Query::new("copied").all(&*stack).await.unwrap();
+        let expected = (2..=ROWS)
+            .map(|id| format!(r#"{{"id":{id},"tag":"Tag{id}","pad":"{}"}}"#, "x".repeat(200)));
+        assert!(copied.iter().map(Row::to_json).eq(expected));
+        let examined = || stack.require::<dyn IndexInfoCapability>().unwrap().rows_examined();
+        let before = examined();
+        let by_tag = Query::parse("copied", "tag = ?").unwrap().bind(["TAG77"]).unwrap();
+        assert_eq!(by_tag.one(&*stack).await.unwrap().key(), 77.into());
+
+        let own = Query::parse("own", "price = ? & day < ?")
+            .unwrap()
+            .bind(["4.5", "0001-01-01"])
+            .unwrap()
+            .one(&*stack)
+            .await
+            .unwrap();
+        let members =
+            String::from_iter(VALUES.iter().map(|(name, _, json)| format!("\"{name}\":{json},")));
+        assert_eq!(own.to_json(), format!("{{{members}\"added\":7}}"));
+        assert!(examined() - before < 10, "the index was used");
+        assert!(next_number(&stack).await > 1);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_later_format_is_refused() {
+    let directory = tempfile::tempdir().unwrap();
+    std::fs::write(directory.path().join("FORMAT"), "nearcopy 99\n").unwrap();
+    assert_eq!(
+        Local::open(LocalOptions::new(directory.path())).await.unwrap_err().kind(),
+        ErrorKind::Unsupported
+    );
+}

@@ -1,0 +1,105 @@
+use std::io::SeekFrom;
+use std::process::Command;
+
+use nearcopy::{Query, Reader};
+use tokio::io::AsyncReadExt;
+
+use super::*;
+use crate::conformance::on_stacks;
+use crate::harness::{output, peak_memory};
+
+on_stacks!(large_objects_are_read_and_written_in_place);
+
+async fn large_objects_are_read_and_written_in_place(layers: Layers) {
+    let Shop { database, customers, purchases, _subject } = shop(layers).await;
+    let mut expected = Vec::from_iter((0..200_000).map(|n| (n % 251) as u8));
+    let transaction = database.begin().await.unwrap();
+    let mut scan = purchases.within(&transaction).open(1, Purchase::SCAN).await.unwrap();
+    scan.copy_from(&*expected).await.unwrap();
+    scan.seek(SeekFrom::Start(61_438)).await.unwrap();
+    scan.write("across").await.unwrap();
+    scan.set_length(130_000).await.unwrap();
+    scan.seek(SeekFrom::End(200_000)).await.unwrap();
+    scan.write("!").await.unwrap();
+    purchases
+        .within(&transaction)
+        .open(1, Purchase::REMARK)
+        .await
+        .unwrap()
+        .write("d\u{e9}j\u{e0}")
+        .await
+        .unwrap();
+    transaction.commit().await.unwrap();
+    expected[61_438..61_444].copy_from_slice(b"across");
+    expected.splice(130_000.., [0; 200_000].into_iter().chain(*b"!"));
+
+    let dropped = database.begin().await.unwrap();
+    purchases.within(&dropped).open(1, Purchase::SCAN).await.unwrap().set_length(0).await.unwrap();
+    drop(dropped);
+    let (snapshot, mut read) = (database.snapshot().await.unwrap(), Vec::new());
+    purchases
+        .within(&snapshot)
+        .open(1, Purchase::SCAN)
+        .await
+        .unwrap()
+        .copy_to(&mut read)
+        .await
+        .unwrap();
+    assert!(read == expected);
+    assert_eq!(
+        purchases.within(&snapshot).open(1, Purchase::REMARK).await.unwrap().text().await.unwrap(),
+        "d\u{e9}j\u{e0}"
+    );
+    drop(snapshot);
+
+    customers.delete(1).await.unwrap();
+    let parts =
+        Query::new(if layers.master().is_some() { "nearcopy_lob" } else { "nearcopy_local_lob" });
+    assert_eq!(
+        Reader::count(database.repository(), &parts).await.unwrap(),
+        0,
+        "they go with their row"
+    );
+}
+
+/// It runs itself again, alone in a process, whose memory it can then measure.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_value_of_200_mb_passes_in_little_memory() {
+    const LENGTH: u64 = 200_000_000;
+    if std::env::var_os("ALONE").is_none() {
+        let printed = output(
+            Command::new(std::env::current_exe().unwrap())
+                .arg("a_value_of_200_mb")
+                .env("ALONE", "1"),
+        );
+        return assert!(printed.contains("1 passed"), "{printed}");
+    }
+    let directory = tempfile::tempdir().unwrap();
+    let local =
+        nearcopy::Local::open(nearcopy::LocalOptions::new(directory.path()).memory(16 << 20))
+            .await
+            .unwrap();
+    let database = Database::new(std::sync::Arc::new(local));
+    database.storage().await.unwrap().insert(&customer("kim@example.org", "Oslo")).await.unwrap();
+    let purchases = database.storage().await.unwrap();
+    purchases.insert(&purchase(1, 0)).await.unwrap();
+    let before = peak_memory("self");
+
+    let transaction = database.begin().await.unwrap();
+    purchases
+        .within(&transaction)
+        .open(1, Purchase::SCAN)
+        .await
+        .unwrap()
+        .copy_from(tokio::io::repeat(7).take(LENGTH))
+        .await
+        .unwrap();
+    dbg!(before, peak_memory("self"));
+    transaction.commit().await.unwrap();
+    dbg!(peak_memory("self"));
+    let snapshot = database.snapshot().await.unwrap();
+    let mut scan = purchases.within(&snapshot).open(1, Purchase::SCAN).await.unwrap();
+    assert_eq!(scan.copy_to(tokio::io::sink()).await.unwrap(), LENGTH);
+    let growth = peak_memory("self") - before;
+    assert!(growth < LENGTH / 3, "it took {growth} bytes");
+}
