@@ -110,7 +110,7 @@ pub(crate) async fn resync(master: &Postgres) -> Result<()> {
                 "-c",
                 "%",
             ]))?;
-            ensure!(lines.lines().count() == 200, "reladiff found {lines}");
+            ensure!(lines.matches("SKU-").count() == 200, "reladiff found {lines}");
             Ok(())
         };
         Ok([ours, sent, copy_seconds(master).await?, seconds(diff).await?])

@@ -139,7 +139,7 @@ pub(crate) async fn reads(master: &Postgres) -> Result<()> {
 pub(crate) async fn writes(master: &Postgres) -> Result<()> {
     let (directory, mut last) = (tempfile::tempdir()?, 0);
     // Each row is written once, so its version is known.
-    let mut fresh = || Vec::from_iter((0..2000).map(|_| (last, last += 1).0 * 7919 % ROWS + 1));
+    let mut fresh = || Vec::from_iter((0..500).map(|_| (last, last += 1).0 * 7919 % ROWS + 1));
     for (commit, work, target) in [
         ("on", "embedded versioned write", Target::AtMost(1.4)),
         ("off", "the same with synchronous_commit off", Target::None),
@@ -148,7 +148,7 @@ pub(crate) async fn writes(master: &Postgres) -> Result<()> {
         let mut config = Config::new(&master.url(), directory.path().join(commit));
         config.version_column = Some("version".into());
         let (stack, mut connection) = (nearcopy::open(&config).await?, master.connect().await?);
-        let [ours, bare] = medians(9, async || {
+        let [ours, bare] = medians(21, async || {
             let through = async |id| {
                 let written = stack.write(&Write::update("items", id).set("name", "renamed").set("version", 1)).await?;
                 ensure!(written.new.context("no row")?.get("version")?.as_i64() == Some(2), "a wrong version");

@@ -91,7 +91,7 @@ impl Postgres {
     /// pgbench, with `script` as prepared statements.
     pub(crate) fn pgbench(&self, script: &str, options: &str) -> Result<Command> {
         let (file, mut command) = (self.directory.path().join("script.sql"), program("pgbench"));
-        std::fs::write(&file, script)?;
+        std::fs::write(&file, format!("{script};\n"))?;
         command
             .args(["-n", "-M", "prepared", "-f"])
             .arg(file)

@@ -12,7 +12,7 @@ use crate::report::{Target, medians, percentile, row};
 use crate::sidecar::Sidecar;
 use crate::{HOT, ROWS};
 
-const SECONDS: u64 = 3;
+const SECONDS: u64 = 2;
 
 fn by_key(keys: i64) -> Load {
     Load {
@@ -54,7 +54,7 @@ pub(crate) async fn run(master: &Postgres) -> Result<()> {
     for (keys, work) in
         [(HOT, "HTTP read by key, 10,000 hot keys"), (ROWS, "HTTP read by key, all keys")]
     {
-        let get = format!("-p {port} -t get -c 16 -n 250000 -r {keys} --csv");
+        let get = format!("-p {port} -t get -c 16 -n 120000 -r {keys} --csv");
         let [ours, redis, postgres] = medians(5, async || {
             let redis = number_after(
                 &output(Command::new("redis-benchmark").args(get.split(' ')))?,
@@ -83,11 +83,26 @@ pub(crate) async fn run(master: &Postgres) -> Result<()> {
         },
     };
     let script = "\\set category random(0, 999)\nSELECT * FROM items WHERE category = :category ORDER BY price LIMIT 20";
-    let [ours, postgres] = medians(5, async || {
-        Ok([query.rate(sidecar.port, SECONDS)?, master.rate(script, SECONDS)?])
+    // A parameter that never repeats keeps the results out of the cache.
+    let path = |category| {
+        let (filter, bound) = ("category%3D%3F%26id%3C%3F", rand::random_range(ROWS + 1..i64::MAX));
+        format!(
+            "/v1/tables/items/rows?filter={filter}&param={category}&param={bound}&order=price&limit=20"
+        )
+    };
+    let [ours, uncached, postgres] = medians(5, async || {
+        let uncached = Load { path, ..query }.rate(sidecar.port, SECONDS)?;
+        Ok([query.rate(sidecar.port, SECONDS)?, uncached, master.rate(script, SECONDS)?])
     })
     .await?;
     row("HTTP indexed query, 20 rows", "/s", ours, ("PostgreSQL", postgres), Target::AtLeast(1.5));
+    row(
+        "the same, when no result is cached",
+        "/s",
+        uncached,
+        ("PostgreSQL", postgres),
+        Target::None,
+    );
 
     let p99 = || by_key(ROWS).run(sidecar.port, SECONDS).map(|times| percentile(times, 0.99));
     let [alone, during] = medians(5, async || {

@@ -49,15 +49,15 @@ impl ReplicaCapability for Guarded<dyn ReplicaCapability> {
         table: &Table,
         after: Option<Key>,
         limit: usize,
-        visit: Visitor,
+        visitor: Box<dyn Visitor>,
     ) -> Result<Option<Key>> {
-        self.inner.scan(table, after, limit, visit).await
+        self.inner.scan(table, after, limit, visitor).await
     }
 
     async fn apply(&self, batch: Batch) -> Result<Applied> {
         let add = |mut hashes: Vec<u64>, change: &Change| {
             hashes.extend(
-                change.keys()?.iter().map(|key| self.cache.hash(&change.table().name, key)),
+                change.keys()?.iter().flat_map(|key| self.cache.reach(&change.table().name, key)),
             );
             Some(hashes)
         };

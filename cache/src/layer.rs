@@ -50,7 +50,7 @@ impl Reader for Cached {
     }
 
     async fn fetch(&self, query: &Query) -> Result<Rows> {
-        self.inner.fetch(query).await
+        self.cache.fetch(&*self.inner, query).await
     }
 
     async fn count(&self, query: &Query) -> Result<u64> {
@@ -117,7 +117,7 @@ impl CachedTransaction {
                 || (may_cascade && self.catalog().dependents(&table.name).next().is_some());
             match &mut *reach {
                 Some(hashes) if !spreads && hashes.len() < MAX_REACH => {
-                    hashes.push(self.cache.hash(&table.name, &row.key()))
+                    hashes.extend(self.cache.reach(&table.name, &row.key()))
                 }
                 reach => return *reach = None,
             }

@@ -1,9 +1,11 @@
 //! A layer that keeps rows read by key in memory, within a bound in bytes.
 //!
-//! It remembers absence too. Queries pass through to the store below.
+//! It remembers absence too, and the results of small queries that repeat.
 
+mod doorkeeper;
 mod guard;
 mod layer;
+mod queries;
 mod rows;
 mod stamps;
 

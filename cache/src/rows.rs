@@ -9,21 +9,27 @@ use nearcopy_core::capability::{CacheStats, CacheStatsCapability};
 use nearcopy_core::{Key, Reader, Result, Row};
 
 use crate::CacheOptions;
+use crate::doorkeeper::Doorkeeper;
+use crate::queries::Answer;
 use crate::stamps::Stamps;
 
 /// What moka spends on an entry.
 const OVERHEAD: usize = 200;
 
 #[derive(Clone)]
-enum Held {
+pub(crate) enum Held {
+    Answer(Arc<Answer>),
     Row(Row),
     Absent(Arc<(String, Key)>),
 }
 
 pub(crate) struct RowCache {
     /// By the hash of table and key, so that a look-up copies nothing: the stamp, and what it is for.
-    entries: moka::sync::Cache<u64, (u64, Held), RandomState>,
-    hasher: foldhash::quality::RandomState,
+    pub(crate) entries: moka::sync::Cache<u64, (u64, Held), RandomState>,
+    pub(crate) doorkeeper: Doorkeeper,
+    /// Past this many bytes, a row is kept only when it is asked for again.
+    nearly_full: u64,
+    pub(crate) hasher: foldhash::quality::RandomState,
     pub(crate) stamps: Stamps,
     hits: AtomicU64,
     misses: AtomicU64,
@@ -33,12 +39,17 @@ impl RowCache {
     pub(crate) fn new(options: &CacheOptions) -> Self {
         let weigh = |_: &u64, (_, held): &(u64, Held)| {
             let bytes = match held {
-                Held::Row(row) => row.weight(),
+                Held::Row(row) => row.kept_weight(),
+                Held::Answer(answer) => answer.weight(),
                 Held::Absent(absent) => absent.0.len() + absent.1.weight(),
             };
             u32::try_from(bytes + OVERHEAD).unwrap_or(u32::MAX)
         };
-        let mut builder = moka::sync::Cache::builder().max_capacity(options.bytes).weigher(weigh);
+        // The doorkeeper decides what gets in. moka's own rule would keep out any heavy entry.
+        let mut builder = moka::sync::Cache::builder()
+            .eviction_policy(moka::policy::EvictionPolicy::lru())
+            .max_capacity(options.bytes)
+            .weigher(weigh);
         if let Some(time) = options.time_to_live {
             // moka panics past a thousand years.
             builder = builder.time_to_live(time.min(std::time::Duration::from_secs(1 << 32)));
@@ -48,13 +59,24 @@ impl RowCache {
             entries: builder.build_with_hasher(RandomState::default()),
             hasher,
             stamps: Stamps::new(),
+            doorkeeper: Doorkeeper::new(),
+            nearly_full: options.bytes / 8 * 7,
             hits,
             misses,
         }
     }
 
-    pub(crate) fn hash(&self, table: &str, key: &Key) -> u64 {
+    fn hash(&self, table: &str, key: &Key) -> u64 {
         self.hasher.hash_one((table, key))
+    }
+
+    pub(crate) fn table_hash(&self, table: &str) -> u64 {
+        self.hasher.hash_one(table)
+    }
+
+    /// The hashes whose stamps a write to this row must open.
+    pub(crate) fn reach(&self, table: &str, key: &Key) -> [u64; 2] {
+        [self.hash(table, key), self.table_hash(table)]
     }
 
     pub(crate) async fn get(
@@ -83,6 +105,9 @@ impl RowCache {
         }
         self.misses.fetch_add(1, Relaxed);
         let found = store.get(table, key).await?;
+        if self.entries.weighted_size() > self.nearly_full && !self.doorkeeper.knows(hash) {
+            return Ok(found);
+        }
         // A write opens the stamp of the row's own key, so no other spelling of it may be held.
         let held = match &found {
             Some(row) => is_it(row).then(|| Held::Row(row.clone())),

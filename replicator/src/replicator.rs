@@ -56,6 +56,8 @@ pub(crate) struct Replicator {
     pub(crate) loads: Semaphore,
     pub(crate) stop: CancellationToken,
     tasks: TaskTracker,
+    /// Where background work runs, whichever runtime asks for it.
+    runtime: tokio::runtime::Handle,
     /// The commits under way, which a stop lets finish.
     pub(crate) commits: TaskTracker,
 }
@@ -87,6 +89,7 @@ impl Replicator {
             loads: Semaphore::new(3),
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
+            runtime: tokio::runtime::Handle::current(),
             commits: TaskTracker::new(),
             options,
             master,
@@ -123,7 +126,7 @@ impl Replicator {
 
     /// Runs `task` until it ends or the stack stops.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task));
+        self.tasks.spawn_on(self.stop.clone().run_until_cancelled_owned(task), &self.runtime);
     }
 
     /// Sets notes, or with `None` removes them.

@@ -176,24 +176,6 @@ impl From<tokio::task::JoinError> for Error {
     }
 }
 
-/// Runs `work` off the async workers.
-pub async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    tokio::task::spawn_blocking(work).await?
-}
-
-/// Runs `work` to its end even if the caller stops waiting.
-pub async fn detached<T: Send + 'static>(
-    work: impl Future<Output = Result<T>> + Send + 'static,
-) -> Result<T> {
-    let mut work = Box::pin(work);
-    match futures::poll!(&mut work) {
-        std::task::Poll::Ready(result) => result,
-        std::task::Poll::Pending => tokio::spawn(work).await?,
-    }
-}
-
 /// The candidate that `name` is most likely a misspelling of.
 pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let name: String = name.chars().take(128).flat_map(char::to_lowercase).collect();

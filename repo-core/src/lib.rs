@@ -12,6 +12,7 @@ mod query;
 mod repository;
 mod row;
 mod schema;
+mod task;
 pub mod typed;
 mod value;
 mod write;
@@ -38,9 +39,11 @@ pub mod backend {
         Applied, Batch, Change, Handle, ReplicaCapability, Summary, Visitor,
     };
     pub use crate::capability::source::{Digests, Outcome, Probe, Shortcut, SourceCapability};
-    pub use crate::error::{blocking, detached, nearest, unknown};
+    pub use crate::error::{nearest, unknown};
     pub use crate::query::expr::{Comparison, Expr, Field, Hop, Related, Test};
+    pub use crate::query::identity;
     pub use crate::query::resolve::{Resolved, SortKey};
     pub use crate::schema::{Discovered, RowFilter};
+    pub use crate::task::{blocking, detached, uncancellable};
     pub use crate::write::{Action, Mutation};
 }

@@ -139,6 +139,8 @@ struct Fields {
     table: Table,
     values: Vec<Value>,
     etag: OnceLock<Etag>,
+    /// Kept for a row that others hold too, as a cache does, if it is small.
+    json: OnceLock<Box<str>>,
 }
 
 impl Row {
@@ -148,7 +150,7 @@ impl Row {
             let message = format!("{} values for {} columns", values.len(), table.columns.len());
             return Err(ErrorKind::Internal.because(message).in_table(&table.name));
         }
-        Ok(Self(Arc::new(Fields { table, values, etag: OnceLock::new() })))
+        Ok(Self(Arc::new(Fields { table, values, etag: OnceLock::new(), json: OnceLock::new() })))
     }
 
     /// The table that describes the values.
@@ -198,6 +200,27 @@ impl Row {
 
     /// Appends the row as a JSON object.
     pub fn write_json(&self, integers: Integers, out: &mut String) {
+        let usual = integers == Integers::Numbers;
+        if let Some(json) = self.0.json.get().filter(|_| usual) {
+            return out.push_str(json);
+        }
+        let start = out.len();
+        self.render(integers, out);
+        if usual && Arc::strong_count(&self.0) > 1 && out.len() - start <= self.json_allowance() {
+            self.0.json.get_or_init(|| out[start..].into());
+        }
+    }
+
+    fn json_allowance(&self) -> usize {
+        (self.weight() * 2 / 3).min(4096)
+    }
+
+    /// The most memory that the row takes while it is kept and written again and again.
+    pub fn kept_weight(&self) -> usize {
+        self.weight() + self.json_allowance()
+    }
+
+    fn render(&self, integers: Integers, out: &mut String) {
         let table = self.table();
         out.push('{');
         for (position, value) in self.values().iter().enumerate() {

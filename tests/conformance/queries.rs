@@ -2,7 +2,12 @@ use nearcopy::*;
 
 use super::{Layers, ids, kind, library, on_stacks};
 
-on_stacks!(queries_mean_the_same, pages_are_stable_under_writes, queries_delete);
+on_stacks!(
+    queries_mean_the_same,
+    a_repeated_query_sees_each_write,
+    pages_are_stable_under_writes,
+    queries_delete
+);
 
 async fn queries_mean_the_same(layers: Layers) {
     let subject = library(layers).await;
@@ -86,4 +91,21 @@ async fn queries_delete(layers: Layers) {
     let kims = Query::parse("book", "author.name = ?").unwrap().bind(["Kim"]).unwrap();
     assert_eq!(kims.delete_all(repository).await.unwrap().0, 2);
     assert_eq!(ids(&Query::new("book"), repository).await, [4]);
+}
+
+async fn a_repeated_query_sees_each_write(layers: Layers) {
+    let subject = library(layers).await;
+    let query = Query::parse("book", "author.name = ?").unwrap().bind(["Kim"]).unwrap().limit(5);
+    for (write, expected) in [
+        (Write::delete("book", 4), &[1, 2][..]),
+        (Write::insert("book").set("id", 5).set("author_id", 1), &[1, 2, 5]),
+        (Write::insert("author").set("email", "new@example.org"), &[1, 2, 5]),
+        (Write::update("author", 2).set("name", "Kim").any_version(), &[1, 2, 3, 5]),
+        (Write::delete("author", 2), &[1, 2, 5]),
+    ] {
+        subject.repository.write(&write).await.unwrap();
+        for _ in 0..3 {
+            assert_eq!(ids(&query, &*subject.repository).await, expected, "after {write:?}");
+        }
+    }
 }

@@ -116,7 +116,14 @@ impl Bank {
 
     async fn read(&self, place: Place) -> Option<Row> {
         let began = self.history.now();
-        let row = self.stack.get(place.0, &place.1.into()).await.unwrap();
+        let row = match self.any(3) {
+            0 => Query::new(place.0)
+                .and(Filter::column("id").eq(place.1))
+                .at_most_one(&*self.stack)
+                .await
+                .unwrap(),
+            _ => self.stack.get(place.0, &place.1.into()).await.unwrap(),
+        };
         let step =
             row.as_ref().map(|row| number(row, if place.0 == "slot" { "step" } else { "version" }));
         self.history.record(Event::Read(place, began, step));

@@ -15,7 +15,7 @@ pub(crate) struct Browser {
 
 impl Browser {
     pub(crate) fn open(url: &str) -> Self {
-        let script = r#"exec chromium --headless --no-sandbox --disable-gpu --disable-dev-shm-usage --no-proxy-server \
+        let script = r#"exec chromium --headless --hide-scrollbars --no-sandbox --disable-gpu --disable-dev-shm-usage --no-proxy-server \
             --disable-background-networking --disable-component-update --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' \
             --remote-debugging-pipe --user-data-dir="$0" 3<&0 4>&1 >/dev/null 2>&1"#;
         let profile = tempfile::tempdir().unwrap();
@@ -43,7 +43,7 @@ impl Browser {
         browser.call("Runtime.enable", json!({}));
         browser.call(
             "Emulation.setDeviceMetricsOverride",
-            json!({ "width": 1200, "height": 860, "deviceScaleFactor": 1, "mobile": false }),
+            json!({ "width": 1200, "height": 1000, "deviceScaleFactor": 1, "mobile": false }),
         );
         browser.call("Page.navigate", json!({ "url": url }));
         browser

@@ -41,7 +41,7 @@ fn the_page_works_with_a_token_and_by_keyboard() {
     browser.await_text("<img src=x>");
     browser.await_text("index scan artist (name)");
     browser.tab_to("browse-table");
-    browser.press("ar\tnonsense\r");
+    browser.press("ar\tnonsense = ?\t1\r");
     browser.await_text("there is no column");
     browser.tab_to("filter");
     browser.press("id > ?\t0\r");
@@ -59,7 +59,7 @@ fn the_page_draws_charts_in_light_and_dark() {
     let (mut browser, mut reads) = (Browser::open(&demo.url), 0);
     until("the charts have points", || {
         reads += 1;
-        demo.row("purchase", reads * reads % 997 + 1);
+        demo.row("purchase", reads * reads % 89 + 1);
         if reads == 100 {
             assert_eq!(
                 [&["demo", "--backdoor"][..], &["resync"]].map(|command| demo.cli(command).0),

@@ -94,9 +94,9 @@ async fn a_value_of_200_mb_passes_in_little_memory() {
         .copy_from(tokio::io::repeat(7).take(LENGTH))
         .await
         .unwrap();
-    dbg!(before, peak_memory("self"));
+
     transaction.commit().await.unwrap();
-    dbg!(peak_memory("self"));
+
     let snapshot = database.snapshot().await.unwrap();
     let mut scan = purchases.within(&snapshot).open(1, Purchase::SCAN).await.unwrap();
     assert_eq!(scan.copy_to(tokio::io::sink()).await.unwrap(), LENGTH);

@@ -28,6 +28,23 @@ fn summary(row: &Row) -> Summary {
     Summary { key: row.key(), hash: Some(row.etag().into()) }
 }
 
+/// Which keys are wanted and what is made of their rows, and the page that this fills.
+struct Picker<W, P>(Arc<(W, P)>, Arc<Mutex<Vec<Result<Summary>>>>);
+
+impl<W, P> nearcopy_core::backend::Visitor for Picker<W, P>
+where
+    W: Fn(&Key) -> bool + Send + Sync,
+    P: Fn(Result<&Row, Key>) -> Option<Summary> + Send + Sync,
+{
+    fn wants(&self, key: &Key) -> bool {
+        self.0.0(key)
+    }
+
+    fn visit(&mut self, row: Result<&Row, Key>) {
+        self.1.lock().extend(self.0.1(row).map(Ok));
+    }
+}
+
 impl Replicator {
     /// The keys of the rows that are missing, extra or different, among those that pass `filter`.
     pub(super) async fn suspects<'a>(
@@ -54,7 +71,7 @@ impl Replicator {
                     Ok(row) => filter.matches_alone(row).then(|| summary(row)),
                     Err(key) => Some(Summary { key, hash: None }),
                 };
-                (master, self.local_rows(job, table, pick))
+                (master, self.local_rows(job, table, |_| true, pick))
             }
         };
         // The master pages in its own collation, which only an index can give cheaply.
@@ -91,16 +108,16 @@ impl Replicator {
         &'a self,
         job: &'a Job,
         table: &'a Table,
+        wants: impl Fn(&Key) -> bool + Send + Sync + 'static,
         pick: impl Fn(Result<&Row, Key>) -> Option<Summary> + Send + Sync + 'static,
     ) -> Summaries<'a> {
-        let pick = Arc::new(pick);
+        let pick = Arc::new((wants, pick));
         let pages = stream::try_unfold(Some(None), move |after| {
             let (pick, page) = (pick.clone(), Arc::new(Mutex::new(Vec::new())));
             async move {
                 let (Some(after), filled) = (after, page.clone()) else { return Ok(None) };
                 job.pace(0).await;
-                let visit =
-                    Box::new(move |row: Result<&Row, Key>| filled.lock().extend(pick(row).map(Ok)));
+                let visit = Box::new(Picker(pick, filled));
                 let next = self.store.scan(table, after, LOCAL_PAGE, visit).await?;
                 Result::<_>::Ok(Some((
                     stream::iter(std::mem::take(&mut *page.lock())),

@@ -96,18 +96,24 @@ impl Replicator {
                     Result::<_>::Ok(stream::iter(members).map(Ok))
                 }
             });
+        let grouping = digests.clone();
+        let wants = move |key: &Key| differs[grouping.group(key)];
+        let wanted = wants.clone();
         let pick = move |row: Result<&Row, Key>| {
             let key = row.as_ref().map_or_else(Key::clone, |row| row.key());
-            differs[digests.group(&key)]
+            wanted(&key)
                 .then(|| Summary { key, hash: row.ok().map(|row| digests.hash(row).into()) })
         };
-        Ok((members.try_flatten().boxed(), self.local_rows(job, table, pick)))
+        Ok((members.try_flatten().boxed(), self.local_rows(job, table, wants, pick)))
     }
 }
 
-fn subtract(digests: &Arc<dyn Digests>, balance: &Balance) -> nearcopy_core::backend::Visitor {
+fn subtract(
+    digests: &Arc<dyn Digests>,
+    balance: &Balance,
+) -> Box<dyn nearcopy_core::backend::Visitor> {
     let (digests, balance) = (digests.clone(), balance.clone());
-    Box::new(move |row| {
+    Box::new(move |row: Result<&Row, Key>| {
         let (group, hash) = match row {
             Ok(row) => (digests.group(&row.key()), digests.hash(row)),
             Err(key) => (digests.group(&key), rand::random()),

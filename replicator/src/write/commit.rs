@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use nearcopy_core::backend::{Action, Change, Mutation, Outcome, detached};
+use nearcopy_core::backend::{Action, Change, Mutation, Outcome, uncancellable};
 use nearcopy_core::capability::Cause;
 use nearcopy_core::{Commit, Error, ErrorKind, Result, Row, Transaction, Write, Written};
 
@@ -108,7 +108,7 @@ impl Replicator {
             return Ok(None);
         };
         let this = self.clone();
-        detached(async move {
+        uncancellable(async move {
             let _running = this.commits.token();
             let id = this.note(vec![id_of(&old)], Some(shortcut.token)).await?;
             let ticket = Ticket::take(&this.ledger);

@@ -168,7 +168,7 @@ impl Transaction for WriteThrough {
     /// The master goes first, since it is the likelier to refuse.
     async fn commit(self: Box<Self>) -> Result<Commit> {
         let Self { replicator, master, local, state, .. } = *self;
-        nearcopy_core::backend::detached(async move {
+        nearcopy_core::backend::uncancellable(async move {
             let Some(master) = master.into_inner() else {
                 return match local.into_inner() {
                     Some(local) => local.commit().await,

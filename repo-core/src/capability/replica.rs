@@ -93,8 +93,22 @@ pub struct Summary {
     pub hash: Option<u128>,
 }
 
-/// Is shown each stored row, or the key of one that cannot be decoded.
-pub type Visitor = Box<dyn FnMut(Result<&Row, Key>) + Send>;
+/// What a scan shows the stored rows to.
+pub trait Visitor: Send {
+    /// Whether the row with this key is worth decoding. A row may be shown without asking.
+    fn wants(&self, _key: &Key) -> bool {
+        true
+    }
+
+    /// Takes a row, or the key of one that cannot be decoded.
+    fn visit(&mut self, row: Result<&Row, Key>);
+}
+
+impl<F: FnMut(Result<&Row, Key>) + Send> Visitor for F {
+    fn visit(&mut self, row: Result<&Row, Key>) {
+        self(row);
+    }
+}
 
 /// What the replicator asks of the store that holds the copy.
 #[async_trait]
@@ -105,14 +119,14 @@ pub trait ReplicaCapability: Send + Sync {
     /// The notes whose names start with `prefix`.
     fn notes(&self, prefix: &str) -> Result<Vec<(String, String)>>;
 
-    /// Shows `visit` up to `limit` rows after the key `after`, in key order and off the async
+    /// Shows `visitor` up to `limit` rows after the key `after`, in key order and off the async
     /// workers. Returns the key to go on after, unless the table ended.
     async fn scan(
         &self,
         table: &Table,
         after: Option<Key>,
         limit: usize,
-        visit: Visitor,
+        visitor: Box<dyn Visitor>,
     ) -> Result<Option<Key>>;
 
     /// Applies a batch to the copies. Uniqueness is not checked: that is the master's job.

@@ -21,7 +21,7 @@ pub(crate) use parse::parse_path;
 #[must_use]
 pub struct Filter(pub(crate) Node);
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
 pub(crate) enum Node {
     /// The parameter is `None` while its `?` is unbound.
     Compare(Vec<String>, Operator, Option<Input>),
@@ -31,7 +31,7 @@ pub(crate) enum Node {
     Or(Vec<Node>),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
 pub(crate) enum Operator {
     Eq,
     Ne,

@@ -91,6 +91,8 @@ pub struct Query {
 /// The names that Rust types give to columns and joins, by table and name. They come first.
 #[derive(Debug, Default)]
 pub(crate) struct Vocabulary {
+    /// Tells it from every other.
+    pub(crate) id: u128,
     pub(crate) columns: BTreeMap<(String, String), String>,
     pub(crate) joins: BTreeMap<(String, String), Join>,
 }
@@ -253,4 +255,17 @@ impl Query {
     fn error(&self, kind: ErrorKind, message: &str) -> Error {
         kind.because(message).in_table(&self.table)
     }
+}
+
+/// Bytes that only equal queries share, for one that locks nothing and has at most `rows` rows.
+pub fn identity(query: &Query, rows: u64) -> Option<Vec<u8>> {
+    let Query { table, filter, order, select, limit, after, for_update, vocabulary } = query;
+    let limit = limit.filter(|limit| *limit <= rows && !for_update)?;
+    let (after, vocabulary) =
+        (after.as_ref().map(PageToken::to_string), vocabulary.as_ref().map(|words| words.id));
+    postcard::to_extend(
+        &(table, &filter.0, order, select, limit, after, vocabulary),
+        Vec::with_capacity(128),
+    )
+    .ok()
 }

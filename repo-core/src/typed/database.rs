@@ -115,7 +115,7 @@ impl Database {
         let mut bindings = self.0.bindings.read().clone();
         bindings.extend(self.bind_on_master(remote).await?);
         bindings.extend(self.bind_locally(local).await?);
-        let mut vocabulary = Vocabulary::default();
+        let mut vocabulary = Vocabulary { id: rand::random(), ..Vocabulary::default() };
         for binding in &bindings {
             let (table, fields) = (&binding.table.name, binding.model.fields.iter().enumerate());
             vocabulary.columns.extend(fields.map(|(at, field)| {

@@ -7,7 +7,7 @@ use super::{DateTime, Decimal, Value, json};
 use crate::{Affinity, Error, Result, Type};
 
 /// A value whose column is not known yet, in the form it arrived in.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
 #[non_exhaustive]
 pub enum Input {
     /// A value built in code.

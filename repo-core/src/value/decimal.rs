@@ -72,6 +72,13 @@ impl FromStr for Decimal {
 }
 
 fn parse(text: &str) -> Option<String> {
+    // Nearly all that masters print and the store holds is in its final form already.
+    if let [b'1'..=b'9', .., b'0'..=b'9'] = text.as_bytes()
+        && let mut others = text.bytes().filter(|byte| !byte.is_ascii_digit())
+        && matches!((others.next(), others.next()), (None | Some(b'.'), None))
+    {
+        return Some(text.into());
+    }
     let negative = text.starts_with('-');
     let sign = if negative { "-" } else { "" };
     let body = text.strip_prefix(['-', '+']).unwrap_or(text);

@@ -12,7 +12,7 @@ use nearcopy_core::backend::{
     Applied, Batch, Change, Handle, ReplicaCapability, Visitor, blocking,
 };
 use nearcopy_core::cursor::SortOptions;
-use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table, Value};
+use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table, Type, Value};
 
 use self::spool::Spool;
 use crate::Local;
@@ -50,7 +50,7 @@ impl ReplicaCapability for Local {
         table: &Table,
         after: Option<Key>,
         limit: usize,
-        mut visit: Visitor,
+        mut visitor: Box<dyn Visitor>,
     ) -> Result<Option<Key>> {
         let view = View::new(self.engine().state());
         let stored = view.state.stored(&table.name)?.clone();
@@ -58,6 +58,11 @@ impl ReplicaCapability for Local {
             return Err(reshaped(table));
         }
         blocking(move || {
+            // Other keys decode only to equal values: a decimal loses its scale.
+            let exact_keys = stored
+                .table
+                .key_columns()
+                .all(|column| matches!(column.ty, Type::Int | Type::Text | Type::Uuid));
             let all = stored.rows.prefix();
             let start = after.map_or(all.clone(), |after| key::successor(&stored.locate(&after)));
             let key_of = |place: &[u8]| {
@@ -68,9 +73,11 @@ impl ReplicaCapability for Local {
                 view.range(&stored.rows, start..key::successor(&all), false).enumerate()
             {
                 let (place, bytes) = entry?;
-                match stored.decode(&bytes) {
-                    Ok(row) => visit(Ok(&row)),
-                    Err(_) => visit(Err(key_of(&place)?)),
+                if !exact_keys || visitor.wants(&key_of(&place)?) {
+                    match stored.decode(&bytes) {
+                        Ok(row) => visitor.visit(Ok(&row)),
+                        Err(_) => visitor.visit(Err(key_of(&place)?)),
+                    }
                 }
                 if index + 1 >= limit {
                     return key_of(&place).map(Some);

@@ -5,6 +5,7 @@
 
 use nearcopy_core::{Column, Result, Type, Value};
 
+use super::catalog::Native;
 use super::text::print_field;
 use crate::digest::Hashing;
 use crate::pool::Lease;
@@ -16,7 +17,7 @@ pub(super) struct TextHash(i64);
 impl TextHash {
     pub(super) async fn agreed(lease: &mut Lease) -> Result<Option<Box<dyn Hashing>>> {
         const SAMPLE: &str = "a sample with \u{e9}, of more than two blocks";
-        let seed = rand::random_range(1..i64::MAX);
+        let seed = rand::random_range(1..i64::MAX / 2);
         let asked =
             Statement::with(format!("SELECT hashtextextended($1 COLLATE \"C\", {seed})"), [SAMPLE]);
         let agreed = match lease.one(asked).await {
@@ -27,23 +28,37 @@ impl TextHash {
     }
 }
 
+/// Printing a record is slow for long text, so `text` and `varchar` columns are hashed one by one,
+/// each with a seed of its own. Together they make the seed for the record of the other columns.
+fn is_hashed_alone(column: &Column) -> bool {
+    column.ty == Type::Text && matches!(Native::of(column).oid, 25 | 1043)
+}
+
 impl Hashing for TextHash {
     fn expression(&self, columns: &[&Column], prefix: &str) -> String {
-        let field = |column: &&Column| {
+        let (mut fields, mut seed) = (Vec::new(), format!("{}::int8", self.0));
+        for (column, own) in columns.iter().zip(self.0 + 1..) {
             let name = format!("{prefix}\"{}\"", column.name.replace('"', "\"\""));
             match column.ty {
-                Type::Float32 => format!("float4send({name})"),
-                Type::Float64 => format!("float8send({name})"),
-                _ => name,
+                _ if is_hashed_alone(column) => {
+                    seed +=
+                        &format!(" # coalesce(hashtextextended({name} COLLATE \"C\", {own}), 0)")
+                }
+                Type::Float32 => fields.push(format!("float4send({name})")),
+                Type::Float64 => fields.push(format!("float8send({name})")),
+                _ => fields.push(name),
             }
-        };
-        let fields: Vec<_> = columns.iter().map(field).collect();
-        format!("hashtextextended(ROW({})::text COLLATE \"C\", {})", fields.join(", "), self.0)
+        }
+        format!("hashtextextended(ROW({})::text COLLATE \"C\", {seed})", fields.join(", "))
     }
 
     fn hash(&self, values: &mut dyn Iterator<Item = (&Column, &Value)>) -> u64 {
-        let mut text = String::with_capacity(512);
-        for (column, value) in values {
+        let (mut text, mut seed) = (String::with_capacity(256), self.0 as u64);
+        for ((column, value), own) in values.zip(self.0 as u64 + 1..) {
+            if is_hashed_alone(column) {
+                seed ^= value.as_str().map_or(0, |text| lookup3(text.as_bytes(), own));
+                continue;
+            }
             text.push(if text.is_empty() { '(' } else { ',' });
             match (value, &column.ty) {
                 (Value::Float(float), Type::Float32) => {
@@ -55,8 +70,8 @@ impl Hashing for TextHash {
                 _ => print_field(value, &mut text),
             }
         }
-        text.push(')');
-        lookup3(text.as_bytes(), self.0 as u64)
+        text += if text.is_empty() { "()" } else { ")" };
+        lookup3(text.as_bytes(), seed)
     }
 }
 

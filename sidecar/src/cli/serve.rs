@@ -46,6 +46,37 @@ impl Signals {
     }
 }
 
+/// The threads that answer requests. They are apart from the background work, so that it holds up no
+/// read, and have half the cores, since the application runs on the same machine.
+struct Front(Option<tokio::runtime::Runtime>);
+
+impl Front {
+    fn new() -> Result<Self> {
+        let threads =
+            std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        Ok(Self(Some(
+            builder.worker_threads(threads).thread_name("nearcopy-http").enable_all().build()?,
+        )))
+    }
+
+    /// Runs `work` so that its sockets and tasks belong to these threads.
+    async fn host<T>(&self, work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        std::future::poll_fn(|context| {
+            let _inside = self.0.as_ref().map(tokio::runtime::Runtime::enter);
+            work.as_mut().poll(context)
+        })
+        .await
+    }
+}
+
+impl Drop for Front {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
+    }
+}
+
 fn start_logging(config: &Config) -> Result<()> {
     let filter = EnvFilter::try_new(format!("{},{QUIET}", config.log));
     let filter = filter
@@ -81,6 +112,7 @@ pub(super) async fn run(
     let (mut signals, metrics, listener) =
         (Signals::listen()?, Arc::new(Metrics::install()?), Listener::bind(config).await?);
     let (mut repository, mut when_ready) = (stacks.start(config).await?, Some(when_ready));
+    let front = Front::new()?;
     tracing::info!("listening on {}", listener.url);
     loop {
         let (health, shutdown) = (
@@ -99,7 +131,8 @@ pub(super) async fn run(
                 never = announce => never,
             }
         };
-        let stopping = serve(&listener, repository, config, metrics.clone(), end).await?;
+        let stopping =
+            front.host(serve(&listener, repository, config, metrics.clone(), end)).await?;
         let stopped = shutdown.shutdown().await;
         if stopping {
             tracing::info!("stopped");

@@ -1,6 +1,6 @@
 //! Writes: one row, a transaction, or all that a filter matches.
 
-use nearcopy_core::backend::detached;
+use nearcopy_core::backend::uncancellable;
 use nearcopy_core::{Commit, Error, Input, Query, Result, Row, TransactionOptions, Write};
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -68,7 +68,7 @@ impl Service {
     async fn run(&self, writes: Vec<Write>) -> Result<(Vec<Option<Row>>, Commit)> {
         let repository = self.repository.clone();
         let (written, commit) =
-            detached(async move { repository.write_all(&writes).await }).await?;
+            uncancellable(async move { repository.write_all(&writes).await }).await?;
         Ok((written.into_iter().map(|written| written.new).collect(), commit))
     }
 
@@ -139,7 +139,7 @@ impl Service {
             .tables()
             .iter()
             .try_for_each(|table| rights.check(table))?;
-        detached(async move {
+        uncancellable(async move {
             let transaction = repository.begin(TransactionOptions::default()).await?;
             let deleted = match query {
                 Some(query) => query.delete_in(&*transaction).await?,

@@ -12,7 +12,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use fjall::config::{HashRatioPolicy, PartitioningPolicy, PinningPolicy};
+use fjall::compaction::Leveled;
+use fjall::config::{HashRatioPolicy, PartitioningPolicy, PinningPolicy, RestartIntervalPolicy};
 use fjall::{Database, KeyspaceCreateOptions, PersistMode, Readable, Slice, Snapshot};
 use foldhash::HashMap;
 use nearcopy_core::cursor::SortOptions;
@@ -109,6 +110,8 @@ impl Engine {
     ) -> Result<Arc<Self>> {
         let builder = Database::builder(directory.store())
             .cache_size(options.block_cache() as u64)
+            // The first worker spins while a compaction waits for one of the others.
+            .worker_threads(4)
             .max_journaling_size(128 << 20);
         let db = faults.check(builder.open())?;
         let keyspace = faults.check(db.keyspace(SHARED, || keyspace_options(options)))?;
@@ -234,9 +237,14 @@ fn keyspace_name(id: u32) -> String {
 }
 
 fn keyspace_options(options: &LocalOptions) -> KeyspaceCreateOptions {
+    // A compaction can hold all the blocks of the file that it writes.
+    let files = Leveled::default()
+        .with_table_target_size(options.write_buffers().clamp(4 << 20, 64 << 20) as u64);
     // Block indexes and filters stay in memory, at about 2 bytes a key: a read then costs one block.
     KeyspaceCreateOptions::default()
         .max_memtable_size(options.write_buffers().max(1 << 20) as u64)
+        .compaction_strategy(Arc::new(files))
+        .data_block_restart_interval_policy(RestartIntervalPolicy::all(4))
         .data_block_hash_ratio_policy(HashRatioPolicy::all(1.33))
         .index_block_partitioning_policy(PartitioningPolicy::all(false))
         .filter_block_partitioning_policy(PartitioningPolicy::all(false))
