@@ -1,6 +1,7 @@
 //! The cache as a repository, and its transactions.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use nearcopy_core::backend::{ReplicaCapability, detached};
@@ -73,6 +74,7 @@ impl Repository for Cached {
             inner,
             cache: self.cache.clone(),
             reach: Mutex::new(Some(Vec::new())),
+            untold: AtomicUsize::new(0),
         }))
     }
 
@@ -106,6 +108,8 @@ struct CachedTransaction {
     inner: Box<dyn Transaction>,
     cache: Arc<RowCache>,
     reach: Mutex<Reach>,
+    /// How many calls have begun, and not told what they changed. One that is dropped never does.
+    untold: AtomicUsize,
 }
 
 impl CachedTransaction {
@@ -130,13 +134,18 @@ nearcopy_core::forward_reads!(CachedTransaction, inner);
 #[async_trait]
 impl Transaction for CachedTransaction {
     async fn write(&self, write: &Write) -> Result<Written> {
-        let written = self.inner.write(write).await?;
+        self.untold.fetch_add(1, Relaxed);
+        let written = self.inner.write(write).await;
+        self.untold.fetch_sub(1, Relaxed);
+        let written = written?;
         self.note(written.old.iter().chain(&written.new), written.old.is_some());
         Ok(written)
     }
 
     async fn delete_keys(&self, table: &str, keys: &[Key]) -> Result<Vec<Row>> {
+        self.untold.fetch_add(1, Relaxed);
         let rows = self.inner.delete_keys(table, keys).await?;
+        self.untold.fetch_sub(1, Relaxed);
         self.note(&rows, true);
         Ok(rows)
     }
@@ -169,7 +178,8 @@ impl Transaction for CachedTransaction {
     }
 
     async fn commit(self: Box<Self>) -> Result<Commit> {
-        let Self { inner, cache, reach } = *self;
-        detached(async move { cache.stamps.around(reach.into_inner(), inner.commit()).await }).await
+        let Self { inner, cache, reach, untold } = *self;
+        let reach = reach.into_inner().filter(|_| untold.into_inner() == 0);
+        detached(async move { cache.stamps.around(reach, inner.commit()).await }).await
     }
 }

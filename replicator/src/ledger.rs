@@ -71,6 +71,8 @@ struct Upheaval {
 #[derive(Clone)]
 pub(crate) struct Noted {
     pub(crate) rows: Vec<RowId>,
+    /// The tables with changes that are not listed.
+    pub(crate) wholesale: BTreeSet<String>,
     pub(crate) token: Option<String>,
     /// Whether the replica has a note of it.
     pub(crate) stored: bool,
@@ -168,6 +170,12 @@ impl Ledger {
             }
         }
         Some(noted)
+    }
+
+    /// Unties the rows of a table that is gone, which can be read no more, from all others.
+    pub(crate) fn forget(&mut self, table: &str) {
+        self.noted.values_mut().for_each(|noted| noted.rows.retain(|row| row.0 != table));
+        self.noted_by_row.retain(|row, _| row.0 != table);
     }
 
     pub(crate) fn is_noted(&self, row: &Row) -> bool {

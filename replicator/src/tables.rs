@@ -48,6 +48,8 @@ pub(crate) struct Record {
     pub(crate) unfollowed: Option<String>,
     /// Whether it needs a resync soon.
     pub(crate) due: bool,
+    /// Whether a resync that it needed has begun, and none has gone through since.
+    pub(crate) unchecked: bool,
     pub(crate) drift: u64,
 }
 

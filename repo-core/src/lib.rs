@@ -1,8 +1,7 @@
 //! Values, schemas, queries and the traits that every nearcopy repository implements.
 //!
 //! A [`Repository`] stores [`Row`]s of [`Value`]s, described at run time by a [`Table`]. What is
-//! not common to all repositories is a [`capability`]. The [`backend`] module is for those who
-//! implement a repository rather than use one.
+//! not common to all repositories is a [`capability`]. Structs are stored through [`typed`].
 
 pub mod capability;
 pub mod cursor;
@@ -32,7 +31,8 @@ pub use typed::{Database, Record, Storable, Storage, Tx};
 pub use value::{DateTime, Decimal, Input, Integers, Value};
 pub use write::{Write, Written};
 
-/// What an implementation of [`Repository`] needs beyond the types its users see.
+/// What nearcopy's own layers need of each other. It is no part of the stable interface.
+#[doc(hidden)]
 pub mod backend {
     pub use crate::capability::feed::{ChangeFeedCapability, Feed, FeedEvent};
     pub use crate::capability::replica::{

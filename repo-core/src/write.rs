@@ -97,7 +97,7 @@ impl Write {
         for (name, input) in &self.values {
             let position = table.position(name)?;
             let value = table.columns[position].parse(input)?;
-            table.columns[position].check_scale(&value)?;
+            table.columns[position].check_fit(&value)?;
             values.push((position, value));
         }
         values.sort_by_key(|(position, _)| *position);

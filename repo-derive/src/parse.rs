@@ -139,7 +139,7 @@ impl Struct {
                 this.joins.push(Join {
                     name,
                     target,
-                    many: false,
+                    many: field.is_collection(),
                     on: vec![(field.name.clone(), None)],
                 });
             }
@@ -240,9 +240,7 @@ impl Field {
     }
 
     fn check(&self) -> Result<()> {
-        let nullable = ["Option", "Vec", "BTreeSet", "BTreeMap"]
-            .iter()
-            .any(|name| self.outermost().is_some_and(|part| part.ident == name));
+        let nullable = self.optional().is_some() || self.is_collection();
         let mistakes = [
             (
                 self.is_flattened() && self.flags.len() > 1,
@@ -299,6 +297,12 @@ impl Field {
 
     pub(crate) fn text(&self) -> String {
         self.name.unraw().to_string()
+    }
+
+    fn is_collection(&self) -> bool {
+        let named = |name: &&str| self.outermost().is_some_and(|part| part.ident == name);
+        ["Vec", "BTreeSet", "BTreeMap"].iter().any(named)
+            && !quote::ToTokens::to_token_stream(&self.ty).to_string().ends_with("< u8 >")
     }
 
     fn outermost(&self) -> Option<&syn::PathSegment> {

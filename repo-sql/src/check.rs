@@ -6,6 +6,19 @@ use nearcopy_core::{Result, Table};
 
 use crate::Sql;
 
+pub(crate) const NO_LOG: &str =
+    "this master has no log to follow; it is watched for changes instead";
+
+/// A mistyped version column would otherwise switch locking off without a word.
+pub(crate) fn unused_version(
+    options: &crate::SqlOptions,
+    catalog: &nearcopy_core::Catalog,
+) -> Option<String> {
+    let (name, tables) = (options.selection.version_column.as_ref()?, catalog.tables());
+    let unused = !tables.is_empty() && tables.iter().all(|table| table.position(name).is_err());
+    unused.then(|| format!("no table has the version column {name:?}"))
+}
+
 #[async_trait]
 impl CheckCapability for Sql {
     async fn check(&self) -> Vec<Finding> {
@@ -32,6 +45,10 @@ impl CheckCapability for Sql {
             let severity = if asked_for { Severity::Error } else { Severity::Warning };
             findings.push(severity.finding(format!("table {name} is skipped: {reason}")));
         }
+        findings.extend(
+            unused_version(&self.shared.options, &catalog)
+                .map(|warning| Severity::Warning.finding(warning)),
+        );
         match &self.follower {
             Some(follower) => {
                 let checked = follower.check(&catalog).await;
@@ -54,9 +71,7 @@ impl CheckCapability for Sql {
                 );
             }
             None if self.shared.options.follow.is_some() => {
-                findings.push(Severity::Warning.finding(
-                    "this master has no log to follow; it is watched for changes instead",
-                ));
+                findings.push(Severity::Warning.finding(NO_LOG));
             }
             None => {}
         }

@@ -104,6 +104,11 @@ pub(crate) trait Dialect: Send + Sync {
         expression.to_owned()
     }
 
+    /// Whether the master may store another text for `value`, rather than refuse it.
+    fn may_alter(&self, _column: &Column, _value: &Value) -> bool {
+        false
+    }
+
     fn is_null(&self, expression: &str) -> String {
         format!("{expression} IS NULL")
     }

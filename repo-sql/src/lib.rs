@@ -10,6 +10,7 @@ mod check;
 mod dialect;
 mod digest;
 mod error;
+mod fit;
 mod log;
 #[cfg(feature = "mysql")]
 mod mysql;

@@ -65,7 +65,11 @@ impl Sql {
             basis: Default::default(),
             options,
         });
-        Ok(Self { follower: dialect.follower(&shared), shared })
+        let follower = dialect.follower(&shared);
+        if follower.is_none() && shared.options.follow.is_some() {
+            tracing::warn!("{}", crate::check::NO_LOG);
+        }
+        Ok(Self { follower, shared })
     }
 
     /// Connects, and reads the list of tables.
@@ -226,6 +230,11 @@ impl CatalogCapability for Sql {
                 fresh = self.shared.discover(&mut lease, &basis).await?;
             }
             if fresh != **catalog.load() {
+                let unused = |catalog| crate::check::unused_version(&self.shared.options, catalog);
+                let known = catalog.load();
+                if let Some(warning) = unused(&fresh).filter(|_| unused(&known).is_none()) {
+                    tracing::warn!("{warning}");
+                }
                 catalog.store(Arc::new(fresh));
             }
             basis.fingerprint = found;

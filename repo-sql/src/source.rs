@@ -80,6 +80,8 @@ impl SourceCapability for Sql {
             && !table.has_triggers
             && table.row_filter.is_none()
             && !table.key_folds()
+            && !crate::fit::given(update)
+                .any(|(column, value)| self.shared.dialect.may_alter(column, value))
             && table
                 .key
                 .iter()
@@ -95,6 +97,7 @@ impl SourceCapability for Sql {
             self.shared.writer().update(table, key, &values, &[(version, Value::Int(*expected))]);
         let mut lease = self.shared.foreground.lease().await?;
         let token = lease.connection()?.session().to_owned();
+        let update = update.clone();
         let run = async move {
             match lease.rows(&statement).await {
                 Ok(mut rows) => Ok(rows.pop()),
@@ -102,7 +105,7 @@ impl SourceCapability for Sql {
                 Err(error) if crate::error::is_mistyped(&error) => {
                     Err(after_commit_was_sent(ErrorKind::Internal.because(error.message())))
                 }
-                Err(error) => Err(after_commit_was_sent(error)),
+                Err(error) => Err(after_commit_was_sent(crate::fit::blame_column(error, &update))),
             }
         };
         Ok(Some(Shortcut { token, run: run.boxed() }))

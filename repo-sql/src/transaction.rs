@@ -14,6 +14,7 @@ use nearcopy_core::{
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
 use crate::error::after_commit_was_sent;
+use crate::fit::{blame_column, check_kept};
 use crate::pool::Lease;
 use crate::repository::Shared;
 
@@ -119,9 +120,11 @@ impl SqlTransaction {
     }
 
     fn writable(&self, table: &str) -> Result<Table> {
-        match self.read_only {
-            true => Err(Error::invalid("the transaction is read-only")),
-            false => self.table(table),
+        let table = self.table(table)?;
+        match (self.read_only, &table.unwritable) {
+            (true, _) => Err(Error::invalid("the transaction is read-only")),
+            (_, Some(reason)) => Err(ErrorKind::Forbidden.because(reason).in_table(&table.name)),
+            _ => Ok(table),
         }
     }
 
@@ -243,7 +246,11 @@ impl Transaction for SqlTransaction {
         self.writable(write.table())?;
         let mutation = write.resolve(&self.catalog())?;
         let written = self.call(async |lease| {
-            let written = self.mutate(lease, &mutation).await?;
+            let written = self
+                .mutate(lease, &mutation)
+                .await
+                .map_err(|error| blame_column(error, &mutation))?;
+            check_kept(&*self.shared.dialect, &mutation, &written)?;
             mutation.check_generated(&written).map(|()| written)
         });
         written.await.map_err(|error| error.in_table(write.table()))

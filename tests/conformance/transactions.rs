@@ -12,6 +12,12 @@ async fn transactions_are_atomic_and_nest(layers: Layers) {
         });
     let dropped = repository.begin(TransactionOptions::default()).await.unwrap();
     dropped.write(&add(5)).await.unwrap();
+    dropped.delete_keys("book", &[2.into(), (2, 2).into()]).await.unwrap_err();
+    assert_eq!(
+        value(&*dropped, "book", 2, "id").await,
+        Some(2.into()),
+        "a refused call changes nothing"
+    );
     drop(dropped);
 
     let transaction = repository

@@ -8,6 +8,7 @@ use serde_json::json;
 use crate::harness::{Fault, Kind, Master, Proxy, Sidecar, until};
 
 on_masters!([postgres, mariadb]: outcomes_are_told_truly, outcomes_are_told_truly_with_a_feed);
+on_masters!([postgres]: a_late_truncate_arrives, a_dropped_table_blocks_no_recovery);
 
 async fn outcomes_are_told_truly(kind: Kind) {
     mistreat(kind, false);
@@ -82,4 +83,37 @@ fn mistreat(kind: Kind, follow: bool) {
         proxy.set(Fault::None);
         until("the late commit arrives", || sidecar.row("t", id)["id"] == id);
     }
+}
+
+/// A sidecar whose request has ended with an unknown outcome, and the proxy that holds its commit.
+fn in_doubt(master: &Master, path: &str, body: serde_json::Value) -> (Sidecar, Proxy) {
+    let proxy = Proxy::new(master.server().port);
+    let sidecar = Sidecar::at(master, &master.url_at(proxy.port), "resync_every = 'never'");
+    sidecar.await_ready();
+    proxy.set(Fault::HoldCommit);
+    sidecar.post(path, body).refused(504, "outcome_unknown");
+    assert_eq!(sidecar.drift(), Some(0));
+    (sidecar, proxy)
+}
+
+async fn a_late_truncate_arrives(kind: Kind) {
+    let master = Master::new(kind, crate::replication::ONE_ROW);
+    let (sidecar, proxy) = in_doubt(&master, "/v1/tables/t/delete", json!({ "all": true }));
+    proxy.set(Fault::None);
+    until("the rows are gone", || sidecar.count("t") == 0);
+}
+
+async fn a_dropped_table_blocks_no_recovery(kind: Kind) {
+    let master = Master::new(
+        kind,
+        "CREATE TABLE a (id integer PRIMARY KEY); CREATE SCHEMA s; CREATE TABLE s.b (id integer PRIMARY KEY)",
+    );
+    let operations =
+        ["a", "s.b"].map(|table| json!({ "op": "insert", "table": table, "row": { "id": 1 } }));
+    let (sidecar, proxy) =
+        in_doubt(&master, "/v1/transactions", json!({ "operations": operations }));
+    master.sql("ALTER SCHEMA s RENAME TO r");
+    until("the table is gone", || sidecar.get("/v1/tables/s.b").status == 404);
+    proxy.set(Fault::None);
+    until("the other table's row arrives", || sidecar.count("a") == 1);
 }

@@ -8,7 +8,8 @@ use crate::replication::{FAMILY, ONE_ROW, reshape};
 on_masters!([postgres, mariadb]:
     every_kind_of_change_arrives, schema_changes_arrive, cascades_arrive, generated_columns_arrive,
     the_first_fill_joins_the_feed_without_a_gap, a_huge_transaction_arrives_whole_in_bounded_memory);
-on_masters!([postgres]: partitions_are_one_table, what_cannot_be_followed_is_not_published);
+on_masters!([postgres]: partitions_are_one_table, a_row_too_large_to_store_holds_up_no_other_table,
+    a_cascade_reaches_a_table_that_is_not_followed, what_cannot_be_followed_is_not_published);
 
 async fn rows(stack: &Stack, table: &str) -> String {
     let rows = Query::new(table).all(&**stack).await.unwrap();
@@ -152,5 +153,29 @@ async fn what_cannot_be_followed_is_not_published(kind: Kind) {
     assert_eq!(
         (sidecar.count("guarded"), &sidecar.row("nameless", 2)["id"]),
         (json!(1), &json!(2))
+    );
+}
+
+async fn a_row_too_large_to_store_holds_up_no_other_table(kind: Kind) {
+    let master =
+        Master::new(kind, &format!("{ONE_ROW} CREATE TABLE words (word text PRIMARY KEY)"));
+    let stack = following(&master, "words").await;
+    master.sql("INSERT INTO words VALUES (repeat('a', 70000)); UPDATE t SET n = 8");
+    eventually("the other table goes on", async || stack.row("t", 1).await["n"] == 8).await;
+    eventually("the reason is told", async || {
+        stack.table_status("words").reason.is_some_and(|reason| reason.contains("65000"))
+    })
+    .await;
+    master.sql("UPDATE words SET word = 'b'");
+    eventually("it recovers", async || rows(&stack, "words").await == "b").await;
+}
+
+async fn a_cascade_reaches_a_table_that_is_not_followed(kind: Kind) {
+    let master = Master::new(kind, &format!("{FAMILY} ALTER TABLE c REPLICA IDENTITY NOTHING"));
+    let stack = following(&master, "b").await;
+    stack.write(&Write::delete("a", 3)).await.unwrap();
+    assert_eq!(
+        (stack.table_status("c").followed, stack.row("c", 3).await),
+        (false, json!({ "id": 3, "a": null, "n": null }))
     );
 }

@@ -6,6 +6,7 @@ use crate::harness::{Events, Fault, Kind, Master, Proxy, Sidecar, until};
 use crate::replication::ONE_ROW;
 
 on_masters!([postgres, mariadb]: a_stalled_feed_is_owned_up_to, replay_takes_no_row_back, a_restart_resumes_without_a_refill);
+on_masters!([postgres]: a_copy_made_while_the_feed_returns_keeps_each_write);
 
 fn age(sidecar: &Sidecar) -> f64 {
     sidecar.get("/v1/tables/t/rows/1").header("nearcopy-age").unwrap().parse().unwrap()
@@ -76,4 +77,28 @@ async fn a_restart_resumes_without_a_refill(kind: Kind) {
         });
         assert!(!sidecar.log().contains("copied"), "{}", sidecar.log());
     }
+}
+
+async fn a_copy_made_while_the_feed_returns_keeps_each_write(kind: Kind) {
+    let master = Master::new(kind, ONE_ROW);
+    master.generate("t", "i + 1, 0", 300_000);
+    let proxy = Proxy::new(master.server().port);
+    let sidecar = follower(&master, &master.url_at(proxy.port), "t", "");
+    proxy.set(Fault::CutFeed);
+    until("the feed is down", || sidecar.status()["feed"]["state"] == "down");
+    master.sql("VACUUM FULL t");
+    let copies = || sidecar.log().matches("copied").count();
+    until("it is copied again", || sidecar.table_status("t")["reason"].is_string() || copies() > 1);
+    proxy.set(Fault::None);
+    let mut written = 7;
+    until("the new copy is followed", || {
+        let done = copies() > 1 && sidecar.table_status("t")["followed"] == true;
+        assert_eq!(sidecar.row("t", 1)["n"], written);
+        written += 1;
+        let reply = sidecar.patch("/v1/tables/t/rows/1", json!({ "n": written }));
+        until("it is visible", || {
+            reply.header("nearcopy-visible").is_none() || sidecar.row("t", 1)["n"] == written
+        });
+        done
+    });
 }

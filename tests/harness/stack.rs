@@ -4,8 +4,8 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use nearcopy::capability::{
-    CatalogCapability, HealthCapability, ResyncCapability, ResyncOptions, ResyncReport,
-    ResyncState, ShutdownCapability,
+    HealthCapability, ResyncCapability, ResyncOptions, ResyncReport, ResyncState,
+    ShutdownCapability,
 };
 use nearcopy::{
     CacheOptions, Cached, Follow, Key, Local, LocalOptions, Replicated, ReplicatorOptions,
@@ -73,11 +73,6 @@ impl Stack {
     pub(crate) async fn repairs(&self) -> [u64; 3] {
         let report = self.resync(ResyncOptions::default()).await;
         [report.inserted, report.updated, report.deleted]
-    }
-
-    /// Waits until the copies have the master's tables and columns.
-    pub(crate) async fn refresh(&self) {
-        self.require::<dyn CatalogCapability>().unwrap().refresh().await.unwrap();
     }
 
     pub(crate) fn table_status(&self, name: &str) -> nearcopy::capability::TableStatus {

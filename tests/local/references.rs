@@ -70,3 +70,44 @@ async fn collections_and_nested_fields_are_indexed() {
     assert_eq!(query.one().await.unwrap().id, 1);
     assert!(query.explain().await.unwrap().plan.contains("intersect"));
 }
+
+#[derive(Clone, Debug, PartialEq, Storable)]
+#[nearcopy(many(fans = Member, id = friends))]
+struct Member {
+    #[nearcopy(key)]
+    id: i64,
+    mood: i32,
+    #[nearcopy(references = Member, on_delete = nullify, join = liked)]
+    friends: Vec<i64>,
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_collection_of_references_is_followed_heard_and_mapped() {
+    let directory = tempfile::tempdir().unwrap();
+    let database = database(directory.path(), Evolution::default()).await;
+    let members = database.storage().await.unwrap();
+    for (id, friends) in [(1, vec![]), (2, vec![1]), (3, vec![2, 1, 1]), (4, vec![3, 2])] {
+        members.insert(&Member { id, mood: 0, friends }).await.unwrap();
+    }
+    let (third, ids) = (members.load(3).await.unwrap(), |found: Vec<Member>| {
+        Vec::from_iter(found.iter().map(|member| member.id))
+    });
+    assert_eq!(ids(third.liked(&database).unwrap().fetch().await.unwrap()), [1, 2]);
+    assert_eq!(ids(third.fans(&database).unwrap().fetch().await.unwrap()), [4]);
+
+    let (tell, heard) = std::sync::mpsc::channel();
+    members.on_change("liked.liked.mood", move |change| tell.send(change.record).unwrap()).unwrap();
+    members.modify(1, |member| member.mood = 1).await.unwrap();
+    assert_eq!(ids(heard.try_iter().collect()), [3, 4]);
+
+    let by_friend =
+        members.map_by_members("friends", nearcopy::Members::Values).unwrap().range(..3).unwrap();
+    let values = futures::TryStreamExt::try_collect(by_friend.values().await.unwrap());
+    assert_eq!(ids(values.await.unwrap()), [2, 3, 3, 4]);
+    assert_eq!(
+        by_friend.last().await.unwrap().map(|(key, member)| (key, member.id)),
+        Some((2.into(), 4))
+    );
+    assert_eq!([by_friend.remove(3).await.unwrap(), by_friend.remove(1).await.unwrap()], [0, 2]);
+    assert_eq!(members.load(4).await.unwrap().friends, [0; 0]);
+}

@@ -2,6 +2,7 @@
 
 mod access;
 mod collations;
+mod misfits;
 mod samples;
 mod tables;
 mod types;

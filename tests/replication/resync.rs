@@ -17,7 +17,12 @@ async fn drift_is_found_in_any_collation(kind: Kind) {
     );
     master.generate("t", "CASE i % 4 WHEN 0 THEN 'a-b' WHEN 1 THEN 'ab' WHEN 2 THEN 'B' ELSE '\u{e9}' END, i, 'x0', 'y', i", 1000);
     for (digest_rows, base) in [(u64::MAX, 0), (0, 100)] {
-        let stack = Stack::with(&master, |_, options| options.digest_rows = digest_rows).await;
+        // A copy that is opened again would catch up by itself, and find the drift first.
+        let elsewhere = Master::new(Kind::Sqlite, "");
+        let stack = Stack::with(&elsewhere, |sql, options| {
+            (sql.url, options.digest_rows) = (master.url.clone(), digest_rows)
+        })
+        .await;
         assert_eq!(stack.repairs().await, [0; 3]);
         master.sql(&format!("UPDATE t SET a = NULL WHERE n = {base} + 2"));
         assert_eq!(stack.repairs().await, [0, 1, 0]);

@@ -99,3 +99,16 @@ async fn a_table_that_cannot_be_copied_holds_up_no_other() {
     }
     assert_eq!(stack.table("audit_log").unwrap_err().kind(), ErrorKind::UnknownTable);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_failed_copy_is_forgotten_once_its_cause_is_gone() {
+    let master = Master::new(Kind::Sqlite, "CREATE TABLE t (k text PRIMARY KEY)");
+    let stack = Stack::new(&master).await;
+    master.sql("INSERT INTO t VALUES (NULL); ALTER TABLE t ADD COLUMN n integer");
+    eventually("it has failed", async || {
+        stack.table_status("t").reason.is_some_and(|reason| reason.contains("NULL"))
+    })
+    .await;
+    master.sql("UPDATE t SET k = 'a'; ALTER TABLE t DROP COLUMN n");
+    eventually("it catches up", async || stack.row("t", "a").await["k"] == "a").await;
+}

@@ -200,3 +200,27 @@ fn a_slow_subscriber_is_told_that_it_fell_behind() {
     }
     assert!((0..60).any(|_| events.take().1 == "lagged"));
 }
+
+#[test]
+fn a_cancelled_catch_up_does_not_make_a_table_look_current() {
+    let master = crate::harness::Master::new(crate::harness::Kind::Sqlite, super::MUSIC);
+    master.generate("album", "i + 3, 1, 'x'", 5000);
+    let sidecar = crate::harness::Sidecar::ready(&master, "resync_rows_per_second = 1000");
+    let running = || {
+        sidecar.get("/v1/resyncs").json["resyncs"]
+            .as_array()
+            .unwrap()
+            .last()
+            .filter(|job| job["state"] == "running")
+            .cloned()
+    };
+    master.sql("UPDATE album SET title = 'Last' WHERE id = 5003");
+    until("it has been cancelled, and the age has grown", || {
+        running().iter().for_each(|job| {
+            _ = sidecar.send("DELETE", &format!("/v1/resyncs/{}", job["id"]), &[], "")
+        });
+        let read = sidecar.get("/v1/tables/album/rows/5003");
+        read.json["title"] == "Last"
+            || read.header("nearcopy-age").unwrap().parse::<f64>().unwrap() > 4.0
+    });
+}

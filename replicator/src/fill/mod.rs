@@ -86,11 +86,18 @@ impl Replicator {
             let idle =
                 self.tables.read(&table.name, |record| record.loading.is_none()) == Some(true);
             let copy = self.replica.table(&table.name).ok();
-            match self.tables.read(&table.name, |record| {
-                needs_load(record, &table, copy.as_ref(), &identity, live)
-            }) {
+            let outdated =
+                |record: &Record| is_outdated(record, &table, copy.as_ref(), &identity, live);
+            let failed = |record: &Record| record.failed.as_ref().map(|(_, at)| at.elapsed());
+            match self.tables.read(&table.name, |record| (outdated(record), failed(record))) {
                 _ if !idle => {}
-                Some(true) => self.start_load(table),
+                Some((true, failed)) if failed.is_none_or(|ago| ago > RETRY) => {
+                    self.start_load(table)
+                }
+                // What called for the load that failed has gone away.
+                Some((false, Some(_))) => {
+                    _ = self.tables.update(&table.name, |record| record.failed = None)
+                }
                 _ if copy.is_some_and(|copy| {
                     copy != table
                         && copy.shape() == table.shape()
@@ -151,17 +158,15 @@ impl Replicator {
     }
 }
 
-fn needs_load(
+fn is_outdated(
     record: &Record,
     table: &Table,
     copy: Option<&Table>,
     identity: &str,
     feed_is_live: bool,
 ) -> bool {
-    let outdated = copy
-        .is_none_or(|copy| copy.shape() != table.shape() || copy.revision != table.revision)
+    copy.is_none_or(|copy| copy.shape() != table.shape() || copy.revision != table.revision)
         || record.memo.identity != identity
         || record.rebuilds.0 > record.rebuilds.1
-        || (feed_is_live && record.enrolled && !record.memo.synced);
-    outdated && record.failed.as_ref().is_none_or(|(_, at)| at.elapsed() > RETRY)
+        || (feed_is_live && record.enrolled && !record.memo.synced)
 }

@@ -19,6 +19,8 @@ use crate::replicator::Replicator;
 
 /// While this note exists, followed tables may have rows from after the stored position.
 pub(crate) const AHEAD: &str = "feed/ahead";
+/// A session that fails sooner than this does not count as a recovery.
+const STEADY: Duration = Duration::from_secs(3);
 const POSITION: &str = "feed/position";
 
 #[derive(Serialize, Deserialize)]
@@ -195,8 +197,9 @@ impl Replicator {
                 .wait_for(|now| now.prepared || now.error.is_some())
                 .await
                 .is_ok_and(|now| now.prepared);
+            let began = std::time::Instant::now();
             if prepared && let Err(error) = self.guard(self.run_session(&*feed)).await {
-                if self.progress.borrow().live {
+                if self.progress.borrow().live && began.elapsed() > STEADY {
                     (backoff, failures) = (Backoff::new(), 0);
                 }
                 self.close_feed().await;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use nearcopy_core::backend::{Batch, Change, Handle, detached};
 use nearcopy_core::capability::{Cause, Position};
-use nearcopy_core::{Result, Written};
+use nearcopy_core::{ErrorKind, Result, Written};
 
 use super::Gate;
 use crate::follow::AHEAD;
@@ -49,7 +49,11 @@ impl Replicator {
         for change in delivery.changes.drain(..) {
             gate.tee(&*self.store, &change, true).await;
             let table = change.table();
-            match copies.get(&table.name).filter(|_| self.tables.is_synced(&table.name)) {
+            let synced = self.tables.is_synced(&table.name);
+            if synced {
+                gate.spoil_unless_fed(&table.name);
+            }
+            match copies.get(&table.name).filter(|_| synced) {
                 Some(copy) if copy.shape() != table.shape() => _ = lost.insert(table.name.clone()),
                 Some(_) if !lost.contains(&table.name) => kept.push(change),
                 _ => {}
@@ -117,7 +121,14 @@ impl Replicator {
                 batch.notes.push(this.position_note(position));
                 (batch.spool, batch.changes) = (spool, changes);
                 batch.changes.extend(gate.pins.values().map(|(_, change)| change.clone()));
-                let mut applied = this.store.apply(batch).await?;
+                let mut applied = match this.store.apply(batch).await {
+                    // Replay would meet the same row again, and hold up all other tables for good.
+                    Err(error) if error.kind() == ErrorKind::TooLarge => {
+                        this.unsync(error.table().map(str::to_owned)).await?;
+                        return Err(error);
+                    }
+                    applied => applied?,
+                };
                 applied.rows.retain(|written| {
                     level
                         || !written

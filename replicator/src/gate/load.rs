@@ -59,6 +59,12 @@ impl Gate {
         }
     }
 
+    /// A write to a synced table leaves its rows to the feed, so a load that began while that was
+    /// down would never get them.
+    pub(super) fn spoil_unless_fed(&mut self, table: &str) {
+        self.loads.get_mut(table).into_iter().for_each(|load| load.spoiled |= !load.fed);
+    }
+
     pub(super) fn spoil(&mut self, table: &str) {
         self.loads.get_mut(table).into_iter().for_each(|load| load.spoiled = true);
     }
@@ -149,6 +155,7 @@ impl Replicator {
         gate.spoil(table);
         self.save([self.tables.forget(table)]).await?;
         self.store.remove(table).await?;
+        self.ledger.lock().forget(table);
         self.changes.push_reset(table, Cause::Resync);
         Ok(())
     }

@@ -181,6 +181,7 @@ impl Replicator {
             let _gate = self.gate.lock().await;
             let note = self.tables.update(name, |record| {
                 record.memo.as_of = record.memo.as_of.map(|as_of| as_of.max(started));
+                record.unchecked = false;
                 record.memo.note(name)
             });
             self.save(note).await?;

@@ -44,7 +44,7 @@ impl Replicator {
                 }
                 (Some((_, at)), Some((_, connected))) if connected == since => {
                     self.tables.update_all(|record| {
-                        if !record.due && record.loading.is_none() {
+                        if !record.due && !record.unchecked && record.loading.is_none() {
                             record.memo.as_of = record.memo.as_of.map(|as_of| as_of.max(at));
                         }
                     })
@@ -106,10 +106,9 @@ impl Replicator {
         };
         job.make_automatic();
         self.jobs.list(job.clone());
-        job.options
-            .tables
-            .iter()
-            .for_each(|table| _ = self.tables.update(table, |record| record.due = false));
+        job.options.tables.iter().for_each(|table| {
+            _ = self.tables.update(table, |record| (record.due, record.unchecked) = (false, true))
+        });
         let (unfinished, ending) = (Unfinished(self, &job.options.tables), job.ending());
         self.run_job(&job).await;
         drop(ending);

@@ -63,7 +63,9 @@ impl Replicator {
     ) -> Result<Commit> {
         let (_running, token) = (self.commits.token(), transaction.token());
         self.require_up().await?;
-        let id = self.note(touched.changes().into_keys().collect(), token.clone()).await?;
+        let id = self
+            .note(touched.changes().into_keys().collect(), touched.wholesale.clone(), token.clone())
+            .await?;
         // The rows are locked, so whatever was applied to them before this is older.
         let ticket = Ticket::take(&self.ledger);
         match self
@@ -86,7 +88,6 @@ impl Replicator {
                 }
                 Outcome::Running | Outcome::Ended => {
                     self.orphan(id);
-                    touched.wholesale.iter().for_each(|table| self.tables.mark_due(table));
                     return Err(error);
                 }
             },
@@ -110,7 +111,7 @@ impl Replicator {
         let this = self.clone();
         uncancellable(async move {
             let _running = this.commits.token();
-            let id = this.note(vec![id_of(&old)], Some(shortcut.token)).await?;
+            let id = this.note(vec![id_of(&old)], BTreeSet::new(), Some(shortcut.token)).await?;
             let ticket = Ticket::take(&this.ledger);
             match this.interruptible(shortcut.run).await.unwrap_or_else(|down| Err(cut_off(&down)))
             {
@@ -206,7 +207,7 @@ impl Replicator {
             changes.keys().map(|row| &row.0).chain(&touched.wholesale).collect();
         let spreads = !touched.wholesale.is_empty()
             || touched.rows.iter().any(|written| cascades(&catalog, written));
-        let mut delivered = false;
+        let (mut delivered, mut untraceable) = (false, BTreeSet::new());
         if let Some(feed) = &self.feed {
             let position = *commit.position.insert(self.guard(feed.position()).await?);
             if tables.iter().any(|table| self.is_following(table)) {
@@ -230,13 +231,19 @@ impl Replicator {
                     }
                     waited => delivered = waited == Waited::Reached,
                 }
+                // The feed has taken away the rows by which a cascade would be traced to these.
+                let followed = reached
+                    .into_iter()
+                    .filter(|table| feed.logs_cascades() && self.tables.is_synced(table));
+                untraceable = dependents(&catalog, followed);
+                untraceable.retain(|table| !self.tables.is_synced(table));
             }
         }
         let mut rows: Vec<RowId> = changes.keys().cloned().collect();
         let mut reach = self.trace(&touched.rows).await?;
         reach.rows.extend(self.displaced(&touched.rows).await?);
         let mut outdated: BTreeSet<_> = dependents(&catalog, touched.wholesale.iter().cloned());
-        outdated.extend(touched.wholesale.iter().cloned().chain(reach.tables));
+        outdated.extend(touched.wholesale.iter().cloned().chain(reach.tables).chain(untraceable));
         let reshaped = |name: &&&String| {
             catalog
                 .get(name)

@@ -1,5 +1,6 @@
 //! Notes that cover the gap between the two commits, also across a crash.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -19,21 +20,29 @@ pub(crate) fn note_name(id: u64) -> String {
     format!("{NOTED}{id}")
 }
 
-/// A note is a token, and each row's table and key as JSON.
-type Stored = (Option<String>, Vec<(String, String)>);
+/// A note is a token, each row's table and key as JSON, and the tables whose rows are not listed.
+type Stored = (Option<String>, Vec<(String, String)>, BTreeSet<String>);
 
 impl Replicator {
-    pub(super) async fn note(&self, mut rows: Vec<RowId>, token: Option<String>) -> Result<u64> {
+    pub(super) async fn note(
+        &self,
+        mut rows: Vec<RowId>,
+        wholesale: BTreeSet<String>,
+        token: Option<String>,
+    ) -> Result<u64> {
         let catalog = self.master.catalog();
         rows.retain(|(table, _)| !self.tables.is_master_only(table));
         // After a crash the feed brings the rows by itself.
-        let stored =
-            !rows.iter().all(|(table, _)| self.is_following(table) && self.feed_tells_all(table));
+        let stored = !rows
+            .iter()
+            .map(|row| &row.0)
+            .chain(&wholesale)
+            .all(|table| self.is_following(table) && self.feed_tells_all(table));
         let listed = rows
             .iter()
             .filter(|_| stored)
             .filter_map(|(table, key)| Some((table.clone(), key.to_json(catalog.get(table)?))));
-        let note: Stored = (token.clone(), listed.collect());
+        let note: Stored = (token.clone(), listed.collect(), wholesale.clone());
         let id = {
             let mut ledger = self.ledger.lock();
             if ledger.noted.len() >= MAX_NOTED {
@@ -41,7 +50,7 @@ impl Replicator {
                     .because("too many writes have yet to reach the replica; try again"));
             }
             let id = ledger.tick();
-            ledger.note(id, Noted { rows, token, stored, orphaned: None });
+            ledger.note(id, Noted { rows, wholesale, token, stored, orphaned: None });
             id
         };
         if let Err(error) =
@@ -75,7 +84,8 @@ impl Replicator {
         let (catalog, mut ledger) = (self.replica.catalog(), self.ledger.lock());
         for (name, note) in self.store.notes(NOTED)? {
             // What cannot be read here is covered by the resync that follows an unclean stop.
-            let (token, listed): Stored = serde_json::from_str(&note).unwrap_or_default();
+            let (token, listed, wholesale): Stored =
+                serde_json::from_str(&note).unwrap_or_default();
             let row = |(table, key): (String, String)| {
                 Some((table.clone(), Key::from_json(&key, catalog.get(&table)?).ok()?))
             };
@@ -85,6 +95,7 @@ impl Replicator {
                 id,
                 Noted {
                     rows: listed.into_iter().filter_map(row).collect(),
+                    wholesale,
                     token,
                     stored: true,
                     orphaned: Some(Instant::now()),
@@ -133,8 +144,10 @@ impl Replicator {
         .await?;
         if !running {
             // What it cascaded to was never noted.
-            super::dependents(&catalog, noted.rows.into_iter().map(|row| row.0))
+            let written = noted.rows.into_iter().map(|row| row.0).chain(noted.wholesale.clone());
+            super::dependents(&catalog, written)
                 .iter()
+                .chain(&noted.wholesale)
                 .for_each(|table| self.tables.mark_due(table));
             self.release(id).await;
         }

@@ -32,6 +32,9 @@ pub struct Collation {
     pub ignore_accents: bool,
     /// Whether trailing spaces are ignored.
     pub ignore_trailing_spaces: bool,
+    /// Whether all characters above U+FFFF, such as emoji, are equal to each other.
+    #[serde(default)]
+    pub astral_alike: bool,
     /// The letters that the master folds otherwise, in order, each with what it folds to.
     pub exceptions: Option<Arc<[(char, String)]>>,
 }
@@ -39,7 +42,7 @@ pub struct Collation {
 impl Collation {
     /// A collation from its three rules.
     pub const fn new(case: Case, ignore_accents: bool, ignore_trailing_spaces: bool) -> Self {
-        Self { case, ignore_accents, ignore_trailing_spaces, exceptions: None }
+        Self { case, ignore_accents, ignore_trailing_spaces, astral_alike: false, exceptions: None }
     }
 
     /// Whether only identical texts are equal.
@@ -69,6 +72,9 @@ impl Collation {
 
     /// What `letter` folds to by the three rules alone.
     pub fn fold_letter(&self, mut letter: char) -> char {
+        if self.astral_alike && letter > '\u{ffff}' {
+            return char::REPLACEMENT_CHARACTER;
+        }
         let latin_or_greek = matches!(letter, '\u{c0}'..='\u{3ff}' | '\u{1e00}'..='\u{1fff}');
         if self.ignore_accents && latin_or_greek {
             let mut base = None;

@@ -212,14 +212,35 @@ impl Column {
         input.to_value(&self.ty).map_err(|error| self.blame(error))
     }
 
-    /// Refuses a value that the master would round on its way in.
-    pub(crate) fn check_scale(&self, value: &Value) -> Result<()> {
+    /// Refuses a value that is out of range, or that the master would round on its way in.
+    pub(crate) fn check_fit(&self, value: &Value) -> Result<()> {
+        match (value, self.range) {
+            (Value::Array(items), _) => {
+                return items.iter().try_for_each(|item| self.check_fit(item));
+            }
+            (Value::Int(int), Some((least, most)))
+                if !(least.into()..=most.into()).contains(int) =>
+            {
+                return Err(
+                    self.blame(Error::invalid(format!("{int} does not fit {}", self.declared)))
+                );
+            }
+            _ => {}
+        }
         let Some(scale) = self.scale else { return Ok(()) };
         let fits = match value {
             Value::Decimal(decimal) => decimal.parts().1.len() <= scale as usize,
             Value::Timestamp(at) | Value::TimestampTz(at) => {
                 at.micros() % 10_u64.pow(6_u32.saturating_sub(scale)) == 0
             }
+            // A time of day.
+            Value::Text(time) => time.split('.').skip(1).all(|fraction| {
+                fraction
+                    .bytes()
+                    .take_while(u8::is_ascii_digit)
+                    .skip(scale as usize)
+                    .all(|digit| digit == b'0')
+            }),
             _ => true,
         };
         let rounded = || format!("{} would round {value} to {scale} decimals", self.declared);

@@ -67,6 +67,10 @@ impl Selection {
             if exclude.contain(name) || !(self.include.is_empty() || include.contain(name)) {
                 continue;
             }
+            if chosen.remove(name).is_some() || skipped.contains_key(name) {
+                skipped.insert(name.to_owned(), "a table with a dot in its name clashes with one of another schema; rename either".into());
+                continue;
+            }
             match self.shape(found) {
                 Ok(table) => drop(chosen.insert(name, table)),
                 Err(error) => drop(skipped.insert(name.to_owned(), error.message().to_owned())),

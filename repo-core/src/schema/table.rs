@@ -145,6 +145,8 @@ pub struct TableSchema {
     pub has_triggers: bool,
     /// Why the master's change feed cannot carry the table, if it cannot.
     pub unfollowable: Option<String>,
+    /// Why it cannot be written safely, if it cannot.
+    pub unwritable: Option<String>,
     /// Tables that a cascade from here can reach by way of rows or columns that are not copied.
     pub hidden_dependents: Vec<String>,
 }

@@ -6,16 +6,32 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{Context, Database, Storable, Storage, Tx, listener, lob};
 use crate::{
-    Catalog, ErrorKind, Filter, ForeignKey, Key, Members, Query, Result, Row, Rows, Table, Written,
+    Catalog, Column, ErrorKind, Filter, Key, Members, Query, Result, Row, Rows, Table, Value,
+    Written,
 };
 
 const MAX_REACH: usize = 100_000;
 
-fn referring(child: &Table, reference: &ForeignKey, parent: &Row) -> Result<Query> {
-    reference.columns.iter().try_fold(Query::new(&child.name), |query, (here, there)| {
-        let (column, value) = (Filter::column(here), parent.get(there)?.clone());
-        let collection = child.columns[child.position(here)?].ty.member(Members::Values).is_some();
-        Ok(query.and(if collection { column.contains(value) } else { column.refers_to(value) }))
+/// The rows whose column `to`, called `name`, goes with `value` of a column `from`. Either of the
+/// two may be a collection of references.
+pub(super) fn matching(name: &str, to: &Column, value: &Value, from: &Column) -> Filter {
+    let (column, is_collection) =
+        (Filter::column(name), |column: &Column| column.ty.member(Members::Values).is_some());
+    match (is_collection(from), is_collection(to)) {
+        (true, _) => column.is_in(Members::Values.of(value, &from.ty).cloned()),
+        (false, true) => column.contains(value.clone()),
+        (false, false) => column.refers_to(value.clone()),
+    }
+}
+
+/// The rows of `table` that lead to `row`, by pairs of a column there and a column of the row.
+pub(super) fn leading_to(table: &Table, pairs: &[(String, String)], row: &Row) -> Result<Query> {
+    pairs.iter().try_fold(Query::new(&table.name), |query, (here, there)| {
+        let (to, from) = (
+            &table.columns[table.position(here)?],
+            &row.table().columns[row.table().position(there)?],
+        );
+        Ok(query.and(matching(here, to, row.get(there)?, from)))
     })
 }
 
@@ -68,7 +84,7 @@ pub(super) async fn reach(transaction: &Tx<'_>, row: Option<Row>) -> Result<Vec<
         }
         let queries: Vec<_> = catalog
             .dependents(&parent.table().name)
-            .map(|(child, reference)| referring(child, reference, &parent))
+            .map(|(child, reference)| leading_to(child, &reference.columns, &parent))
             .collect();
         for query in queries {
             let rows = query?.for_update().limit(MAX_REACH as u64 + 1).all(reader).await?;
@@ -115,7 +131,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
             for reference in &child.foreign_keys {
                 if reference.table == self.table() {
                     found.push(Result::<_>::Ok(
-                        reader.fetch(&referring(&child, reference, &row)?).await?,
+                        reader.fetch(&leading_to(&child, &reference.columns, &row)?).await?,
                     ));
                 }
             }

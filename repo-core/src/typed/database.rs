@@ -197,6 +197,12 @@ impl Database {
         find(&self.0.bindings.read(), model)
     }
 
+    pub(super) fn join(&self, from: &Binding, name: &str) -> Result<crate::Join> {
+        let found =
+            self.0.vocabulary.read().joins.get(&(from.table.name.clone(), name.into())).cloned();
+        found.ok_or_else(|| Error::invalid(format!("{} has no join {name:?}", from.model.name)))
+    }
+
     pub(super) fn register(&self) -> Registration {
         Registration { database: self.clone(), id: self.0.registrations.fetch_add(1, Relaxed) }
     }

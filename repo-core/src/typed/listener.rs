@@ -1,10 +1,11 @@
 //! Being told of typed writes, and of what they cascade to, once they have committed.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::transaction::Notice;
-use super::{Context, Registration, Storable, Storage, Tx};
-use crate::{Error, ErrorKind, Filter, Query, Result, Row, Value, Written};
+use super::{Context, Registration, Storable, Storage, Tx, cascade};
+use crate::{Error, ErrorKind, Join, Result, Row, Table, Value, Written};
 
 const MAX_NOTICES: usize = 1_000_000;
 
@@ -20,22 +21,23 @@ pub struct FieldChange<S> {
     pub new: Value,
 }
 
-/// Which rows a write concerns.
-enum Concerned {
-    None,
-    Row(Row),
-    Rows(Query),
-}
-
-type Choose = Box<dyn Fn(&Written) -> Result<Concerned> + Send + Sync>;
+/// The row of a write that concerns the listener, if any does.
+type Choose = Box<dyn Fn(&Written) -> Result<Option<Row>> + Send + Sync>;
 type Prepare = Box<dyn Fn(&Row, &Written) -> Result<Notice> + Send + Sync>;
 
 pub(super) struct Listener {
     pub(super) id: u64,
     /// The table whose writes it watches.
     pub(super) table: String,
+    /// The joins from its own table to that one, each with the table that it starts from.
+    path: Vec<(Table, Join)>,
     choose: Choose,
     prepare: Prepare,
+}
+
+fn check_count(notices: usize) -> Result<()> {
+    let refusal = || format!("a transaction may tell its listeners of {MAX_NOTICES} changes");
+    if notices <= MAX_NOTICES { Ok(()) } else { Err(ErrorKind::TooLarge.because(refusal())) }
 }
 
 pub(super) async fn notify(transaction: &Tx<'_>, written: &Written) -> Result<()> {
@@ -46,19 +48,20 @@ pub(super) async fn notify(transaction: &Tx<'_>, written: &Written) -> Result<()
     let mut listeners = transaction.database().0.listeners.read().clone();
     listeners.retain(|listener| listener.table == *table);
     for listener in listeners {
-        let rows = match (listener.choose)(written)? {
-            Concerned::None => continue,
-            Concerned::Row(row) => vec![row],
-            Concerned::Rows(query) => {
-                query.limit(MAX_NOTICES as u64 + 1).all(transaction.untyped().await?).await?
+        let mut rows = Vec::from_iter((listener.choose)(written)?);
+        for (table, join) in listener.path.iter().rev() {
+            let mut earlier = BTreeMap::new();
+            for row in &rows {
+                let query =
+                    cascade::leading_to(table, &join.columns, row)?.limit(MAX_NOTICES as u64 + 1);
+                let found = query.all(transaction.untyped().await?).await?;
+                earlier.extend(found.into_iter().map(|row| (row.key(), row)));
+                check_count(earlier.len())?;
             }
-        };
-        let mut notices = transaction.notices.lock();
-        if notices.len() + rows.len() > MAX_NOTICES {
-            return Err(ErrorKind::TooLarge.because(format!(
-                "a transaction may tell its listeners of {MAX_NOTICES} changes"
-            )));
+            rows = earlier.into_values().collect();
         }
+        let mut notices = transaction.notices.lock();
+        check_count(notices.len() + rows.len())?;
         for row in &rows {
             notices.push((listener.prepare)(row, written)?);
         }
@@ -69,7 +72,7 @@ pub(super) async fn notify(transaction: &Tx<'_>, written: &Written) -> Result<()
 impl<S: Storable, C: Context> Storage<S, C> {
     fn listen<T: Send + 'static>(
         &self,
-        table: &str,
+        (table, path): (&str, Vec<(Table, Join)>),
         choose: Choose,
         event: impl Fn(S, &Written) -> Result<T> + Send + Sync + 'static,
         listener: impl Fn(T) + Send + Sync + 'static,
@@ -83,6 +86,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
         self.database().0.listeners.write().push(Arc::new(Listener {
             id: registration.id,
             table: table.into(),
+            path,
             choose,
             prepare,
         }));
@@ -91,26 +95,14 @@ impl<S: Storable, C: Context> Storage<S, C> {
 
     /// Calls `listener` with each row that is inserted.
     pub fn on_create(&self, listener: impl Fn(S) + Send + Sync + 'static) -> Registration {
-        let choose = |written: &Written| {
-            Ok(written
-                .new
-                .clone()
-                .filter(|_| written.old.is_none())
-                .map_or(Concerned::None, Concerned::Row))
-        };
-        self.listen(self.table(), Box::new(choose), |record, _| Ok(record), listener)
+        let choose = |written: &Written| Ok(written.new.clone().filter(|_| written.old.is_none()));
+        self.listen((self.table(), Vec::new()), Box::new(choose), |record, _| Ok(record), listener)
     }
 
     /// Calls `listener` with each row that is deleted, also by a cascade.
     pub fn on_delete(&self, listener: impl Fn(S) + Send + Sync + 'static) -> Registration {
-        let choose = |written: &Written| {
-            Ok(written
-                .old
-                .clone()
-                .filter(|_| written.new.is_none())
-                .map_or(Concerned::None, Concerned::Row))
-        };
-        self.listen(self.table(), Box::new(choose), |record, _| Ok(record), listener)
+        let choose = |written: &Written| Ok(written.old.clone().filter(|_| written.new.is_none()));
+        self.listen((self.table(), Vec::new()), Box::new(choose), |record, _| Ok(record), listener)
     }
 
     /// Calls `listener` when a field changes. `path` is its name, or leads to it through joins, as
@@ -123,19 +115,16 @@ impl<S: Storable, C: Context> Storage<S, C> {
         let (mut joins, mut target) =
             (Vec::from_iter(path.split('.').map(str::to_owned)), self.binding.clone());
         let field = joins.pop().unwrap_or_default();
+        let mut steps = Vec::new();
         for name in &joins {
+            steps.push((target.table.clone(), self.database().join(&target, name)?));
             let join = target.model.joins.iter().find(|join| join.name == name);
-            let join = join.ok_or_else(|| {
-                Error::invalid(format!("{} has no join {name:?}", target.model.name))
-            })?;
+            let join =
+                join.ok_or_else(|| Error::invalid(format!("another type has the join {name:?}")))?;
             target = self.database().binding((join.target)())?;
         }
-        let (at, all, table) = (
-            target.model.position(&field)?,
-            self.all().untyped().clone(),
-            target.table.name.clone(),
-        );
-        let (key, binding) = (&target.model.key, target.clone());
+        let (at, table, binding) =
+            (target.model.position(&field)?, target.table.name.clone(), target);
         let values = move |written: &Written| {
             let value = |row: &Option<Row>| {
                 row.as_ref().map_or(Ok(Value::Null), |row| binding.value(row, at).cloned())
@@ -145,23 +134,11 @@ impl<S: Storable, C: Context> Storage<S, C> {
         let compared = values.clone();
         let choose = move |written: &Written| {
             let (old, new) = compared(written)?;
-            let Some(row) = written.new.as_ref().filter(|_| written.old.is_some() && old != new)
-            else {
-                return Ok(Concerned::None);
-            };
-            let leads = |(part, value): (&crate::Order, &Value)| {
-                Filter::path(joins.iter().chain([&part.column])).refers_to(value.clone())
-            };
-            Ok(match joins.is_empty() {
-                true => Concerned::Row(row.clone()),
-                false => Concerned::Rows(all.and(
-                    key.iter().zip(row.key().iter()).map(leads).fold(Filter::all(), Filter::and),
-                )),
-            })
+            Ok(written.new.clone().filter(|_| written.old.is_some() && old != new))
         };
         let event = move |record, written: &Written| {
             values(written).map(|(old, new)| FieldChange { record, old, new })
         };
-        Ok(self.listen(&table, Box::new(choose), event, listener))
+        Ok(self.listen((&table, steps), Box::new(choose), event, listener))
     }
 }

@@ -85,6 +85,9 @@ pub enum Role {
     Counter,
 }
 
+/// Another type, by a function, since two types may refer to each other.
+type Target = fn() -> &'static Model;
+
 /// One field.
 #[allow(missing_docs)]
 pub struct FieldModel {
@@ -94,7 +97,7 @@ pub struct FieldModel {
     pub role: Role,
     pub default: Option<fn() -> Result<Value>>,
     pub check: fn(&Value) -> Result<()>,
-    pub reference: Option<(fn() -> &'static Model, OnDelete)>,
+    pub reference: Option<(Target, OnDelete)>,
 }
 
 impl FieldModel {
@@ -120,7 +123,7 @@ impl FieldModel {
 #[allow(missing_docs)]
 pub struct JoinModel {
     pub name: &'static str,
-    pub target: fn() -> &'static Model,
+    pub target: Target,
     /// An empty name there stands for the key.
     pub on: Vec<(String, String)>,
 }

@@ -28,13 +28,6 @@ pub fn related<S: Storable, T: Storable, C: Context>(
     let database = context.parts().0;
     let (here, there, record) =
         (database.binding(S::model())?, database.binding(T::model())?, Record::loaded(record)?);
-    let join = database
-        .0
-        .vocabulary
-        .read()
-        .joins
-        .get(&(here.table.name.clone(), join.to_owned()))
-        .cloned();
     let field = |binding: &super::binding::Binding, column: &str| {
         let found = (0..binding.model.fields.len()).find(|at| binding.column(*at).name == column);
         found.ok_or_else(|| {
@@ -42,12 +35,10 @@ pub fn related<S: Storable, T: Storable, C: Context>(
         })
     };
     let mut filter = Filter::all();
-    for (from, to) in join.ok_or_else(|| Error::invalid("there is no such join"))?.columns {
-        let value = record.slots[field(&here, &from)?].value().cloned();
-        filter = filter.and(
-            Filter::column(&T::model().fields[field(&there, &to)?].column.name)
-                .refers_to(value.into()),
-        );
+    for (from, to) in database.join(&here, join)?.columns {
+        let (from, to) = (field(&here, &from)?, &T::model().fields[field(&there, &to)?].column);
+        let value = record.slots[from].value().unwrap_or(&crate::Value::Null);
+        filter = filter.and(super::cascade::matching(&to.name, to, value, here.column(from)));
     }
     Ok(Storage::new(there, context).all().and(filter))
 }

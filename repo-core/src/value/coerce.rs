@@ -55,10 +55,12 @@ fn from_bare_text(text: &str, ty: &Type) -> Result<Value> {
         Type::Json | Type::Array(_) | Type::Map(..) => json::parse(text, ty),
         Type::Dynamic(_) if text.starts_with("{\"$") => json::parse(text, ty),
         Type::Bytes | Type::Dynamic(Affinity::Blob) => base64(text),
-        Type::Dynamic(Affinity::None) => Ok(match text.parse::<i64>() {
-            Ok(int) if int.to_string() == text => int.into(),
-            _ => text.into(),
-        }),
+        Type::Dynamic(_) if json::infinity(text, ty).is_some() => {
+            json::parse(&format!("\"{text}\""), ty)
+        }
+        Type::Dynamic(Affinity::None) => Ok(sqlite_number(text)
+            .filter(|number| number.to_string() == text)
+            .unwrap_or_else(|| text.into())),
         Type::Text | Type::Enum | Type::Other | Type::Dynamic(_) => ty.coerce(text.into()),
         _ if text == "null" => Ok(Value::Null),
         _ => ty.coerce(text.into()),
@@ -182,7 +184,9 @@ fn float(value: &Value) -> Option<f64> {
     let parse = |text: &str| {
         let float: f64 = text.trim().parse().ok()?;
         let overflowed = float.is_infinite() && text.contains(|c: char| c.is_ascii_digit());
-        (!overflowed).then_some(float)
+        let mut digits = text.split(['e', 'E']).next()?.bytes();
+        let vanished = float == 0.0 && digits.any(|digit| matches!(digit, b'1'..=b'9'));
+        (!overflowed && !vanished).then_some(float)
     };
     match value {
         Value::Float(float) => Some(*float),
@@ -196,7 +200,8 @@ fn float(value: &Value) -> Option<f64> {
 fn narrow(float: f64) -> Option<Value> {
     // Rounding the digits, not the double, gives the float that the master would read.
     let narrow: f32 = format!("{float:e}").parse().ok()?;
-    (narrow.is_finite() == float.is_finite()).then(|| Value::from_f32(narrow))
+    (narrow.is_finite() == float.is_finite() && (narrow == 0.0) == (float == 0.0))
+        .then(|| Value::from_f32(narrow))
 }
 
 /// What SQLite makes of a value that is stored in, or compared with, a column.
@@ -210,7 +215,11 @@ fn with_affinity(affinity: Affinity, value: &Value) -> Option<Value> {
         Value::Array(_) => return None,
         _ => {
             let text = value.to_string();
-            numeric.then(|| sqlite_number(&text)).flatten().unwrap_or(Value::Text(text))
+            match numeric.then(|| sqlite_number(&text)).flatten() {
+                // An integer of more than 64 bits would lose digits.
+                Some(Value::Float(_)) if !text.contains(['.', 'e', 'E']) => return None,
+                number => number.unwrap_or(Value::Text(text)),
+            }
         }
     };
     Some(match (affinity, stored) {

@@ -123,7 +123,7 @@ fn untag<'a>(text: &'a str, tag: &str) -> Option<&'a str> {
 }
 
 /// The float that `text` stands for in a SQLite column that can hold floats.
-fn infinity(text: &str, ty: &Type) -> Option<Value> {
+pub(super) fn infinity(text: &str, ty: &Type) -> Option<Value> {
     match text {
         _ if *ty == Type::Dynamic(Affinity::Text) => None,
         "Infinity" => Some(Value::Float(f64::INFINITY)),

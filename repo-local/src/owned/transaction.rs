@@ -182,6 +182,9 @@ impl Transaction for LocalTransaction {
     }
 
     async fn delete_keys(&self, table: &str, keys: &[Key]) -> Result<Vec<Row>> {
+        // A malformed key does not fail the transaction, so it must be found before any row goes.
+        let schema = self.table(table)?;
+        keys.iter().try_for_each(|key| schema.coerce_key(key).map(drop))?;
         let deletes: Vec<_> = keys.iter().map(|key| Write::delete(table, key.clone())).collect();
         self.locked(move |local, work| {
             let results = deletes.iter().map(|delete| work.write(local, delete));

@@ -58,7 +58,9 @@ pub(super) async fn discover(dialect: &MySql, lease: &mut Lease) -> Result<Vec<D
     let scope = dialect.scope("table_schema");
     let mut found = Found::new();
     let tables = format!(
-        "SELECT table_schema, table_name, table_type FROM information_schema.tables WHERE {scope}"
+        "SELECT table_schema, table_name, table_type, engine, \
+                engine IN (SELECT engine FROM information_schema.engines WHERE transactions = 'YES') \
+         FROM information_schema.tables WHERE {scope}"
     );
     for cells in lease
         .query(tables)
@@ -69,6 +71,12 @@ pub(super) async fn discover(dialect: &MySql, lease: &mut Lease) -> Result<Vec<D
         let schema = &mut found.entry((cells.text(0), cells.text(1))).or_default().schema;
         schema.name = dialect.public_name(&cells.text(0), &cells.text(1));
         schema.origin = vec![cells.text(0), cells.text(1)];
+        schema.unwritable = (!cells.flag(4)).then(|| {
+            format!(
+                "its engine, {}, can neither lock a row nor roll back; use InnoDB",
+                cells.text(3)
+            )
+        });
         schema.unfollowable = (cells.text(2) != "BASE TABLE")
             .then(|| "its log holds rows of its history too".to_owned());
     }
@@ -268,6 +276,7 @@ fn is_opaque(column: &Column) -> bool {
         // The catalog shows a question mark for a letter that it cannot hold.
         (("enum" | "set", _), _) => column.declared.contains('?'),
         (("time", _), _) => false,
+        (("year", _), _) => column.declared == "year(2)",
         ((_, charset), Type::Text | Type::Json) => {
             !matches!(charset, "utf8" | "utf8mb3" | "utf8mb4" | "ascii" | "latin1")
         }

@@ -9,7 +9,8 @@ use crate::pool::Lease;
 
 /// What is still not followed, for a table's description.
 pub(super) const DIFFERENCES: &str = "equality follows the master letter by letter for Latin, Greek and Cyrillic; \
-    in other scripts and symbols only letter case is ignored, and pairs of letters that count as one are not";
+    in other scripts and symbols only letter case is ignored, and pairs of letters that count as one are not; \
+    updates and deletes go by the master's own equality";
 
 /// The letters whose weights are asked for, as SQL on a number `n`.
 const SAMPLE: &str = "n BETWEEN 0 AND 1327 OR n BETWEEN 7680 AND 8191";
@@ -28,13 +29,21 @@ impl MySql {
             format!("CONVERT({value} USING {}) COLLATE {}", quote(charset), quote(name))
         };
         let equal = |a, b| format!("{} = {}", text(a), text(b));
-        let rules = [equal("'a'", "'A'"), equal("'e'", "_utf8mb4 X'c3a9'"), equal("'a'", "'a '")];
+        let rules = [
+            equal("'a'", "'A'"),
+            equal("'e'", "_utf8mb4 X'c3a9'"),
+            equal("'a'", "'a '"),
+            equal("_utf8mb4 X'f09f918d'", "_utf8mb4 X'f09f918e'"),
+        ];
         let rules = lease.one(format!("SELECT {}", rules.join(", "))).await?;
         let mut collation = Collation::new(
             if rules.flag(0) { Case::Ignore } else { Case::Sensitive },
             rules.flag(1),
             rules.flag(2),
         );
+        // In a character set that lacks them, the two emoji both became question marks.
+        collation.astral_alike =
+            rules.flag(3) && matches!(charset, "utf8mb4" | "utf16" | "utf16le" | "utf32");
         if rules.flag(0) {
             let digits = (0..32)
                 .map(|digit| format!("SELECT {digit} AS d"))

@@ -218,6 +218,12 @@ impl Dialect for MySql {
         column.ty.has_order() && !matches!(column.ty, Type::Text | Type::Uuid)
     }
 
+    fn may_alter(&self, column: &Column, value: &Value) -> bool {
+        // A number is taken for a label's place, and a collation may confuse two labels.
+        let is_number = value.as_str().is_some_and(|text| text.parse::<u64>().is_ok());
+        matches!(catalog::native(column).0, "enum" | "set") && (is_number || column.unlogged)
+    }
+
     fn starts_with(&self, column: &Column, expression: &str, prefix: &str) -> String {
         format!(
             "LEFT({}, LENGTH({prefix})) = CAST({prefix} AS BINARY)",

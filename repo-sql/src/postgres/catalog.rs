@@ -83,6 +83,7 @@ struct Attribute {
 struct ListedIndex {
     primary: bool,
     unique: bool,
+    deferrable: bool,
     numbers: Vec<u32>,
     options: Vec<u32>,
 }
@@ -130,6 +131,7 @@ fn table(listed: Listed) -> Discovered {
     found.unreadable = unreadable.map(|attribute| attribute.name.clone()).collect();
     let position =
         |number: &u32| attributes.iter().position(|attribute| attribute.number == *number);
+    let mut deferrable = Vec::new();
     for index in listed.indexes.into_iter().flatten() {
         let Some(positions) = index.numbers.iter().map(position).collect::<Option<Vec<_>>>() else {
             continue;
@@ -140,6 +142,11 @@ fn table(listed: Listed) -> Discovered {
         };
         let mut plain = Index::on(positions.iter().zip(&index.options).map(order));
         plain.unique = index.unique;
+        deferrable.extend(
+            index
+                .deferrable
+                .then(|| Vec::from_iter(plain.columns.iter().map(|part| part.column.clone()))),
+        );
         if index.primary { schema.key = positions } else { schema.indexes.push(plain) }
     }
     for reference in listed.references.into_iter().flatten() {
@@ -159,6 +166,10 @@ fn table(listed: Listed) -> Discovered {
     let computed_key =
         attributes.iter().any(|a| a.generated && !a.automatic && key.contains(&a.name));
     let reasons = [
+        (
+            deferrable.contains(&key),
+            "its key is deferrable, so the log may hold two rows under one key",
+        ),
         (listed.hidden_rows, "row-level security hides rows from this role, and the log would not"),
         (
             !tree.iter().all(|relation| relation.logged),
@@ -194,7 +205,7 @@ fn column(attribute: &Attribute) -> Column {
     };
     let mut column =
         Column::new(&attribute.name, if attribute.array { Type::Array(ty.into()) } else { ty });
-    // Renaming a label changes every row that has it, and logs none.
+    // Renaming an enum's label, or adding to a composite type, changes rows and logs none.
     let labels = attribute.labels.iter().flatten().flat_map(|(_, label)| label.bytes().chain([0]));
     let labels =
         labels.fold(0_u64, |hash, byte| hash.wrapping_mul(0x0100_0000_01B3) ^ u64::from(byte));
@@ -203,7 +214,12 @@ fn column(attribute: &Attribute) -> Column {
     (column.id, column.nullable) = (attribute.number, attribute.nullable);
     (column.generated, column.automatic) = (attribute.generated, attribute.automatic);
     column.unlogged = attribute.generated && !attribute.automatic;
-    match (&column.ty, attribute.kind.as_str(), u32::try_from(attribute.modifier)) {
+    let element = column.ty.member(nearcopy_core::Members::Values);
+    match (
+        element.unwrap_or(&column.ty),
+        attribute.kind.as_str(),
+        u32::try_from(attribute.modifier),
+    ) {
         (Type::Int, "int2", _) => column.range = Some((i16::MIN.into(), i16::MAX as u64)),
         (Type::Int, "int4", _) => column.range = Some((i32::MIN.into(), i32::MAX as u64)),
         (Type::Int, ..) => column.range = Some((i64::MIN, i64::MAX as u64)),
@@ -211,6 +227,8 @@ fn column(attribute: &Attribute) -> Column {
             column.scale = Some((modifier - 4) & 0x7FF).filter(|scale| *scale <= 1000)
         }
         (Type::Timestamp | Type::TimestampTz, _, Ok(digits)) => column.scale = Some(digits),
+        (_, "time" | "timetz", digits) => column.scale = Some(digits.unwrap_or(6)),
+        _ if attribute.array => {}
         (Type::Text, "bpchar", _) => column.collation.ignore_trailing_spaces = true,
         (Type::Text, "citext", _) => column.collation.case = Case::Ignore,
         _ => {}

@@ -42,7 +42,10 @@ SELECT json_build_object(
                 WHEN e.typtype = 'e' THEN 'enum'
                 WHEN e.typnamespace = 'pg_catalog'::regnamespace OR e.typname = 'citext' THEN e.typname::text
                 ELSE '' END,
-            'labels', (SELECT json_object_agg(l.oid, l.enumlabel ORDER BY l.oid) FROM pg_enum l WHERE l.enumtypid = e.oid),
+            'labels', coalesce(
+                (SELECT json_object_agg(l.oid, l.enumlabel ORDER BY l.oid) FROM pg_enum l WHERE l.enumtypid = e.oid),
+                (SELECT json_object_agg(f.attnum, f.atttypid::text) FROM pg_attribute f
+                    WHERE f.attrelid = e.typrelid AND f.attnum > 0 AND NOT f.attisdropped)),
             'nullable', NOT a.attnotnull,
             'generated', a.attgenerated <> '' OR a.attidentity = 'a',
             'automatic', a.attidentity <> '' OR (a.atthasdef AND a.attgenerated = ''),
@@ -61,6 +64,7 @@ SELECT json_build_object(
         SELECT json_agg(json_build_object(
             'primary', i.indisprimary,
             'unique', i.indisunique,
+            'deferrable', NOT i.indimmediate,
             'numbers', (i.indkey::int2[])[0:i.indnkeyatts - 1],
             'options', i.indoption::int2[]
         ) ORDER BY i.indexrelid)

@@ -201,6 +201,10 @@ impl Dialect for Postgres {
         if column.ty == Type::Enum { format!("{expression}::text") } else { expression.to_owned() }
     }
 
+    fn may_alter(&self, column: &Column, _: &Value) -> bool {
+        matches!(Native::of(column).cast, "name" | "\"char\"")
+    }
+
     fn starts_with(&self, column: &Column, expression: &str, prefix: &str) -> String {
         format!("starts_with({}, {prefix})", self.exact(column, expression))
     }

@@ -121,9 +121,24 @@ async fn write(call: &mut Call<'_>, verb: Verb) -> Result<Response> {
     Ok(response.with(ETAG, row.etag().to_string()).committed(commit))
 }
 
+/// A part of a key as it is typed, or tagged where SQLite would take that for another value.
+fn key_text((column, part): (&nearcopy_core::Column, &nearcopy_core::Value)) -> String {
+    let plain = part.to_string();
+    match column.parse(&nearcopy_core::Input::Text(plain.clone())) {
+        Ok(read) if read.compare(part).is_eq() => plain,
+        _ if part.as_str().is_some() => serde_json::json!({ "$text": plain }).to_string(),
+        _ => part.to_json(&column.ty),
+    }
+}
+
 fn location(row: &Row) -> String {
     let segment = |text: &str| utf8_percent_encode(text, SEGMENT).to_string();
-    let key: Vec<_> = row.key().iter().map(|part| segment(&part.to_string())).collect();
+    let key: Vec<_> = row
+        .table()
+        .key_columns()
+        .zip(row.key().iter())
+        .map(|part| segment(&key_text(part)))
+        .collect();
     format!("/v1/tables/{}/rows/{}", segment(&row.table().name), key.join("/"))
 }
 
