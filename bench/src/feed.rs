@@ -48,7 +48,7 @@ impl Copy {
             master.connect().await?,
             Vec::new(),
         );
-        for _ in 0..600 {
+        for _ in 0..500 {
             tokio::time::sleep(Duration::from_millis(10)).await;
             let (mark, committed) =
                 (sqlx::query_scalar(MARK).fetch_one(&mut connection).await?, Instant::now());
@@ -84,10 +84,8 @@ pub(crate) async fn run(master: &Postgres) -> Result<()> {
 
     let [ours, theirs] = medians(3, async || {
         master.sql(&[UPDATES])?;
-        let (mark, began) = (mark()?, Instant::now());
-        let (mut copy, sidecar) = start().await?;
-        until(async || copy.has(mark).await).await?;
-        let ours = began.elapsed().as_secs_f64();
+        let (mark, (mut copy, sidecar)) = (mark()?, start().await?);
+        let ours = seconds(until(async || copy.has(mark).await)).await?;
         drop(sidecar);
         let mut copy = resume().await?;
         let theirs = seconds(until(async || copy.has(mark).await)).await?;

@@ -6,6 +6,7 @@ mod doorkeeper;
 mod guard;
 mod layer;
 mod queries;
+mod recent;
 mod rows;
 mod stamps;
 

@@ -11,10 +11,13 @@ use nearcopy_core::{Key, Reader, Result, Row};
 use crate::CacheOptions;
 use crate::doorkeeper::Doorkeeper;
 use crate::queries::Answer;
+use crate::recent::Recent;
 use crate::stamps::Stamps;
 
 /// What moka spends on an entry.
 const OVERHEAD: usize = 200;
+/// One in this many hits on a recent row is told to moka. A prime, so that no cycle of keys is left out.
+const REFRESH: u64 = 31;
 
 #[derive(Clone)]
 pub(crate) enum Held {
@@ -29,6 +32,8 @@ pub(crate) struct RowCache {
     pub(crate) doorkeeper: Doorkeeper,
     /// Past this many bytes, a row is kept only when it is asked for again.
     nearly_full: u64,
+    /// None if rows expire, which only moka knows of.
+    recent: Option<Recent>,
     pub(crate) hasher: foldhash::quality::RandomState,
     pub(crate) stamps: Stamps,
     hits: AtomicU64,
@@ -60,6 +65,7 @@ impl RowCache {
             hasher,
             stamps: Stamps::new(),
             doorkeeper: Doorkeeper::new(),
+            recent: options.time_to_live.is_none().then(Recent::new),
             nearly_full: options.bytes / 8 * 7,
             hits,
             misses,
@@ -94,8 +100,20 @@ impl RowCache {
             let (schema, values) = (row.table(), row.values());
             schema.name == table && schema.key.iter().map(|at| &values[*at]).eq(key.iter())
         };
+        if let Some(row) =
+            self.recent.as_ref().and_then(|recent| recent.get(hash, stamp)).filter(is_it)
+        {
+            // moka must hear of some hits, or it would evict the hottest rows.
+            if self.hits.fetch_add(1, Relaxed).is_multiple_of(REFRESH) {
+                self.entries.get(&hash);
+            }
+            return Ok(Some(row));
+        }
         let hit = match self.entries.get(&hash).filter(|(held_at, _)| *held_at == stamp) {
-            Some((_, Held::Row(row))) if is_it(&row) => Some(Some(row)),
+            Some((_, Held::Row(row))) if is_it(&row) => {
+                self.recent.iter().for_each(|recent| recent.set(hash, stamp, &row));
+                Some(Some(row))
+            }
             Some((_, Held::Absent(absent))) if absent.0 == table && absent.1 == *key => Some(None),
             _ => None,
         };

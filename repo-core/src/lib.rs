@@ -43,6 +43,7 @@ pub mod backend {
     pub use crate::query::expr::{Comparison, Expr, Field, Hop, Related, Test};
     pub use crate::query::identity;
     pub use crate::query::resolve::{Resolved, SortKey};
+    pub use crate::row::WeakRow;
     pub use crate::schema::{Discovered, RowFilter};
     pub use crate::task::{blocking, detached, uncancellable};
     pub use crate::write::{Action, Mutation};

@@ -135,12 +135,14 @@ impl FromStr for Etag {
 #[derive(Clone)]
 pub struct Row(Arc<Fields>);
 
+/// What every read needs comes first, in the cache line of the reference count.
+#[repr(C)]
 struct Fields {
     table: Table,
     values: Vec<Value>,
-    etag: OnceLock<Etag>,
     /// Kept for a row that others hold too, as a cache does, if it is small.
     json: OnceLock<Box<str>>,
+    etag: OnceLock<Etag>,
 }
 
 impl Row {
@@ -238,6 +240,22 @@ impl Row {
         let mut out = String::new();
         self.write_json(Integers::Numbers, &mut out);
         out
+    }
+}
+
+/// A row that is not kept alive by this.
+#[derive(Default)]
+pub struct WeakRow(std::sync::Weak<Fields>);
+
+impl WeakRow {
+    /// Points at `row`.
+    pub fn new(row: &Row) -> Self {
+        Self(Arc::downgrade(&row.0))
+    }
+
+    /// The row, if anyone still holds it.
+    pub fn upgrade(&self) -> Option<Row> {
+        self.0.upgrade().map(Row)
     }
 }
 

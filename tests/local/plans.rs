@@ -90,11 +90,16 @@ async fn indexes_are_merged_built_and_dropped() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_sort_and_a_transaction_larger_than_memory_go_by_way_of_the_disk() {
+async fn a_sort_a_transaction_and_an_index_larger_than_memory_go_by_way_of_the_disk() {
     let directory = tempfile::tempdir().unwrap();
     let store = Local::open(LocalOptions::new(directory.path()).memory(4 << 20)).await.unwrap();
     store.define(items(&[&["shelf"]])).await.unwrap();
     add(&store, 0..10_000).await;
     let rows = Query::new("item").order_by(["note"]).all(&store).await.unwrap();
     assert!(rows.len() == 10_000 && rows.is_sorted_by_key(|row| row.get("note").unwrap().as_str()));
+
+    store.define(items(&[&["note"], &["note", "-price"], &["-note"]])).await.unwrap();
+    let by_index = Query::new("item").order_by(["note"]);
+    assert!(store.explain(&by_index).await.unwrap().plan.contains("index scan"));
+    assert_eq!(by_index.all(&store).await.unwrap(), rows);
 }

@@ -14,6 +14,8 @@ use crate::gate::Delivery;
 use crate::replicator::Replicator;
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
+/// A checkpoint waits for the disk, and holds up the feed meanwhile.
+const BEATS_PER_CHECKPOINT: u64 = 10;
 /// A feed that is behind, and sends nothing for this long, is taken to be hung.
 const STALL: Duration = Duration::from_secs(20);
 /// The weight of whole transactions that are applied together.
@@ -144,7 +146,7 @@ impl Replicator {
                 (now.applied, now.as_of, now.awaited.is_empty())
             };
             *self.tables.feed_as_of.lock() = as_of;
-            if beat % 2 == 0 && stored.replace(applied) != Some(applied) {
+            if beat % BEATS_PER_CHECKPOINT == 0 && stored.replace(applied) != Some(applied) {
                 self.checkpoint().await?;
             }
             if level || events_seen.load(Relaxed) != activity.0 || self.gate.try_lock().is_err() {

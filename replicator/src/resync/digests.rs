@@ -17,6 +17,8 @@ use crate::replicator::Replicator;
 
 /// Stretches grow until the master takes about this long over one.
 const STEP: Duration = Duration::from_millis(500);
+/// Up to this many rows of the groups that differ are gathered in memory.
+const FEW_MEMBERS: u64 = 50_000;
 const FIRST_STRETCH: usize = 20_000;
 const LONGEST_STRETCH: usize = 250_000;
 
@@ -38,7 +40,8 @@ impl Replicator {
         let balance: Balance = Arc::new(Mutex::new(vec![(0, 0); digests.groups()]));
         // Where each side goes on; none once it has ended.
         let (mut master, mut local) = (Some(None), Some(None));
-        let (mut stretches, mut rows) = (Vec::new(), FIRST_STRETCH);
+        let (mut stretches, mut rows, mut sizes) =
+            (Vec::new(), FIRST_STRETCH, vec![0; digests.groups()]);
         while master.is_some() || local.is_some() {
             rows = rows.min(job.throttle.burst());
             job.pace(if master.is_some() { rows } else { 0 }).await;
@@ -50,6 +53,7 @@ impl Replicator {
                     self.guard(digests.sums(after.as_ref(), last.as_ref())).await?
                 {
                     add(&mut balance.lock()[group], count, sum);
+                    sizes[group] += count;
                     job.compared.fetch_add(count, Relaxed);
                 }
                 master = last.clone().map(Some);
@@ -85,6 +89,8 @@ impl Replicator {
         if groups.is_empty() {
             return Ok((stream::empty().boxed(), stream::empty().boxed()));
         }
+        let both_sides = |group: &usize| (2 * sizes[*group]).wrapping_sub(balance.lock()[*group].0);
+        let few = groups.iter().map(both_sides).sum::<u64>() <= FEW_MEMBERS;
         let shared = digests.clone();
         let members =
             stream::iter(stretches).then(move |(after, last): (Option<Key>, Option<Key>)| {
@@ -104,7 +110,15 @@ impl Replicator {
             wanted(&key)
                 .then(|| Summary { key, hash: row.ok().map(|row| digests.hash(row).into()) })
         };
-        Ok((members.try_flatten().boxed(), self.local_rows(job, table, wants, pick)))
+        let (master, local) =
+            (members.try_flatten().boxed(), self.local_rows(job, table, wants, pick));
+        if !few || job.throttle.speed() < 1.0 {
+            return Ok((master, local));
+        }
+        // A merge would have each side wait for the other.
+        let (master, local) =
+            futures::try_join!(master.try_collect::<Vec<_>>(), local.try_collect::<Vec<_>>())?;
+        Ok((stream::iter(master).map(Ok).boxed(), stream::iter(local).map(Ok).boxed()))
     }
 }
 

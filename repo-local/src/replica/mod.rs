@@ -79,6 +79,10 @@ impl ReplicaCapability for Local {
                         Err(_) => visitor.visit(Err(key_of(&place)?)),
                     }
                 }
+                // On a busy machine, reads would otherwise wait out this thread's whole time slice.
+                if index % 128 == 127 {
+                    std::thread::yield_now();
+                }
                 if index + 1 >= limit {
                     return key_of(&place).map(Some);
                 }

@@ -5,6 +5,7 @@ mod bulk;
 mod directory;
 mod engine;
 mod overlay;
+mod runs;
 mod tree;
 mod view;
 

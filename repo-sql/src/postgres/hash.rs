@@ -17,7 +17,7 @@ pub(super) struct TextHash(i64);
 impl TextHash {
     pub(super) async fn agreed(lease: &mut Lease) -> Result<Option<Box<dyn Hashing>>> {
         const SAMPLE: &str = "a sample with \u{e9}, of more than two blocks";
-        let seed = rand::random_range(1..i64::MAX / 2);
+        let seed = rand::random_range(1..i64::MAX);
         let asked =
             Statement::with(format!("SELECT hashtextextended($1 COLLATE \"C\", {seed})"), [SAMPLE]);
         let agreed = match lease.one(asked).await {
@@ -26,20 +26,30 @@ impl TextHash {
         };
         Ok(agreed.then(|| Box::new(Self(seed)) as _))
     }
+
+    /// One for each column. They differ in many bits, or two integers could cancel each other.
+    fn seeds(&self) -> impl Iterator<Item = u64> {
+        (3..).step_by(2).map(|odd| (self.0 as u64).wrapping_mul(odd) >> 1)
+    }
 }
 
-/// Printing a record is slow for long text, so `text` and `varchar` columns are hashed one by one,
-/// each with a seed of its own. Together they make the seed for the record of the other columns.
+/// Printing a record is slow, so integers, `text` and `varchar` are hashed one by one, each with a
+/// seed of its own. Together they make the seed for the record of the other columns.
 fn is_hashed_alone(column: &Column) -> bool {
-    column.ty == Type::Text && matches!(Native::of(column).oid, 25 | 1043)
+    column.ty == Type::Int
+        || (column.ty == Type::Text && matches!(Native::of(column).oid, 25 | 1043))
 }
 
 impl Hashing for TextHash {
     fn expression(&self, columns: &[&Column], prefix: &str) -> String {
         let (mut fields, mut seed) = (Vec::new(), format!("{}::int8", self.0));
-        for (column, own) in columns.iter().zip(self.0 + 1..) {
+        for (column, own) in columns.iter().zip(self.seeds()) {
             let name = format!("{prefix}\"{}\"", column.name.replace('"', "\"\""));
             match column.ty {
+                // As a seed an integer counts whole, while `hashint8extended` folds it to 32 bits.
+                Type::Int => {
+                    seed += &format!(" # coalesce(hashint4extended(0, {name} # {own}::int8), 0)")
+                }
                 _ if is_hashed_alone(column) => {
                     seed +=
                         &format!(" # coalesce(hashtextextended({name} COLLATE \"C\", {own}), 0)")
@@ -54,9 +64,13 @@ impl Hashing for TextHash {
 
     fn hash(&self, values: &mut dyn Iterator<Item = (&Column, &Value)>) -> u64 {
         let (mut text, mut seed) = (String::with_capacity(256), self.0 as u64);
-        for ((column, value), own) in values.zip(self.0 as u64 + 1..) {
+        for ((column, value), own) in values.zip(self.seeds()) {
             if is_hashed_alone(column) {
-                seed ^= value.as_str().map_or(0, |text| lookup3(text.as_bytes(), own));
+                seed ^= match value {
+                    Value::Int(int) => lookup3(&[0; 4], *int as u64 ^ own),
+                    Value::Text(text) => lookup3(text.as_bytes(), own),
+                    _ => 0,
+                };
                 continue;
             }
             text.push(if text.is_empty() { '(' } else { ',' });

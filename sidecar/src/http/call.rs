@@ -21,8 +21,8 @@ pub(super) struct Call<'a> {
     request: &'a mut Request<Incoming>,
 }
 
-fn decoded(text: &str, what: &str) -> Result<String> {
-    let text = percent_encoding::percent_decode_str(text).decode_utf8();
+fn decoded(text: impl AsRef<[u8]>, what: &str) -> Result<String> {
+    let text = percent_encoding::percent_decode(text.as_ref()).decode_utf8();
     text.map(Into::into).map_err(|_| Error::invalid(format!("{what} is not percent-encoded UTF-8")))
 }
 
@@ -42,17 +42,10 @@ impl<'a> Call<'a> {
 
     /// The segments of the path, from the route's `nth` placeholder on.
     fn segments(&self, nth: usize) -> impl Iterator<Item = Result<String>> {
-        let place = self
-            .route
-            .path
-            .split('/')
-            .enumerate()
-            .filter(|(_, part)| part.starts_with('{'))
-            .nth(nth);
-        self.request
-            .uri()
-            .path()
-            .split('/')
+        let parts = self.route.path.as_bytes().split(|byte| *byte == b'/');
+        let place = parts.enumerate().filter(|(_, part)| part.starts_with(b"{")).nth(nth);
+        let segments = self.request.uri().path().as_bytes().split(|byte| *byte == b'/');
+        segments
             .skip(place.map_or(usize::MAX, |(at, _)| at))
             .map(|segment| decoded(segment, "the path"))
     }

@@ -102,11 +102,11 @@ routes! {
 
 impl Route {
     fn matches(&self, path: &str) -> bool {
-        let mut segments = path.split('/');
-        let fits = |part: &str| {
-            segments.next().is_some_and(|segment| part == segment || part.starts_with('{'))
+        let mut segments = path.as_bytes().split(|byte| *byte == b'/');
+        let fits = |part: &[u8]| {
+            segments.next().is_some_and(|segment| part == segment || part.starts_with(b"{"))
         };
-        self.path.split('/').all(fits)
+        self.path.as_bytes().split(|byte| *byte == b'/').all(fits)
             && (self.path.ends_with("{key}") || segments.next().is_none())
     }
 }
