@@ -8,7 +8,7 @@ use nearcopy::typed::adapter::{Flag, Named};
 use nearcopy::typed::{Change, Clob, Operation, Trigger};
 use nearcopy::{
     Config, Database, ErrorKind, Record, Repository, RepositoryExt, Result,
-    SqlConnectionCapability, Storable, Storage, Tx, async_trait, sqlx,
+    SqlConnectionCapability, Storable, Tx, async_trait, sqlx,
 };
 
 const SCHEMA: &str = "
@@ -61,7 +61,7 @@ struct Wish {
 }
 
 /// Takes each sale out of stock. The range on `stock` vetoes one that is too large.
-struct TakeFromStock(Storage<Product>);
+struct TakeFromStock;
 
 #[async_trait]
 impl Trigger<Sale> for TakeFromStock {
@@ -69,8 +69,9 @@ impl Trigger<Sale> for TakeFromStock {
 
     async fn after(&self, transaction: &Tx<'_>, change: &Change<Sale>, (): ()) -> Result<()> {
         if change.operation == Operation::Insert {
-            let sale = change.record.value()?;
-            self.0
+            let (sale, products) =
+                (change.record.value()?, transaction.database().storage::<Product>().await?);
+            products
                 .within(transaction)
                 .modify(sale.product_id, |product| product.stock -= sale.quantity)
                 .await?;
@@ -83,7 +84,7 @@ async fn trade(shop: &Database) -> Result<()> {
     let (products, sales) = (shop.storage::<Product>().await?, shop.storage::<Sale>().await?);
     let mug =
         products.insert(&Product { sku: "MUG".into(), stock: 10, ..Product::default() }).await?;
-    sales.add_trigger(TakeFromStock(products.clone()));
+    sales.add_trigger(TakeFromStock);
     let sale = |quantity, payment| Sale { id: 0, product_id: mug.id, quantity, payment };
     shop.retry(async |transaction| sales.within(transaction).insert(&sale(3, Payment::Card)).await)
         .await?;

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use crate::{Error, Result};
 
-/// Work shorter than this is saved up, since timers are too coarse to pay it off exactly.
+/// Work that owes a shorter pause than this is saved up, since timers are too coarse for it.
 const SLICE: Duration = Duration::from_millis(5);
 
 /// A speed that can change while it is in use, and an optional cap on items per second.
@@ -19,6 +19,10 @@ const SLICE: Duration = Duration::from_millis(5);
 pub struct Throttle {
     speed: watch::Sender<f64>,
     cap: Option<(DefaultDirectRateLimiter, NonZeroU32)>,
+}
+
+fn idle_per_work(speed: f64) -> f64 {
+    (1.0 / speed - 1.0).min(1e6)
 }
 
 impl Throttle {
@@ -68,12 +72,12 @@ impl Throttle {
     /// the end of the pause.
     pub async fn pause(&self, since: &mut Instant) {
         let (worked, began) = (since.elapsed(), Instant::now());
-        if worked < SLICE {
+        if worked < SLICE && worked.mul_f64(idle_per_work(self.speed())) < SLICE {
             return;
         }
         let mut speed = self.speed.subscribe();
         loop {
-            let factor = (1.0 / *speed.borrow_and_update() - 1.0).min(1e6);
+            let factor = idle_per_work(*speed.borrow_and_update());
             let end = began + worked.mul_f64(factor);
             if factor == 0.0 || tokio::time::timeout_at(end, speed.changed()).await.is_err() {
                 break;

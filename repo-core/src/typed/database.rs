@@ -95,7 +95,9 @@ impl Database {
     /// The storage of `S`. The first call checks `S`, and the types it joins, against the master, or
     /// with the master down against the remembered schema. With no master it creates their tables.
     pub async fn storage<S: Storable>(&self) -> Result<Storage<S>> {
-        self.bind(&[S::model()]).await?;
+        if self.binding(S::model()).is_err() {
+            self.bind(&[S::model()]).await?;
+        }
         Ok(Storage::new(self.binding(S::model())?, self.clone()))
     }
 

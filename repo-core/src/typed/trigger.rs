@@ -110,6 +110,9 @@ pub(super) fn run_triggers<'a, S: Storable>(
 
 impl<S: Storable, C: Context> Storage<S, C> {
     /// Adds a trigger, outside of those that are there.
+    ///
+    /// One that holds a [`Storage`] keeps its database open until it is removed. Ask
+    /// [`Tx::database`] for the storages that it needs instead.
     pub fn add_trigger(&self, trigger: impl Trigger<S>) -> Registration {
         let (registration, trigger): (_, Box<dyn Around<S>>) =
             (self.database().register(), Box::new(trigger));
