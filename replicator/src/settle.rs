@@ -91,9 +91,10 @@ impl Replicator {
         }
         self.await_visible().await?;
         rows.extend(
-            self.guard(self.source.read(&asked))
+            self.guard(self.source.read(&asked, usize::MAX))
                 .await?
                 .into_iter()
+                .flatten()
                 .map(|row| (id_of(&row), Change::Put(row))),
         );
         let mut standing = Standing::Unknown;

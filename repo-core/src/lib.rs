@@ -38,7 +38,9 @@ pub mod backend {
     pub use crate::capability::replica::{
         Applied, Batch, Change, Handle, ReplicaCapability, Summary, Visitor,
     };
-    pub use crate::capability::source::{Digests, Outcome, Probe, Shortcut, SourceCapability};
+    pub use crate::capability::source::{
+        Digests, Outcome, PageLimit, Probe, ScannedPage, Shortcut, SourceCapability,
+    };
     pub use crate::error::{nearest, unknown};
     pub use crate::query::expr::{Comparison, Expr, Field, Hop, Related, Test};
     pub use crate::query::identity;

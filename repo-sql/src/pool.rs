@@ -21,6 +21,8 @@ const TRUSTED: Duration = Duration::from_secs(2);
 /// The server ends a statement at its timeout; this is how much longer its answer is waited for.
 const GRACE: Duration = Duration::from_secs(2);
 const MAX_WAITING: usize = 1024;
+/// How much of an unwanted result is read and thrown away, to save opening another connection.
+const WORTH_DRAINING: usize = 8 << 20;
 
 struct Connector(Arc<dyn Dialect>);
 
@@ -131,6 +133,15 @@ impl Cells {
     }
 }
 
+/// The first rows of a result.
+#[derive(Default)]
+pub(crate) struct Prefix {
+    pub(crate) rows: Vec<Row>,
+    pub(crate) weight: usize,
+    /// Whether the result had no others.
+    pub(crate) is_whole: bool,
+}
+
 /// A connection, which goes back to its pool when this is dropped.
 pub(crate) struct Lease {
     object: Option<Object<Connector>>,
@@ -192,6 +203,41 @@ impl Lease {
             .into_iter()
             .map(|values| statement.row(values))
             .collect()
+    }
+
+    /// The rows of a query, up to the one that takes their weight past `max_bytes`.
+    ///
+    /// Unless that is the whole result, the connection may be closed, and its transaction with it.
+    pub(crate) async fn rows_up_to(
+        &mut self,
+        statement: &Statement,
+        max_bytes: usize,
+    ) -> Result<Prefix> {
+        let mut prefix = Prefix::default();
+        let mut drained = 0;
+        let read = self.call(|connection| async {
+            let mut result = connection.fetch(statement);
+            while drained <= WORTH_DRAINING
+                && let Some(values) = result.try_next().await?
+            {
+                let row = statement.row(values)?;
+                if prefix.weight > max_bytes {
+                    drained += row.weight();
+                } else {
+                    prefix.weight += row.weight();
+                    prefix.rows.push(row);
+                }
+            }
+            Ok(())
+        });
+        read.await.map_err(|error| statement.blame(error))?;
+
+        if drained > WORTH_DRAINING {
+            // Left open, it would hold the server's snapshot, and its next user would read the rest.
+            self.spoil();
+        }
+        prefix.is_whole = drained == 0;
+        Ok(prefix)
     }
 
     pub(crate) async fn execute(&mut self, statement: impl Into<Statement>) -> Result<Executed> {

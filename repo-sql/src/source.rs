@@ -5,7 +5,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures::FutureExt;
 use nearcopy_core::backend::{
-    Action, Digests, Expr, Mutation, Outcome, Probe, Shortcut, SourceCapability,
+    Action, Digests, Expr, Mutation, Outcome, PageLimit, Probe, ScannedPage, Shortcut,
+    SourceCapability,
 };
 use nearcopy_core::{
     Error, ErrorKind, Key, Result, Row, Table, TransactionOptions, Value, Versioning,
@@ -14,6 +15,7 @@ use nearcopy_core::{
 use crate::Sql;
 use crate::digest::TableDigests;
 use crate::error::after_commit_was_sent;
+use crate::pool::Prefix;
 use crate::transaction::KEYS_PER_STATEMENT;
 
 #[async_trait]
@@ -33,40 +35,55 @@ impl SourceCapability for Sql {
         table: &Table,
         filter: &Expr,
         after: Option<&Key>,
-        limit: usize,
-    ) -> Result<Vec<Row>> {
-        let statement = self.shared.writer().page((table, table), filter, after, 0, limit)?;
-        let rows = self.shared.background.lease().await?.rows(&statement).await?;
+        limit: PageLimit,
+    ) -> Result<ScannedPage> {
+        let most = limit.rows.clamp(1, i64::MAX as usize);
+        let statement = self.shared.writer().page((table, table), filter, after, 0, most)?;
+        let mut lease = self.shared.background.lease().await?;
+        let Prefix { rows, is_whole, .. } = lease.rows_up_to(&statement, limit.bytes).await?;
+
         // SQLite allows it, and such rows could be neither told apart nor paged past.
         if rows.iter().any(|row| table.key.iter().any(|at| row.values()[*at].is_null())) {
             return Err(Error::invalid("a row has NULL in its primary key; give it a value")
                 .in_table(&table.name));
         }
-        Ok(rows)
+
+        Ok(ScannedPage { is_last: is_whole && rows.len() < most, rows })
     }
 
     fn scans_in_key_order(&self, table: &Table) -> bool {
         table.key_columns().all(|column| self.shared.dialect.index_is_exact(column))
     }
 
-    async fn read(&self, keys: &[(Table, Vec<Key>)]) -> Result<Vec<Row>> {
-        let chunks = keys.iter().flat_map(|(table, keys)| {
-            keys.chunks(KEYS_PER_STATEMENT).map(move |keys| (table, keys))
-        });
-        let statements: Vec<_> =
-            chunks.map(|(table, keys)| self.shared.writer().by_keys(table, keys, false)).collect();
-        let (mut lease, mut rows) = (self.shared.background.lease().await?, Vec::new());
-        if statements.len() > 1 {
+    async fn read(&self, keys: &[(Table, Vec<Key>)], max_bytes: usize) -> Result<Option<Vec<Row>>> {
+        let mut batches = Vec::new();
+        for (table, keys) in keys {
+            batches.extend(keys.chunks(KEYS_PER_STATEMENT).map(|keys| (table, keys)));
+        }
+
+        let mut lease = self.shared.background.lease().await?;
+        if batches.len() > 1 {
             lease.in_transaction = true;
             self.shared.dialect.begin(&mut lease, TransactionOptions::read_only()).await?;
         }
-        for statement in &statements {
-            rows.extend(lease.rows(statement).await?);
+
+        let mut rows = Vec::new();
+        let mut weight = 0;
+        for (table, keys) in batches {
+            let statement = self.shared.writer().by_keys(table, keys, false);
+            let found = lease.rows_up_to(&statement, max_bytes.saturating_sub(weight)).await?;
+            weight += found.weight;
+            rows.extend(found.rows);
+            if !found.is_whole || (weight > max_bytes && rows.len() > 1) {
+                // Dropping the lease ends the transaction.
+                return Ok(None);
+            }
         }
+
         if lease.in_transaction {
             lease.end("COMMIT").await?;
         }
-        Ok(rows)
+        Ok(Some(rows))
     }
 
     async fn shortcut(&self, update: &Mutation) -> Result<Option<Shortcut>> {

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use nearcopy::backend::{Digests, Expr, Mutation, Outcome, Probe, Shortcut, SourceCapability};
+use nearcopy::backend::{
+    Digests, Expr, Mutation, Outcome, PageLimit, Probe, ScannedPage, Shortcut, SourceCapability,
+};
 use nearcopy::capability::Request;
 use nearcopy::*;
 use parking_lot::Mutex;
@@ -139,8 +141,8 @@ impl SourceCapability for Chaos {
         table: &Table,
         filter: &Expr,
         after: Option<&Key>,
-        limit: usize,
-    ) -> Result<Vec<Row>> {
+        limit: PageLimit,
+    ) -> Result<ScannedPage> {
         self.dice.around(true, self.source().scan(table, filter, after, limit)).await
     }
 
@@ -148,8 +150,8 @@ impl SourceCapability for Chaos {
         self.source().scans_in_key_order(table)
     }
 
-    async fn read(&self, keys: &[(Table, Vec<Key>)]) -> Result<Vec<Row>> {
-        self.dice.around(true, self.source().read(keys)).await
+    async fn read(&self, keys: &[(Table, Vec<Key>)], max_bytes: usize) -> Result<Option<Vec<Row>>> {
+        self.dice.around(true, self.source().read(keys, max_bytes)).await
     }
 
     async fn shortcut(&self, update: &Mutation) -> Result<Option<Shortcut>> {

@@ -2,6 +2,7 @@
 
 mod access;
 mod collations;
+mod large_rows;
 mod misfits;
 mod samples;
 mod tables;

@@ -1,6 +1,6 @@
 //! Reading a master's table page by page, with no transaction that outlasts a page.
 
-use nearcopy_core::backend::Expr;
+use nearcopy_core::backend::{Expr, PageLimit, ScannedPage};
 use nearcopy_core::{Key, Result, Row, Table};
 
 use crate::replicator::Replicator;
@@ -33,13 +33,13 @@ impl Pages {
         if limit == 0 {
             return Ok(None);
         }
-        let page = replicator
-            .guard(replicator.source.scan(&self.table, &self.filter, self.after.as_ref(), limit))
+        let bounds = PageLimit { rows: limit, bytes: PAGE_BYTES };
+        let ScannedPage { rows: page, is_last } = replicator
+            .guard(replicator.source.scan(&self.table, &self.filter, self.after.as_ref(), bounds))
             .await?;
         let fitting = PAGE_BYTES.saturating_mul(page.len())
             / page.iter().map(Row::weight).sum::<usize>().max(1);
-        self.rows =
-            if page.len() < limit { 0 } else { fitting.clamp(1, (limit * 8).min(LARGEST_PAGE)) };
+        self.rows = if is_last { 0 } else { fitting.clamp(1, (limit * 8).min(LARGEST_PAGE)) };
         self.after = page.last().map(Row::key);
         Ok(Some(page))
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nearcopy_core::backend::{Action, Expr, Mutation};
+use nearcopy_core::backend::{Action, Expr, Mutation, PageLimit};
 use nearcopy_core::capability::Cause;
 use nearcopy_core::{
     Error, ErrorKind, Filter, Key, Query, Result, Row, Table, Value, Write, Written,
@@ -88,9 +88,11 @@ impl Replicator {
             if let Some(pairs) =
                 positions.iter().map(value).collect::<Option<Vec<(usize, &Value)>>>()
             {
+                let limit = PageLimit { rows: 2, bytes: usize::MAX };
                 rows.extend(
-                    self.guard(self.source.scan(table, &Expr::equal(table, pairs), None, 2))
-                        .await?,
+                    self.guard(self.source.scan(table, &Expr::equal(table, pairs), None, limit))
+                        .await?
+                        .rows,
                 );
             }
         }

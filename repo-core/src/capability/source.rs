@@ -31,6 +31,24 @@ pub enum Outcome {
     Ended,
 }
 
+/// The most that one page of a scan may hold.
+#[derive(Clone, Copy, Debug)]
+pub struct PageLimit {
+    /// The most rows. A page has room for one, even if this is zero.
+    pub rows: usize,
+    /// The page ends with the row that takes it past this [weight](Row::weight).
+    pub bytes: usize,
+}
+
+/// One page of a scan.
+#[derive(Clone, Debug)]
+pub struct ScannedPage {
+    /// At least one row, if there is one.
+    pub rows: Vec<Row>,
+    /// Whether the table is known to have no more. A full page may be followed by an empty one.
+    pub is_last: bool,
+}
+
 /// What the replicator asks of a master. None of it waits for a connection that a transaction
 /// holds, or for a row lock, so it is safe to call from inside one.
 #[async_trait]
@@ -41,20 +59,23 @@ pub trait SourceCapability: Send + Sync {
     /// Forgets all connections, which may be hung.
     fn disconnect(&self);
 
-    /// Up to `limit` rows that pass `filter`, after the key `after`, in the master's index order.
+    /// A page of the rows that pass `filter`, after the key `after`, in the master's index order.
     async fn scan(
         &self,
         table: &Table,
         filter: &Expr,
         after: Option<&Key>,
-        limit: usize,
-    ) -> Result<Vec<Row>>;
+        limit: PageLimit,
+    ) -> Result<ScannedPage>;
 
     /// Whether the master's index order is the order of [`Key`].
     fn scans_in_key_order(&self, table: &Table) -> bool;
 
     /// The rows that these keys find, from one snapshot.
-    async fn read(&self, keys: &[(Table, Vec<Key>)]) -> Result<Vec<Row>>;
+    ///
+    /// Gives up with `None` once it has found several that together [weigh](Row::weight) more than
+    /// `max_bytes`. One row is returned whatever it weighs, so asking for fewer keys always helps.
+    async fn read(&self, keys: &[(Table, Vec<Key>)], max_bytes: usize) -> Result<Option<Vec<Row>>>;
 
     /// Readies `update` as one statement that commits by itself, if it can be that.
     async fn shortcut(&self, update: &Mutation) -> Result<Option<Shortcut>>;

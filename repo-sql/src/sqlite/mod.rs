@@ -19,6 +19,9 @@ use crate::error::{translate, unavailable};
 use crate::pool::Lease;
 use crate::statement::Statement;
 
+/// How many rows sqlx's worker thread may read ahead. It counts rows, whatever they weigh.
+const READ_AHEAD: usize = 4;
+
 pub(crate) struct Sqlite {
     options: SqliteConnectOptions,
     path: PathBuf,
@@ -31,8 +34,11 @@ impl Sqlite {
         }
         let parsed: SqliteConnectOptions = options.url.trim().parse().map_err(connection::error)?;
         let timeout = options.timeout.min(Duration::from_secs(86_400));
-        let options =
-            parsed.create_if_missing(false).busy_timeout(timeout).disable_statement_logging();
+        let options = parsed
+            .create_if_missing(false)
+            .busy_timeout(timeout)
+            .row_buffer_size(READ_AHEAD)
+            .disable_statement_logging();
         Ok(Self { path: options.get_filename().to_owned(), options })
     }
 
