@@ -39,27 +39,25 @@ fn mistreat(kind: Kind, follow: bool) {
         });
     };
 
-    for (id, (fault, lands)) in [
-        (Fault::DropCommit, false),
-        (Fault::DropReply, true),
-        (Fault::StallReply, true),
-        (Fault::HoldCommit, true),
-    ]
-    .into_iter()
-    .enumerate()
+    for (id, fault) in [Fault::DropCommit, Fault::DropReply, Fault::StallReply, Fault::HoldCommit]
+        .into_iter()
+        .enumerate()
     {
+        let lands = fault != Fault::DropCommit;
         settle(&sidecar);
+
         proxy.set(fault);
         let reply = sidecar.post("/v1/tables/t/rows", json!({ "id": id }));
-        assert!(
-            [if lands { 201 } else { 503 }, 504].contains(&reply.status),
-            "{fault:?}: {}",
-            reply.text
-        );
+        match (fault, kind) {
+            // PostgreSQL can be asked how a transaction ended. MariaDB tells only that it did.
+            (Fault::DropCommit, Kind::Postgres) => _ = reply.refused(503, "master_unavailable"),
+            (Fault::DropReply, Kind::Postgres) => assert_eq!(reply.expect(201)["id"], id),
+            _ => _ = reply.refused(504, "outcome_unknown"),
+        }
         if fault == Fault::HoldCommit {
-            reply.refused(504, "outcome_unknown");
             assert!(!stored(id) && sidecar.row("t", id)["code"] == "not_found");
         }
+
         proxy.set(Fault::None);
         until("the copy agrees", || {
             stored(id) == lands && (sidecar.row("t", id)["id"] == id) == lands
