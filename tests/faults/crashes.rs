@@ -21,24 +21,47 @@ async fn no_acknowledged_write_is_lost_with_a_feed(kind: Kind) {
     survive(kind, true);
 }
 
-/// Inserts pairs of rows until the sidecar is gone, and returns the ids that were acknowledged.
-fn write_pairs(sidecar: &Sidecar, first: i64) -> Vec<i64> {
-    let mut acknowledged = Vec::new();
+/// The ids of the pairs whose outcome the sidecar told.
+#[derive(Default)]
+struct Outcomes {
+    acknowledged: Vec<i64>,
+    refused: Vec<i64>,
+}
+
+/// Inserts pairs of rows until the sidecar is gone.
+fn write_pairs(sidecar: &Sidecar, first: i64, outcomes: &mut Outcomes) {
     for id in first.. {
         let operations =
             [id, -id].map(|id| json!({ "op": "insert", "table": "pair", "row": { "id": id } }));
-        let Ok(reply) = sidecar.try_send(
-            "POST",
-            "/v1/transactions",
-            &[],
-            json!({ "operations": operations }).to_string(),
-        ) else {
-            break;
-        };
-        assert!([200, 503, 504].contains(&reply.status), "{}", reply.text);
-        acknowledged.extend((reply.status == 200).then_some(id));
+        let body = json!({ "operations": operations }).to_string();
+        let Ok(reply) = sidecar.try_send("POST", "/v1/transactions", &[], body) else { return };
+
+        match (reply.status, reply.json["code"].as_str()) {
+            (200, _) => outcomes.acknowledged.push(id),
+            (503, Some("not_ready" | "master_unavailable")) => outcomes.refused.push(id),
+            (504, Some("outcome_unknown")) => {}
+            _ => panic!("an error that no crash explains: {}", reply.text),
+        }
     }
-    acknowledged
+}
+
+/// A table, which may refuse reads only until it has answered one.
+struct Counted {
+    table: &'static str,
+    has_answered: bool,
+}
+
+impl Counted {
+    fn count(&mut self, sidecar: &Sidecar) -> Option<u64> {
+        let reply = sidecar.post(&format!("/v1/tables/{}/count", self.table), json!({}));
+        if reply.status != 200 && !self.has_answered {
+            reply.refused(503, "not_ready");
+            return None;
+        }
+
+        self.has_answered = true;
+        Some(reply.expect(200)["count"].as_u64().unwrap())
+    }
 }
 
 fn survive(kind: Kind, follow: bool) {
@@ -51,7 +74,9 @@ fn survive(kind: Kind, follow: bool) {
     );
     master.generate("t", "i, i % 10, i % 7", ROWS);
     let config = format!("follow = {follow}\nresync_every = 'never'\n");
-    let (mut sidecar, mut acknowledged) = (Sidecar::at(&master, &master.url, &config), Vec::new());
+    let mut sidecar = Sidecar::at(&master, &master.url, &config);
+    let mut outcomes = Outcomes::default();
+    let [mut pairs, mut rows] = ["pair", "t"].map(|table| Counted { table, has_answered: false });
     let file = sidecar.directory.join("nearcopy.toml");
     let plain = std::fs::read_to_string(&file).unwrap();
     // Each start has a fill or a catch-up resync to do, and an index to build.
@@ -67,7 +92,7 @@ fn survive(kind: Kind, follow: bool) {
         };
         std::thread::scope(|scope| {
             scope.spawn(killer);
-            acknowledged.extend(write_pairs(&sidecar, round as i64 * 1_000_000));
+            write_pairs(&sidecar, round as i64 * 1_000_000, &mut outcomes);
         });
         sidecar.stop(Signal::KILL);
         std::fs::write(
@@ -77,16 +102,30 @@ fn survive(kind: Kind, follow: bool) {
         .unwrap();
         master.sql(&format!("DELETE FROM t WHERE id = {round}; INSERT INTO t VALUES (-{round}, {round} % 10, {round} % 7)"));
         sidecar.start();
+        if round == 6 {
+            // However slow the machine, the later rounds have copies to check.
+            sidecar.await_ready();
+        }
+
         // A table is whole or not there, and so is a transaction.
-        let (pairs, rows) = (sidecar.count("pair"), sidecar.count("t"));
-        assert!(pairs.as_u64().is_none_or(|count| count % 2 == 0), "{pairs}");
-        assert!(rows.as_u64().is_none_or(|count| count.abs_diff(ROWS as u64) <= 10), "{rows}");
+        if let Some(count) = pairs.count(&sidecar) {
+            assert_eq!(count % 2, 0);
+        }
+        if let Some(count) = rows.count(&sidecar) {
+            assert!(count.abs_diff(ROWS as u64) <= 10, "{count}");
+        }
     }
+    assert!(pairs.has_answered && rows.has_answered);
+
     until("it converges unaided", || sidecar.drift() == Some(0));
-    assert!(!acknowledged.is_empty());
-    for id in acknowledged {
+    assert!(!outcomes.acknowledged.is_empty());
+    for id in outcomes.acknowledged {
         assert_eq!(sidecar.row("pair", id)["id"], id);
     }
+    for id in outcomes.refused {
+        assert_eq!(sidecar.row("pair", id)["code"], "not_found");
+    }
+
     let by_index = json!({ "filter": "a = ?", "params": [3] });
     assert!(sidecar.post("/v1/tables/t/explain", by_index.clone()).text.contains("index scan"));
     assert_eq!(sidecar.post("/v1/tables/t/count", by_index).json["count"], ROWS / 10);
