@@ -18,6 +18,7 @@ use rand::Rng;
 
 use super::chaos::{Chaos, Dice};
 use super::history::{Event, History, Place};
+use super::splitting::Splitting;
 use crate::harness::{Kind, Master, Stack, eventually, seeded};
 
 const SCHEMA: &str = "
@@ -35,6 +36,7 @@ enum Setup {
     Following,
     WithoutTickets,
     WithoutInvalidation,
+    SplittingBatches,
 }
 
 /// A cache whose store is changed behind its back.
@@ -91,11 +93,14 @@ impl Bank {
             Chaos::new(local.clone(), &dice),
             CacheOptions::default().bytes([2000, 1 << 20][seed as usize / 2 % 2]),
         );
-        let above =
-            if setup == Setup::WithoutInvalidation { local.require() } else { cached.require() };
+        let above: Arc<dyn ReplicaCapability> = match setup {
+            Setup::WithoutInvalidation => local.require().unwrap(),
+            Setup::SplittingBatches => Arc::new(Splitting(cached.require().unwrap())),
+            _ => cached.require().unwrap(),
+        };
         let stack = Replicated::open(
             Chaos::new(Sql::new(sql).unwrap(), &dice),
-            Bypassed(cached, above.unwrap()),
+            Bypassed(cached, above),
             options,
         )
         .await
@@ -351,4 +356,12 @@ async fn the_checker_notices_a_broken_rule() {
         };
         assert!(runs(Kind::Sqlite, setup, 200).any(stale).await);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_checker_notices_a_torn_transaction() {
+    let torn = async |(violations, ..): (Vec<String>, _, _)| {
+        violations.iter().any(|violation| violation.contains("a torn transaction"))
+    };
+    assert!(runs(Kind::Sqlite, Setup::SplittingBatches, 200).any(torn).await);
 }

@@ -6,3 +6,4 @@ mod connections;
 mod crashes;
 mod disks;
 mod history;
+mod splitting;
