@@ -4,7 +4,10 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use foldhash::SharedSeed;
 use foldhash::fast::RandomState;
+use foldhash::quality::SeedableRandomState;
+use nearcopy_core::backend::random;
 use nearcopy_core::capability::{CacheStats, CacheStatsCapability};
 use nearcopy_core::{Key, Reader, Result, Row};
 
@@ -34,7 +37,7 @@ pub(crate) struct RowCache {
     nearly_full: u64,
     /// None if rows expire, which only moka knows of.
     recent: Option<Recent>,
-    pub(crate) hasher: foldhash::quality::RandomState,
+    pub(crate) hasher: SeedableRandomState,
     pub(crate) stamps: Stamps,
     hits: AtomicU64,
     misses: AtomicU64,
@@ -59,10 +62,10 @@ impl RowCache {
             // moka panics past a thousand years.
             builder = builder.time_to_live(time.min(std::time::Duration::from_secs(1 << 32)));
         }
-        let (hasher, hits, misses) = Default::default();
+        let (hits, misses) = Default::default();
         Self {
             entries: builder.build_with_hasher(RandomState::default()),
-            hasher,
+            hasher: SeedableRandomState::with_seed(random(), SharedSeed::global_fixed()),
             stamps: Stamps::new(),
             doorkeeper: Doorkeeper::new(),
             recent: options.time_to_live.is_none().then(Recent::new),

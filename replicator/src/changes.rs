@@ -30,7 +30,7 @@ struct Ring {
 
 impl ChangeLog {
     pub(crate) fn new() -> Self {
-        Self { run: rand::random(), ring: watch::Sender::default() }
+        Self { run: nearcopy_core::backend::random(), ring: watch::Sender::default() }
     }
 
     fn push(&self, events: impl Iterator<Item = (ChangeKind, usize)>) {

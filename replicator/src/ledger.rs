@@ -77,7 +77,7 @@ pub(crate) struct Noted {
     /// Whether the replica has a note of it.
     pub(crate) stored: bool,
     /// Since when nobody waits for it, and it is left to recovery.
-    pub(crate) orphaned: Option<std::time::Instant>,
+    pub(crate) orphaned: Option<tokio::time::Instant>,
 }
 
 #[derive(Default)]

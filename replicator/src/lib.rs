@@ -20,5 +20,7 @@ mod status;
 mod tables;
 mod write;
 
+#[doc(hidden)]
+pub use options::Limits;
 pub use options::ReplicatorOptions;
 pub use replicated::Replicated;

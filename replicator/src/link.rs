@@ -30,6 +30,11 @@ impl Link {
     }
 }
 
+/// A random share, from 0 to 1.
+pub(crate) fn chance() -> f64 {
+    nearcopy_core::backend::random() as f64 / u64::MAX as f64
+}
+
 /// Delays that double up to a limit, each cut by up to a half so that sidecars drift apart.
 pub(crate) struct Backoff(Duration);
 
@@ -43,7 +48,7 @@ impl Backoff {
     }
 
     fn next(&mut self) -> Duration {
-        let delay = self.0.mul_f64(rand::random_range(0.5..=1.0));
+        let delay = self.0.mul_f64(0.5 + chance() / 2.0);
         self.0 = (self.0 * 2).min(LONGEST_DELAY);
         delay
     }
@@ -100,7 +105,7 @@ impl Replicator {
     pub(crate) async fn watch_master(self: Arc<Self>) {
         let mut backoff = Backoff::new();
         loop {
-            let asked = SystemTime::now();
+            let asked = nearcopy_core::backend::now();
             match self.contact().await {
                 Ok(probe) => {
                     self.mark_up(probe, asked);
@@ -169,8 +174,11 @@ impl Replicator {
             tracing::warn!("the master is down, so writes are refused; retrying: {cause}");
         }
         self.link.send_modify(|link| {
-            link.since =
-                if before.up == Some(false) { link.since } else { Some(SystemTime::now()) };
+            link.since = if before.up == Some(false) {
+                link.since
+            } else {
+                Some(nearcopy_core::backend::now())
+            };
             (link.up, link.error, link.version) = (Some(false), Some(cause.to_owned()), None);
         });
         // Only a first start has to wait for the master.

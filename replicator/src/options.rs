@@ -24,6 +24,8 @@ pub struct ReplicatorOptions {
     pub probe_timeout: Duration,
     /// How long a write or read waits for the change feed.
     pub feed_wait: Duration,
+    #[doc(hidden)]
+    pub limits: Limits,
     #[cfg(feature = "sabotage")]
     #[doc(hidden)]
     pub ignore_tickets: bool,
@@ -40,6 +42,7 @@ impl Default for ReplicatorOptions {
             probe_every: Duration::from_secs(1),
             probe_timeout: Duration::from_secs(3),
             feed_wait: Duration::from_secs(3),
+            limits: Limits::default(),
             #[cfg(feature = "sabotage")]
             ignore_tickets: false,
         }
@@ -50,5 +53,24 @@ impl ReplicatorOptions {
     /// Sets the time between scheduled resyncs.
     pub fn resync_every(self, resync_every: Option<Duration>) -> Self {
         Self { resync_every, ..self }
+    }
+}
+
+/// How much is held in memory, in bytes. Only tests change these, to reach what happens past them.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Whole transactions of the feed that are applied together.
+    pub feed_batch: usize,
+    /// Changes of the feed, or for a fill, before they go to a spool on disk.
+    pub spool: usize,
+    /// The rows of one read from the master.
+    pub page: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { feed_batch: 2 << 20, spool: 8 << 20, page: 8 << 20 }
     }
 }

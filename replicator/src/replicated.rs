@@ -227,7 +227,7 @@ impl PlacementCapability for Handle {
 impl FreshnessCapability for Handle {
     fn age(&self, table: &str) -> Option<Duration> {
         let as_of = self.0.tables.read(table, |record| self.0.tables.as_of(record))??;
-        Some(as_of.elapsed().unwrap_or_default())
+        Some(nearcopy_core::backend::now().duration_since(as_of).unwrap_or_default())
     }
 
     async fn wait_for(&self, position: Position, tables: &[&str]) -> Result<bool> {

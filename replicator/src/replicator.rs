@@ -126,7 +126,8 @@ impl Replicator {
 
     /// Runs `task` until it ends or the stack stops.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn_on(self.stop.clone().run_until_cancelled_owned(task), &self.runtime);
+        let task = self.tasks.track_future(self.stop.clone().run_until_cancelled_owned(task));
+        nearcopy_core::backend::spawn(&self.runtime, async move { _ = task.await });
     }
 
     /// Sets notes, or with `None` removes them.

@@ -120,7 +120,7 @@ impl HealthCapability for Replicator {
         };
         let lag = behind_since
             .filter(|_| self.feed.is_some())
-            .and_then(|since| since.elapsed().ok())
+            .and_then(|since| nearcopy_core::backend::now().duration_since(since).ok())
             .unwrap_or_default();
         status.feed.state = match (&self.feed, progress.live) {
             (None, _) => FeedState::Off,

@@ -1,7 +1,8 @@
 //! What is known of each table beyond its rows.
 
 use std::collections::BTreeMap;
-use std::time::{Instant, SystemTime};
+use std::time::SystemTime;
+use tokio::time::Instant;
 
 use nearcopy_core::backend::ReplicaCapability;
 use nearcopy_core::{Error, Result};

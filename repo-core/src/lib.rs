@@ -7,6 +7,7 @@ pub mod capability;
 pub mod cursor;
 mod error;
 mod filter;
+mod host;
 mod query;
 mod repository;
 mod row;
@@ -42,6 +43,9 @@ pub mod backend {
         Digests, Outcome, PageLimit, Probe, ScannedPage, Shortcut, SourceCapability,
     };
     pub use crate::error::{nearest, unknown};
+    #[cfg(feature = "simulation")]
+    pub use crate::host::simulation;
+    pub use crate::host::{now, random, spawn};
     pub use crate::query::expr::{Comparison, Expr, Field, Hop, Related, Test};
     pub use crate::query::identity;
     pub use crate::query::resolve::{Resolved, SortKey};

@@ -1,13 +1,18 @@
 //! Running work so that it neither holds up the async workers nor is cut in half.
 
 use futures::future::BoxFuture;
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
 
-use crate::Result;
+use crate::{ErrorKind, Result, host};
 
 /// Runs `work` off the async workers.
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
+    if host::is_simulated() {
+        return work();
+    }
     tokio::task::spawn_blocking(work).await?
 }
 
@@ -16,10 +21,14 @@ pub async fn detached<T: Send + 'static>(
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
     let mut work = Box::pin(work);
-    match futures::poll!(&mut work) {
-        std::task::Poll::Ready(result) => result,
-        std::task::Poll::Pending => tokio::spawn(work).await?,
+    if let std::task::Poll::Ready(result) = futures::poll!(&mut work) {
+        return result;
     }
+
+    let (sender, result) = oneshot::channel();
+    // The caller may be gone, and then nobody wants the result.
+    host::spawn(&Handle::current(), async move { drop(sender.send(work.await)) });
+    result.await.map_err(|_| ErrorKind::Internal.because("a task did not finish"))?
 }
 
 /// Runs `work` on the caller's task, which spares a switch of threads, and if that is dropped goes
@@ -29,10 +38,8 @@ pub async fn uncancellable<T: Send + 'static>(work: impl Future<Output = T> + Se
 
     impl<T: Send + 'static> Drop for Rest<T> {
         fn drop(&mut self) {
-            if let (Some(work), Ok(runtime)) =
-                (self.0.take(), tokio::runtime::Handle::try_current())
-            {
-                runtime.spawn(work);
+            if let (Some(work), Ok(runtime)) = (self.0.take(), Handle::try_current()) {
+                host::spawn(&runtime, async move { drop(work.await) });
             }
         }
     }

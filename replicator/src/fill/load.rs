@@ -1,7 +1,8 @@
 //! Making a new copy of one table: its first, or one in place of an outdated one.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
+use tokio::time::Instant;
 
 use futures::{StreamExt, stream};
 use nearcopy_core::backend::Expr;
@@ -69,7 +70,7 @@ impl Replicator {
         self.open_load(table, fed).await;
         self.await_visible().await?;
         self.tables.update(name, |record| record.due = false);
-        let started = SystemTime::now();
+        let started = nearcopy_core::backend::now();
         let state = (Pages::new(table, Expr::Const(true)), 0, Instant::now());
         let pages = stream::try_unfold(state, |(mut pages, mut rows, mut logged)| async move {
             let Some(page) = pages.next(self, usize::MAX).await? else { return Ok(None) };

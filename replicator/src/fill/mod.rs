@@ -5,7 +5,8 @@ mod pages;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use tokio::time::Instant;
 
 use nearcopy_core::{Catalog, ErrorKind, Result, Table};
 

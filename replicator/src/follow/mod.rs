@@ -197,7 +197,7 @@ impl Replicator {
                 .wait_for(|now| now.prepared || now.error.is_some())
                 .await
                 .is_ok_and(|now| now.prepared);
-            let began = std::time::Instant::now();
+            let began = tokio::time::Instant::now();
             if prepared && let Err(error) = self.guard(self.run_session(&*feed)).await {
                 if self.progress.borrow().live && began.elapsed() > STEADY {
                     (backoff, failures) = (Backoff::new(), 0);

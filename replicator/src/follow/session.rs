@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
+use tokio::time::Instant;
 
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt};
@@ -18,10 +19,6 @@ const HEARTBEAT: Duration = Duration::from_millis(500);
 const BEATS_PER_CHECKPOINT: u64 = 10;
 /// A feed that is behind, and sends nothing for this long, is taken to be hung.
 const STALL: Duration = Duration::from_secs(20);
-/// The weight of whole transactions that are applied together.
-const BATCH: usize = 2 << 20;
-/// The weight at which one transaction starts going to disk.
-const SPOOL: usize = 8 << 20;
 const MAX_SUSPECTS: usize = 50_000;
 const MAX_AWAITED: usize = 1000;
 
@@ -59,6 +56,7 @@ impl Replicator {
         let first_stop = if ahead { feed.barrier().await? } else { opened.start };
         let events_seen = AtomicU64::new(0);
         tokio::select! {
+            biased;
             result = self.consume(opened.events, opened.start, first_stop, &events_seen) => result,
             result = self.beat(feed, &identity, &events_seen) => result,
         }
@@ -77,13 +75,15 @@ impl Replicator {
         let (mut whole_weight, mut open_weight, mut latest) = (0, 0, start);
         loop {
             let ready = tokio::task::unconstrained(events.next()).now_or_never();
-            let pressed = whole_weight > BATCH || open_weight > SPOOL || whole.spool.is_some();
+            let pressed = whole_weight > self.options.limits.feed_batch
+                || open_weight > self.options.limits.spool
+                || whole.spool.is_some();
             if let Some(position) = end.take_if(|_| ready.is_none() || pressed) {
                 self.deliver(std::mem::take(&mut whole), position).await?;
                 whole_weight = 0;
                 tokio::task::coop::consume_budget().await;
             }
-            if open_weight > SPOOL {
+            if open_weight > self.options.limits.spool {
                 (open, open_weight) = (self.spool(open).await?, 0);
             }
             let event = match ready {
@@ -130,7 +130,7 @@ impl Replicator {
     ) -> Result<()> {
         let (mut stored, mut activity) = (None, (0, Instant::now()));
         for beat in 0_u64.. {
-            let asked = SystemTime::now();
+            let asked = nearcopy_core::backend::now();
             let position = feed.position().await?;
             self.progress.send_modify(|now| {
                 if now.awaited.len() == MAX_AWAITED {

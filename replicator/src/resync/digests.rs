@@ -4,7 +4,8 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use tokio::time::Instant;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use nearcopy_core::backend::{Digests, Summary};
@@ -130,7 +131,7 @@ fn subtract(
     Box::new(move |row: Result<&Row, Key>| {
         let (group, hash) = match row {
             Ok(row) => (digests.group(&row.key()), digests.hash(row)),
-            Err(key) => (digests.group(&key), rand::random()),
+            Err(key) => (digests.group(&key), nearcopy_core::backend::random()),
         };
         add(&mut balance.lock()[group], 1_u64.wrapping_neg(), hash.wrapping_neg());
     })

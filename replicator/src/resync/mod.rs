@@ -11,7 +11,7 @@ mod schedule;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures::TryStreamExt;
 use nearcopy_core::backend::Expr;
@@ -152,7 +152,8 @@ impl Replicator {
 
     async fn resync_table(self: &Arc<Self>, job: &Job, name: &str) -> Result<()> {
         self.await_record(name, |record| record.loading.is_none()).await?;
-        let (table, started) = (self.master.catalog().table(name)?.clone(), SystemTime::now());
+        let (table, started) =
+            (self.master.catalog().table(name)?.clone(), nearcopy_core::backend::now());
         if self.table(name)?.shape() != table.shape() {
             return Err(ErrorKind::SchemaChanged.because("its copy is about to be made again"));
         }

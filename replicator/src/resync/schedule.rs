@@ -18,7 +18,7 @@ const AFTER_FAILURE: Duration = Duration::from_secs(2);
 impl Replicator {
     fn next_scheduled(&self) -> Option<Instant> {
         let every = self.options.resync_every?.min(Duration::from_secs(1 << 32));
-        Some(Instant::now() + every.mul_f64(rand::random_range(0.9..=1.1)))
+        Some(Instant::now() + every.mul_f64(0.9 + crate::link::chance() / 5.0))
     }
 
     pub(crate) async fn run_schedule(self: Arc<Self>) {
@@ -72,6 +72,7 @@ impl Replicator {
             }
             // Both senders live as long as `self`.
             tokio::select! {
+            biased;
                 _ = link.changed() => {}
                 _ = changed.wait_for(|()| self.tables.any(|_, record| is_ripe(record))) => {}
                 () = tokio::time::sleep_until(scheduled.unwrap_or_else(Instant::now)), if scheduled.is_some() => {}
