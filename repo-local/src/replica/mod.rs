@@ -13,6 +13,7 @@ use nearcopy_core::backend::{
 };
 use nearcopy_core::cursor::SortOptions;
 use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table, Type, Value};
+use parking_lot::Mutex;
 
 use self::spool::Spool;
 use crate::Local;
@@ -113,9 +114,9 @@ impl ReplicaCapability for Local {
         blocking(move || {
             let handle = match spool {
                 Some(handle) => handle,
-                None => Arc::new(Spool::new(&engine.directory.path)?),
+                None => Arc::new(Mutex::new(Spool::new(&engine.directory.path)?)),
             };
-            downcast::<Spool>(&handle)?.append(&changes)?;
+            downcast::<Mutex<Spool>>(&handle)?.lock().append(&changes)?;
             Ok(handle)
         })
         .await
@@ -218,7 +219,7 @@ impl Staged {
         let mut staged = Self { edit, applied: Applied::default(), listing, emptied: Vec::new() };
         loaded.map_or(Ok(()), |stored| staged.edit.replace(stored))?;
         if let Some(spool) = &batch.spool {
-            downcast::<Spool>(spool)?.replay(|change| staged.change(&change))?;
+            downcast::<Mutex<Spool>>(spool)?.lock().replay(|change| staged.change(&change))?;
         }
         batch.changes.iter().try_for_each(|change| staged.change(change))?;
         for (name, value) in &batch.notes {

@@ -1,35 +1,37 @@
 //! Changes kept in a nameless file until they can be applied.
 
-use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 
 use nearcopy_core::backend::Change;
 use nearcopy_core::{ErrorKind, Result, Row, Table, Value};
-use parking_lot::Mutex;
 
 use crate::codec::row;
+use crate::storage::Records;
 
 const PUT: u32 = 0;
 const PATCH: u32 = 1;
 const DELETE: u32 = 2;
 const TRUNCATE: u32 = 3;
 
-/// Each record is a length, then its table's place times four plus its kind, then its values.
-pub(super) struct Spool(Mutex<(File, Vec<Table>)>);
+/// Each record is its table's place times four plus its kind, then its values.
+pub(super) struct Spool {
+    records: Records,
+    tables: Vec<Table>,
+}
 
 impl Spool {
     pub(super) fn new(directory: &Path) -> Result<Self> {
-        Ok(Self(Mutex::new((tempfile::tempfile_in(directory)?, Vec::new()))))
+        Ok(Self { records: Records::new(directory)?, tables: Vec::new() })
     }
 
-    pub(super) fn append(&self, changes: &[Change]) -> Result<()> {
-        let (file, tables) = &mut *self.0.lock();
-        let (mut bytes, mut record) = (Vec::new(), Vec::new());
+    pub(super) fn append(&mut self, changes: &[Change]) -> Result<()> {
+        let Self { records, tables } = self;
+        let mut record = Vec::new();
         for change in changes {
             let known = tables.iter().position(|table| table.shape() == change.table().shape());
             let place = known.unwrap_or(tables.len()) as u32 * 4;
             tables.extend(known.is_none().then(|| change.table().clone()));
+
             record.clear();
             match change {
                 Change::Put(row) => row::encode(place + PUT, row.values(), &mut record),
@@ -41,26 +43,18 @@ impl Spool {
                     row::encode(place + PATCH, row.values().iter().chain(&extra), &mut record);
                 }
             }
-            bytes.extend((record.len() as u64).to_le_bytes());
-            bytes.extend(&record);
+            records.append(&record)?;
         }
-        file.seek(SeekFrom::End(0))?;
-        Ok(file.write_all(&bytes)?)
+        Ok(())
     }
 
-    pub(super) fn replay(&self, mut visit: impl FnMut(Change) -> Result<()>) -> Result<()> {
-        let (file, tables) = &mut *self.0.lock();
-        file.rewind()?;
-        let (mut reader, mut record) = (BufReader::with_capacity(1 << 16, file), Vec::new());
-        while !reader.fill_buf()?.is_empty() {
-            let mut length = [0; 8];
-            reader.read_exact(&mut length)?;
-            record.clear();
-            reader.by_ref().take(u64::from_le_bytes(length)).read_to_end(&mut record)?;
-            visit(
-                decode(&record, tables)
-                    .ok_or_else(|| ErrorKind::Storage.because("a spool is damaged"))?,
-            )?;
+    pub(super) fn replay(&mut self, mut visit: impl FnMut(Change) -> Result<()>) -> Result<()> {
+        let mut reader = self.records.read()?;
+        let mut record = Vec::new();
+        while reader.has_more()? {
+            reader.read_into(&mut record)?;
+            let change = decode(&record, &self.tables);
+            visit(change.ok_or_else(|| ErrorKind::Storage.because("a spool is damaged"))?)?;
         }
         Ok(())
     }
