@@ -12,6 +12,8 @@ mod replica;
 mod repository;
 mod storage;
 mod table;
+#[cfg(test)]
+mod tests;
 
 pub use options::LocalOptions;
 pub use repository::Local;

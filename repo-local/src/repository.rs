@@ -20,7 +20,7 @@ use nearcopy_core::{
 use crate::LocalOptions;
 use crate::owned::{LocalTransaction, Sequences};
 use crate::query::Executor;
-use crate::storage::{Engine, View, Writer};
+use crate::storage::{Engine, View};
 
 /// A store of tables in a directory. Clones share it, and it closes when the last is dropped.
 ///
@@ -74,15 +74,6 @@ impl Local {
 
     pub(crate) fn engine(&self) -> &Arc<Engine> {
         &self.0.executor.engine
-    }
-
-    /// Runs `work` as the one writer, off the async workers.
-    pub(crate) async fn as_writer<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Arc<Engine>, &mut Writer<'_>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let engine = self.engine().clone();
-        blocking(move || work(&engine, &mut engine.writer())).await
     }
 
     fn view(&self) -> View {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures::TryStreamExt;
+use nearcopy_core::backend::blocking;
 use nearcopy_core::capability::DefineCapability;
 use nearcopy_core::{
     Error, Query, Reader, Repository, Result, Row, Table, TransactionOptions, Write,
@@ -53,16 +54,12 @@ impl Local {
 
     async fn copy_sequences(&self, target: &Self) -> Result<()> {
         let source = Arc::clone(self.engine());
-        let copy = target.as_writer(move |engine, writer| {
-            let mut view = View::new(engine.state());
-            for entry in View::new(source.state())
-                .prefix(&source.meta, &source.meta.key(super::sequences::SEQUENCES))
-            {
-                let (key, value) = entry?;
-                view.overlay.insert(key.to_vec(), value.to_vec());
-            }
-            writer.commit(&mut view, None)
-        });
-        copy.await
+        let target = Arc::clone(target.engine());
+        blocking(move || {
+            let prefix = source.meta.key(super::sequences::SEQUENCES);
+            let sequences = View::new(source.state()).prefix(&source.meta, &prefix);
+            target.commit_meta(sequences.collect::<Result<_>>()?)
+        })
+        .await
     }
 }

@@ -13,8 +13,7 @@ use nearcopy_core::{
 use super::evolution::Path;
 use super::references::{enforced, targets};
 use crate::Local;
-use crate::codec::{key::successor, row};
-use crate::storage::{Engine, View};
+use crate::storage::Engine;
 use crate::table::{Builder, Built, Edit, Stored};
 
 #[async_trait]
@@ -31,59 +30,22 @@ impl DefineCapability for Local {
 
     async fn evolve(&self, evolution: &Evolution) -> Result<u64> {
         let mut total = 0;
-        for table in self.engine().state().catalog.tables() {
-            let mut progress = Some((Vec::new(), 0));
-            while let Some((from, done)) = progress {
-                let (lock, table, evolution) =
-                    (self.lock_for_writing().await?, table.clone(), evolution.clone());
-                let step = self.as_writer(move |engine, writer| {
-                    let mut edit = Edit::new(engine, engine.state());
-                    let progress = rewrite(&mut edit, &table.name, from, done, &evolution)?;
-                    (edit.commit(writer), lock).0.map(|()| progress)
-                });
-                let (next, now) = step.await?;
-                total += now - done;
-                progress = next.map(|next| (next, now));
-            }
+        let catalog = self.engine().state().catalog.clone();
+        for table in catalog.tables() {
+            total += self.rewrite(&table.name, evolution).await?;
         }
         Ok(total)
     }
 }
 
-/// Rewrites the old rows among the next thousand. Returns where to go on, and the new `done`.
-fn rewrite(
-    edit: &mut Edit,
-    name: &str,
-    from: Vec<u8>,
-    mut done: u64,
-    evolution: &Evolution,
-) -> Result<(Option<Vec<u8>>, u64)> {
-    let Some(stored) = edit.find(name).filter(|stored| stored.layouts.current() > 0) else {
-        return Ok((None, done));
-    };
-    let (all, mut next) = (stored.rows.prefix(), None);
-    for entry in
-        edit.view.range(&stored.rows, from.max(all.clone())..successor(&all), false).take(1000)
-    {
-        let (place, bytes) = entry?;
-        if row::number(&bytes) != Some(stored.layouts.current()) {
-            let new = stored.decode(&bytes)?;
-            edit.set(&stored, &new.key(), Some(new.clone()))?;
-            done += 1;
-            evolution.report(&stored.layouts.fields(&bytes).unwrap_or_default(), &new, done);
-        }
-        next = Some(successor(&place));
-    }
-    Ok((next, done))
-}
-
 fn define(engine: &Arc<Engine>, tables: &[Table], evolution: &Evolution) -> Result<()> {
-    let mut edit = Edit::new(engine, engine.state());
-    let state = edit.view.state.clone();
+    let existing = engine.state().tables.clone();
     let mut wanted: BTreeMap<_, _> =
         tables.iter().map(|table| (table.name.clone(), (**table).clone())).collect();
-    let (mut sources, mut problems) = (BTreeMap::new(), Vec::new());
-    for stored in state.tables.values().filter(|stored| !stored.copy) {
+    let mut sources = BTreeMap::new();
+    let mut problems = Vec::new();
+    let mut removed = Vec::new();
+    for stored in existing.values().filter(|stored| !stored.copy) {
         let (name, mut report) = (&stored.table.name, Vec::new());
         let path =
             Path::new(stored, evolution, |name| wanted.get(name).map(|schema| schema.layout));
@@ -93,7 +55,7 @@ fn define(engine: &Arc<Engine>, tables: &[Table], evolution: &Evolution) -> Resu
         }
         let mut changed = path.name.as_ref() != Some(name);
         if changed {
-            edit.remove_table(name);
+            removed.push(name);
         }
         if let Some(new) = new {
             report = path.compare(stored, new);
@@ -116,7 +78,7 @@ fn define(engine: &Arc<Engine>, tables: &[Table], evolution: &Evolution) -> Resu
         problems.extend(report.into_iter().map(|problem| format!("{name}: {problem}")));
     }
     let keys: BTreeMap<_, _> =
-        (state.tables.keys().filter_map(|name| edit.find(name)).filter(|stored| !stored.copy))
+        (existing.values().filter(|stored| !stored.copy && !removed.contains(&&stored.table.name)))
             .map(|stored| stored.table.clone())
             .chain(tables.iter().cloned())
             .map(|table| (table.name.clone(), table))
@@ -132,8 +94,7 @@ fn define(engine: &Arc<Engine>, tables: &[Table], evolution: &Evolution) -> Resu
         let name = schema.name.clone();
         let mut report = link(schema, &keys);
         report.extend(
-            state
-                .tables
+            existing
                 .get(&name)
                 .filter(|stored| stored.copy)
                 .map(|_| "a copied table has this name".into()),
@@ -148,34 +109,42 @@ fn define(engine: &Arc<Engine>, tables: &[Table], evolution: &Evolution) -> Resu
             problems.join("\n  ")
         )));
     }
+
     let mut built = Vec::new();
     for (name, schema) in wanted {
         let (table, source) = (Table::new(schema)?, sources.get(&name));
         built.push(match source {
             Some((stored, path)) if path.converts() => {
-                (convert(engine, &edit.view, stored, path, table, evolution)?, true)
+                (convert(engine, stored, path, table, evolution)?, true)
             }
             Some((stored, _)) if stored.table == table => continue,
             Some((stored, _)) => {
                 let relinked = stored.table.foreign_keys != table.foreign_keys;
-                (Builder::alter(engine, &edit.view, stored, table)?, relinked)
+                (Builder::alter(engine, stored, table, |_| Ok(()))?, relinked)
             }
             None => (Builder::new(engine, table, false)?.finish()?, false),
         });
     }
-    engine.directory.mark_owned()?;
+
+    // The checks read the new trees, which the published snapshot is too old to have.
     engine.writer().publish(None);
-    let view = View::new(engine.state());
-    built.iter().try_for_each(|(built, _)| edit.replace(built.stored.clone()))?;
+    let target = |name: &String| {
+        let new = built.iter().map(|(built, _)| &built.stored).find(|new| new.table.name == *name);
+        new.or_else(|| existing.get(name).filter(|_| !removed.contains(&name)).map(Arc::as_ref))
+    };
     for (built, relinked) in &built {
-        built.check_unique(&view)?;
+        built.check_unique(engine)?;
         if *relinked {
-            check_references(&built.stored, &edit, &view)?;
+            check_references(engine, &built.stored, target)?;
         }
     }
-    let mut writer = engine.writer();
-    edit.commit(&mut writer)?;
-    writer.persist()
+
+    engine.directory.mark_owned()?;
+    let mut edit = Edit::new(engine, engine.state());
+    removed.iter().for_each(|name| edit.remove_table(name));
+    built.iter().try_for_each(|(built, _)| edit.replace(built.stored.clone()))?;
+    edit.commit()?;
+    engine.sync()
 }
 
 /// Completes each reference with its target's key and an index, and lists those that cannot work.
@@ -212,15 +181,14 @@ fn link(schema: &mut TableSchema, tables: &BTreeMap<String, Table>) -> Vec<Strin
 
 fn convert(
     engine: &Arc<Engine>,
-    view: &View,
     stored: &Stored,
     path: &Path,
     table: Table,
     evolution: &Evolution,
 ) -> Result<Built> {
     let mut builder = Builder::new(engine, table.clone(), false)?;
-    for (row, done) in stored.scan(view).zip(1..) {
-        let row = row?;
+    let mut done = 0;
+    stored.scan(engine, |_, row| {
         let old: Fields = stored
             .table
             .columns
@@ -237,16 +205,21 @@ fn convert(
                 .at_key(row.key()));
         }
         builder.push(new.values())?;
+        done += 1;
         evolution.report(&old, &new, done);
-    }
+        Ok(())
+    })?;
     builder.finish()
 }
 
-fn check_references(stored: &Stored, edit: &Edit, view: &View) -> Result<()> {
+fn check_references<'a>(
+    engine: &Engine,
+    stored: &Stored,
+    find: impl Fn(&String) -> Option<&'a Stored>,
+) -> Result<()> {
     for (position, reference, _) in enforced(&stored.table) {
-        let Some(target) = edit.find(&reference.table) else { continue };
-        for row in stored.scan(view) {
-            let row = row?;
+        let Some(target) = find(&reference.table) else { continue };
+        stored.scan(engine, |view, row| {
             for value in targets(&row, position) {
                 if target.get(view, &value.clone().into())?.is_none() {
                     let message = format!(
@@ -259,7 +232,8 @@ fn check_references(stored: &Stored, edit: &Edit, view: &View) -> Result<()> {
                         .at_key(row.key()));
                 }
             }
-        }
+            Ok(())
+        })?;
     }
     Ok(())
 }

@@ -5,6 +5,7 @@ mod define;
 mod evolution;
 mod mutate;
 mod references;
+mod rewrite;
 mod sequences;
 mod transaction;
 

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use nearcopy_core::{ErrorKind, Result};
 use parking_lot::Mutex;
 
-use crate::storage::{Engine, View};
+use crate::storage::{Changes, Engine};
 
 /// What the key of each sequence begins with, in the store's own tree.
 pub(super) const SEQUENCES: &str = "sequence/";
@@ -29,17 +29,15 @@ impl Sequences {
             let key = engine
                 .meta
                 .key(format!("{SEQUENCES}{}", name.chars().take(1000).collect::<String>()));
-            let mut writer = engine.writer();
             let stored = engine.state().get(&engine.meta, &key)?;
             let stored =
                 stored.and_then(|bytes| bytes.first_chunk().copied()).map_or(1, i64::from_be_bytes);
             let start = reserved.start.max(stored);
             let end = start.checked_add(BLOCK).ok_or_else(exhausted)?;
-            let mut view = View::new(engine.state());
-            view.overlay.insert(key, end.to_be_bytes());
+
             engine.directory.mark_owned()?;
-            writer.commit(&mut view, None)?;
-            writer.persist()?;
+            engine.commit_meta(Changes::from([(key.into(), end.to_be_bytes().into())]))?;
+            engine.sync()?;
             *reserved = start..end;
         }
         reserved.next().ok_or_else(exhausted)

@@ -234,11 +234,10 @@ impl Transaction for LocalTransaction {
         if wrote {
             self.locked(|local, work| {
                 work.check()?;
-                let engine = local.engine();
+                work.edit.commit()?;
 
-                let mut writer = engine.writer();
-                work.edit.commit(&mut writer)?;
-                if engine.options.sync_commits { writer.persist() } else { Ok(()) }
+                let engine = local.engine();
+                if engine.options.sync_commits { engine.sync() } else { Ok(()) }
             })
             .await?;
         }

@@ -1,49 +1,126 @@
-//! Applying a batch: stage its changes, commit.
+//! Applying a batch: lock its tables, stage its changes, commit.
 
 use std::sync::Arc;
 
 use nearcopy_core::backend::{Applied, Batch, Change};
-use nearcopy_core::{Key, Result, Row, Value};
+use nearcopy_core::{Key, Result, Row, Table, Value};
 use parking_lot::Mutex;
 
 use super::spool::Spool;
 use super::{NOTES, downcast};
-use crate::storage::{Engine, Writer};
-use crate::table::{Builder, Built, Edit, Stored};
+use crate::storage::{Checkpoint, Draft, Engine};
+use crate::table::{Builder, Edit, Stored};
 
+/// A batch up to this weight and length is applied on the caller's thread if the store is idle.
+const SMALL_WEIGHT: usize = 16 << 10;
+const SMALL_LENGTH: usize = 16;
+/// A batch over this weight counts as long work.
+const LONG_WEIGHT: usize = 1 << 20;
 const MAX_INCOMPLETE: usize = 10_000;
 
-/// A batch on its way into the store.
-pub(super) struct Staged {
-    pub(super) edit: Edit,
+/// Applies a small batch, unless that would mean waiting.
+pub(super) fn try_apply(engine: &Arc<Engine>, batch: &Batch) -> Result<Option<Applied>> {
+    let small = batch.spool.is_none()
+        && batch.changes.len() <= SMALL_LENGTH
+        && weight(batch) <= SMALL_WEIGHT
+        && batch.changes.iter().all(|change| !matches!(change, Change::Truncate(_)));
+    if !small {
+        return Ok(None);
+    }
+
+    let tables = names(batch.changes.iter().map(Change::table));
+    let Some(_lock) = engine.locks.try_lock(tables) else { return Ok(None) };
+    let mut staged = Staged::new(engine, true);
+    staged.add(batch)?;
+    Ok(staged.edit.try_commit()?.then_some(staged.applied))
+}
+
+/// Applies any batch, after putting the copy `loaded` in place if there is one. It blocks.
+pub(super) fn apply(
+    engine: &Arc<Engine>,
+    loaded: Option<&Stored>,
+    batch: &Batch,
+) -> Result<Applied> {
+    let spool = batch.spool.as_ref().map(downcast::<Mutex<Spool>>).transpose()?;
+    let mut spool = spool.map(Mutex::lock);
+
+    let tables = (batch.changes.iter().map(Change::table))
+        .chain(spool.iter().flat_map(|spool| spool.tables()))
+        .chain(loaded.map(|loaded| &loaded.table));
+    let lock = engine.locks.lock(names(tables));
+    if spool.is_some() || weight(batch) > LONG_WEIGHT {
+        lock.expect_long_work();
+    }
+
+    let mut staged = Staged::new(engine, spool.is_none() && loaded.is_none());
+    if let Some(loaded) = loaded {
+        staged.put_in_place(loaded)?;
+    }
+    if let Some(spool) = &mut spool {
+        spool.replay(|change| {
+            engine.pass(Checkpoint::Replay)?;
+            staged.edit.renew();
+            staged.change(&change)
+        })?;
+    }
+    staged.add(batch)?;
+
+    if staged.edit.is_long_work() {
+        lock.expect_long_work();
+    }
+    staged.edit.commit()?;
+    Ok(staged.applied)
+}
+
+fn weight(batch: &Batch) -> usize {
+    batch.changes.iter().map(Change::weight).sum()
+}
+
+/// Each name once.
+fn names<'a>(tables: impl Iterator<Item = &'a Table>) -> Vec<String> {
+    let mut names = Vec::new();
+    for table in tables {
+        if !names.contains(&table.name) {
+            names.push(table.name.clone());
+        }
+    }
+    names
+}
+
+/// A batch on its way into the store. Its tables are locked.
+struct Staged {
+    edit: Edit,
     applied: Applied,
     /// Whether changed rows are listed in the result.
-    listing: bool,
+    lists_rows: bool,
     /// The trees of truncated tables, which must live until the commit.
-    emptied: Vec<Built>,
+    emptied: Vec<Draft>,
 }
 
 impl Staged {
-    pub(super) fn new(engine: &Arc<Engine>, loaded: Option<Stored>, batch: &Batch) -> Result<Self> {
-        let listing = batch.spool.is_none() && loaded.is_none();
+    fn new(engine: &Arc<Engine>, lists_rows: bool) -> Self {
         let edit = Edit::new(engine, engine.state());
-        let mut staged = Self { edit, applied: Applied::default(), listing, emptied: Vec::new() };
-        loaded.map_or(Ok(()), |stored| staged.edit.replace(stored))?;
-        if let Some(spool) = &batch.spool {
-            downcast::<Mutex<Spool>>(spool)?.lock().replay(|change| staged.change(&change))?;
-        }
-        batch.changes.iter().try_for_each(|change| staged.change(change))?;
+        Self { edit, applied: Applied::default(), lists_rows, emptied: Vec::new() }
+    }
+
+    fn put_in_place(&mut self, loaded: &Stored) -> Result<()> {
+        // The published snapshot may be from before the load.
+        self.edit.engine.writer().publish(None);
+        self.edit.renew();
+
+        self.edit.replace(loaded.clone())
+    }
+
+    /// Stages all of `batch` but its spool.
+    fn add(&mut self, batch: &Batch) -> Result<()> {
+        batch.changes.iter().try_for_each(|change| self.change(change))?;
         for (name, value) in &batch.notes {
             // A leading byte keeps an empty note from being taken for a removal.
             let value = value.as_ref().map(|value| format!("={value}")).unwrap_or_default();
-            staged.edit.view.overlay.insert(engine.meta.key(format!("{NOTES}{name}")), value);
+            let key = self.edit.engine.meta.key(format!("{NOTES}{name}"));
+            self.edit.meta.insert(key.into(), value.into());
         }
-        Ok(staged)
-    }
-
-    pub(super) fn commit(mut self, writer: &mut Writer<'_>) -> Result<Applied> {
-        self.edit.commit(writer)?;
-        Ok(self.applied)
+        Ok(())
     }
 
     fn change(&mut self, change: &Change) -> Result<()> {
@@ -56,23 +133,27 @@ impl Staged {
             Change::Put(row) => self.put(&stored, row.clone()),
             Change::Delete(_, key) => self.set(&stored, key, None),
             Change::Patch { row, kept, from } => self.patch(&stored, row, kept, from),
-            Change::Truncate(_) => {
-                let built =
-                    Builder::new(&self.edit.engine, stored.table.clone(), true)?.finish()?;
-                self.edit.replace(built.stored.clone())?;
-                self.emptied.push(built);
-                Ok(())
-            }
+            Change::Truncate(_) => self.truncate(&stored),
         }
+    }
+
+    fn truncate(&mut self, stored: &Stored) -> Result<()> {
+        let built = Builder::new(&self.edit.engine, stored.table.clone(), true)?.finish()?;
+        self.edit.replace(built.stored.clone())?;
+        self.emptied.extend(built.into_drafts());
+
+        Ok(())
     }
 
     fn patch(&mut self, stored: &Stored, row: &Row, kept: &[usize], from: &Key) -> Result<()> {
         let key = row.key();
+        // A row that cannot be read counts as missing, which has the caller fetch it again.
         let find = |key| stored.get(&self.edit.view, key).ok().flatten();
         let source = find(from);
         if source.is_none() && self.applied.incomplete.len() < MAX_INCOMPLETE {
             self.applied.incomplete.push((row.table().clone(), key.clone()));
         }
+
         // When the log is replayed over a copy that is ahead of it, the row has moved already.
         let Some(source) = source.or_else(|| find(&key)) else { return Ok(()) };
         let mut values: Vec<Value> = row.values().to_vec();
@@ -90,7 +171,7 @@ impl Staged {
 
     fn set(&mut self, stored: &Stored, key: &Key, row: Option<Row>) -> Result<()> {
         let written = self.edit.set(stored, key, row)?;
-        self.applied.rows.extend(written.filter(|_| self.listing));
+        self.applied.rows.extend(written.filter(|_| self.lists_rows));
         Ok(())
     }
 }

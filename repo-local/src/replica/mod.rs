@@ -1,5 +1,6 @@
 //! The store as the holder of a master's tables.
 
+mod alter;
 mod batch;
 mod spool;
 
@@ -16,7 +17,6 @@ use nearcopy_core::cursor::SortOptions;
 use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table, Type};
 use parking_lot::Mutex;
 
-use self::batch::Staged;
 use self::spool::Spool;
 use crate::Local;
 use crate::codec::key;
@@ -24,8 +24,6 @@ use crate::storage::{Tree, View};
 use crate::table::{Builder, Built, Edit};
 
 const NOTES: &str = "note/";
-/// A batch up to this weight is applied on the caller's thread if the store is idle.
-const SMALL_BATCH: usize = 16 << 10;
 
 #[async_trait]
 impl ReplicaCapability for Local {
@@ -95,19 +93,11 @@ impl ReplicaCapability for Local {
     }
 
     async fn apply(&self, batch: Batch) -> Result<Applied> {
-        let engine = self.engine();
-        let small = batch.spool.is_none()
-            && batch.changes.len() <= 16
-            && batch.changes.iter().map(Change::weight).sum::<usize>() <= SMALL_BATCH
-            && batch.changes.iter().all(|change| !matches!(change, Change::Truncate(_)));
-        if small && let Some(mut writer) = engine.idle_writer() {
-            let staged = Staged::new(engine, None, &batch)?;
-            if !staged.edit.met_damage() {
-                return staged.commit(&mut writer);
-            }
+        if let Some(applied) = batch::try_apply(self.engine(), &batch)? {
+            return Ok(applied);
         }
-        self.as_writer(move |engine, writer| Staged::new(engine, None, &batch)?.commit(writer))
-            .await
+        let engine = self.engine().clone();
+        blocking(move || batch::apply(&engine, None, &batch)).await
     }
 
     async fn spool(&self, spool: Option<Handle>, changes: Vec<Change>) -> Result<Handle> {
@@ -141,47 +131,33 @@ impl ReplicaCapability for Local {
     }
 
     async fn flip(&self, loaded: Handle, batch: Batch) -> Result<Applied> {
-        self.as_writer(move |engine, writer| {
-            let stored = downcast::<Built>(&loaded)?.stored.clone();
-            if engine.state().tables.get(&stored.table.name).is_some_and(|old| !old.copy) {
-                return Err(
-                    Error::invalid("a local-only table has this name").in_table(&stored.table.name)
-                );
-            }
-            // The published snapshot may be from before the load.
-            writer.publish(None);
-            Staged::new(engine, Some(stored), &batch)?.commit(writer)
-        })
-        .await
+        let engine = self.engine().clone();
+        blocking(move || batch::apply(&engine, Some(&downcast::<Built>(&loaded)?.stored), &batch))
+            .await
     }
 
     async fn alter(&self, table: Table) -> Result<()> {
-        self.as_writer(move |engine, writer| {
-            let mut edit = Edit::new(engine, engine.state());
-            let old =
-                edit.find(&table.name).filter(|old| old.copy && old.table.shape() == table.shape());
-            let built =
-                Builder::alter(engine, &edit.view, &*old.ok_or_else(|| reshaped(&table))?, table)?;
-            edit.replace(built.stored.clone())?;
-            edit.commit(writer)
-        })
-        .await
+        let engine = self.engine().clone();
+        blocking(move || alter::alter(&engine, table)).await
     }
 
     async fn remove(&self, table: &str) -> Result<()> {
+        let engine = self.engine().clone();
         let name = table.to_owned();
-        self.as_writer(move |engine, writer| {
-            let mut edit = Edit::new(engine, engine.state());
+        blocking(move || {
+            let _lock = engine.locks.lock(vec![name.clone()]);
+            let mut edit = Edit::new(&engine, engine.state());
             if edit.find(&name).is_some_and(|stored| stored.copy) {
                 edit.remove_table(&name);
             }
-            edit.commit(writer)
+            edit.commit()
         })
         .await
     }
 
     async fn persist(&self) -> Result<()> {
-        self.as_writer(|_, writer| writer.persist()).await
+        let engine = self.engine().clone();
+        blocking(move || engine.sync()).await
     }
 
     fn sort_options(&self) -> SortOptions {

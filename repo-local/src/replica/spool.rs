@@ -24,6 +24,11 @@ impl Spool {
         Ok(Self { records: Records::new(directory)?, tables: Vec::new() })
     }
 
+    /// The tables that it has changes to.
+    pub(super) fn tables(&self) -> &[Table] {
+        &self.tables
+    }
+
     pub(super) fn append(&mut self, changes: &[Change]) -> Result<()> {
         let Self { records, tables } = self;
         let mut record = Vec::new();

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use nearcopy_core::{Error, Result};
 
-use super::{Engine, View};
+use super::engine::REDO;
+use super::{Checkpoint, Engine, View};
 use crate::LocalOptions;
 
 impl Engine {
@@ -15,15 +16,18 @@ impl Engine {
                 to.display()
             )));
         }
-        let view = View::new(self.state());
+        let mut view = View::new(self.state());
+        // The view has large commits whole, and the copy will not have their layers.
+        view.overlay.remove(self.meta.key(REDO));
+
         let copy = Self::open(LocalOptions::new(to).memory(self.options.work_memory()))?;
         copy.reserve_ids(self);
         if self.directory.is_owned() {
             copy.directory.mark_owned()?;
         }
         // The catalog goes last, so that a copy that is cut short opens as an empty store.
-        let _no_sweep = copy.writer();
         for tree in view.state.trees().chain([&self.meta]) {
+            self.pass(Checkpoint::Backup)?;
             let target = copy.tree(tree.id, tree.keyspace != self.meta.keyspace)?;
             let mut failure = None;
             let entries = view.prefix(tree, &tree.prefix());

@@ -9,7 +9,23 @@ use nearcopy_core::Result;
 use super::{Draft, Engine};
 
 /// Keys with their new values. No stored value is empty, so an empty one is a removal.
-pub(super) type Changes = BTreeMap<Slice, Slice>;
+pub(crate) type Changes = BTreeMap<Slice, Slice>;
+
+/// About what an entry takes in memory besides its key and value.
+pub(crate) const ENTRY_OVERHEAD: usize = 96;
+
+/// The changes of an overlay, ready to be committed with no more work.
+pub(crate) enum Sealed {
+    Small(Changes),
+    /// Spilled layers, oldest first.
+    Large(Vec<Arc<Draft>>),
+}
+
+impl Default for Sealed {
+    fn default() -> Self {
+        Self::Small(Changes::new())
+    }
+}
 
 #[derive(Clone)]
 pub(super) enum Layer {
@@ -30,7 +46,7 @@ pub(crate) struct Overlay {
 impl Overlay {
     pub(crate) fn insert(&mut self, key: impl Into<Slice>, value: impl Into<Slice>) {
         let (key, value) = (key.into(), value.into());
-        self.bytes += key.len() + value.len() + 96;
+        self.bytes += key.len() + value.len() + ENTRY_OVERHEAD;
         let sealed = self.savepoints.last().copied().unwrap_or(0);
         match self.layers[sealed..].last_mut() {
             Some(Layer::Memory(changes)) => drop(Arc::make_mut(changes).insert(key, value)),
@@ -50,7 +66,31 @@ impl Overlay {
         Ok(())
     }
 
-    pub(super) fn spill(&mut self, engine: &Arc<Engine>) -> Result<()> {
+    pub(crate) fn has_spilled(&self) -> bool {
+        self.layers.iter().any(|layer| matches!(layer, Layer::Spilled(_)))
+    }
+
+    /// Brings all changes into memory or all onto disk. It blocks if any are on disk.
+    pub(crate) fn seal(mut self, engine: &Arc<Engine>) -> Result<Sealed> {
+        if self.has_spilled() {
+            self.spill(engine)?;
+        }
+
+        let mut merged = Changes::new();
+        let mut spilled = Vec::new();
+        for layer in self.layers {
+            match layer {
+                Layer::Memory(changes) if merged.is_empty() => {
+                    merged = Arc::unwrap_or_clone(changes)
+                }
+                Layer::Memory(changes) => merged.extend(Arc::unwrap_or_clone(changes)),
+                Layer::Spilled(draft) => spilled.push(draft),
+            }
+        }
+        Ok(if spilled.is_empty() { Sealed::Small(merged) } else { Sealed::Large(spilled) })
+    }
+
+    fn spill(&mut self, engine: &Arc<Engine>) -> Result<()> {
         let mut at = 0;
         while let Some(layer) = self.layers.get(at).cloned() {
             if let Layer::Memory(changes) = layer {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use nearcopy_core::{ErrorKind, Result, Table, Value};
 
 use super::{IndexSpec, Layouts, Part, Stored, StoredIndex};
-use crate::storage::{Bulk, Draft, Engine, View};
+use crate::storage::{Bulk, Draft, Engine, State};
 
 pub(crate) struct Builder {
     stored: Stored,
@@ -29,17 +29,26 @@ impl Builder {
     pub(crate) fn new(engine: &Arc<Engine>, table: Table, copy: bool) -> Result<Self> {
         let layouts = Layouts::new(Vec::new(), &table)?;
         let (rows, key) = (engine.meta.clone(), Part::of_key(&table));
-        let stored =
-            Stored { table, copy, layouts, rows, key, indexes: Vec::new(), count: Arc::default() };
+        let stored = Stored {
+            table,
+            copy,
+            layouts,
+            rows,
+            key,
+            indexes: Vec::new(),
+            count: Arc::default(),
+            backfill: Arc::default(),
+        };
         Self::start(engine, stored, None)
     }
 
     /// Takes the rows of `old` as they are for `table`, and builds the indexes that `old` lacks.
+    /// It gives up if `go_on` fails for one of the snapshots that it reads.
     pub(crate) fn alter(
         engine: &Arc<Engine>,
-        view: &View,
         old: &Stored,
         table: Table,
+        go_on: impl Fn(&State) -> Result<()>,
     ) -> Result<Built> {
         let layouts = Layouts::new(old.layouts.all.clone(), &table)?;
         let stored = Stored {
@@ -51,7 +60,10 @@ impl Builder {
         };
         let mut builder = Self::start(engine, stored.clone(), Some(old))?;
         if !builder.fresh.is_empty() {
-            stored.scan(view).try_for_each(|row| builder.push(row?.values()))?;
+            stored.scan(engine, |view, row| {
+                go_on(&view.state)?;
+                builder.push(row.values())
+            })?;
         }
         builder.finish()
     }
@@ -125,38 +137,34 @@ impl Builder {
 }
 
 impl Built {
-    /// Refuses rows that break a new alternate key. `view` must be from after the build.
-    pub(crate) fn check_unique(&self, view: &View) -> Result<()> {
-        let Stored { table, indexes, .. } = &self.stored;
-        let fresh =
-            |index: &&StoredIndex| self.drafts.iter().any(|draft| draft.tree.id == index.tree.id);
-        for index in indexes.iter().filter(|index| index.spec.unique).filter(fresh) {
-            for row in self.stored.scan(view) {
-                let row = row?;
+    /// The indexes that were built, as against kept.
+    pub(super) fn new_indexes(&self) -> impl Iterator<Item = &StoredIndex> {
+        let is_new = |index: &&StoredIndex| self.drafts.iter().any(|d| d.tree.id == index.tree.id);
+        self.stored.indexes.iter().filter(is_new)
+    }
+
+    pub(crate) fn into_drafts(self) -> Vec<Draft> {
+        self.drafts
+    }
+
+    /// Refuses rows that break a new alternate key. The build must have been published.
+    pub(crate) fn check_unique(&self, engine: &Engine) -> Result<()> {
+        let table = &self.stored.table;
+        let mut buffer = Vec::new();
+        for index in self.new_indexes().filter(|index| index.spec.unique) {
+            self.stored.scan(engine, |view, row| {
                 let place = self.stored.locate(&row.key());
-                index.entries(
-                    table,
-                    (&place, row.values()),
-                    &mut Vec::new(),
-                    |entry| match entry
-                        .unique
-                        .and_then(|prefix| view.prefix(&index.tree, prefix).nth(1))
-                        .transpose()?
-                    {
-                        None => Ok(()),
-                        Some(_) => {
-                            let message = format!(
-                                "({}) cannot be unique: rows share a value",
-                                index.spec.describe(table)
-                            );
-                            Err(ErrorKind::DuplicateKey
-                                .because(message)
-                                .in_table(&table.name)
-                                .at_key(row.key()))
-                        }
-                    },
-                )?;
-            }
+                index.entries(table, (&place, row.values()), &mut buffer, |entry| {
+                    let second = entry.unique.and_then(|own| view.prefix(&index.tree, own).nth(1));
+                    if second.transpose()?.is_none() {
+                        return Ok(());
+                    }
+                    let columns = index.spec.describe(table);
+                    let message = format!("({columns}) cannot be unique: rows share a value");
+                    let error = ErrorKind::DuplicateKey.because(message);
+                    Err(error.in_table(&table.name).at_key(row.key()))
+                })
+            })?;
         }
         Ok(())
     }

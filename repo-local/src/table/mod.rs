@@ -1,5 +1,6 @@
 //! Tables as they are stored: rows in one tree, and each index in another.
 
+mod backfill;
 mod build;
 mod edit;
 mod index;
@@ -12,13 +13,14 @@ use fjall::Slice;
 use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table, TableSchema, Value};
 use serde::{Deserialize, Serialize};
 
+use backfill::Backfill;
 pub(crate) use build::{Builder, Built};
 pub(crate) use edit::Edit;
 pub(crate) use index::{IndexSpec, Part, StoredIndex};
 pub(crate) use layout::{Layout, Layouts};
 
 use crate::codec::{key, row};
-use crate::storage::{Engine, Overlay, Tree, View};
+use crate::storage::{Changes, Checkpoint, Engine, Pieces, Tree, View};
 
 /// The start of the meta keys that hold descriptors, and of those that hold row counts.
 pub(crate) const DESCRIPTORS: &str = "table/";
@@ -44,6 +46,7 @@ pub(crate) struct Stored {
     pub(crate) key: Vec<Part>,
     pub(crate) indexes: Vec<StoredIndex>,
     pub(crate) count: Arc<AtomicU64>,
+    pub(crate) backfill: Arc<Backfill>,
 }
 
 impl Stored {
@@ -64,11 +67,12 @@ impl Stored {
             key: Part::of_key(&table),
             indexes: descriptor.indexes.into_iter().map(index).collect::<Result<_>>()?,
             count: Arc::new(count.into()),
+            backfill: Arc::default(),
             table,
         })
     }
 
-    pub(crate) fn save(&self, engine: &Engine, overlay: &mut Overlay) -> Result<()> {
+    fn save(&self, engine: &Engine, meta: &mut Changes) -> Result<()> {
         let place = |tree: &Tree| (tree.id, engine.is_large(tree));
         let descriptor = Descriptor {
             schema: (*self.table).clone(),
@@ -83,19 +87,20 @@ impl Stored {
         };
         let json = serde_json::to_vec(&descriptor)
             .map_err(|e| ErrorKind::Internal.because(e.to_string()))?;
-        overlay.insert(engine.meta.key(format!("{DESCRIPTORS}{}", self.table.name)), json);
-        self.save_count(self.count.load(Relaxed), engine, overlay);
+        let key = engine.meta.key(format!("{DESCRIPTORS}{}", self.table.name));
+        meta.insert(key.into(), json.into());
+        self.save_count(self.count.load(Relaxed), engine, meta);
         Ok(())
     }
 
-    fn save_count(&self, count: u64, engine: &Engine, overlay: &mut Overlay) {
-        overlay
-            .insert(engine.meta.key(format!("{COUNTS}{}", self.table.name)), count.to_be_bytes());
+    fn save_count(&self, count: u64, engine: &Engine, meta: &mut Changes) {
+        let key = engine.meta.key(format!("{COUNTS}{}", self.table.name));
+        meta.insert(key.into(), count.to_be_bytes().into());
     }
 
-    fn erase(name: &str, engine: &Engine, overlay: &mut Overlay) {
+    fn erase(name: &str, engine: &Engine, meta: &mut Changes) {
         for prefix in [DESCRIPTORS, COUNTS] {
-            overlay.remove(engine.meta.key(format!("{prefix}{name}")));
+            meta.insert(engine.meta.key(format!("{prefix}{name}")).into(), Slice::empty());
         }
     }
 
@@ -146,9 +151,19 @@ impl Stored {
         view.get(&self.rows, &self.locate(key))?.map(|bytes| self.decode(&bytes)).transpose()
     }
 
-    /// All rows, in stored order.
-    pub(crate) fn scan(&self, view: &View) -> impl Iterator<Item = Result<Row>> {
-        let entries = view.prefix(&self.rows, &self.rows.prefix());
-        entries.map(|entry: Result<(Slice, Slice)>| self.decode(&entry?.1))
+    /// Shows `visit` the rows in stored order, each with the snapshot that it is from. The snapshot
+    /// is renewed as it goes, so the rows are of one moment only if nobody may change them.
+    pub(crate) fn scan(
+        &self,
+        engine: &Engine,
+        mut visit: impl FnMut(&View, Row) -> Result<()>,
+    ) -> Result<()> {
+        let mut pieces = Pieces::new(&View::new(engine.state()), &self.rows)?;
+        loop {
+            let view = View::new(engine.state());
+            let Some(piece) = pieces.next(&view)? else { return Ok(()) };
+            piece.iter().try_for_each(|(_, bytes)| visit(&view, self.decode(bytes)?))?;
+            engine.pass(Checkpoint::Scan)?;
+        }
     }
 }

@@ -3,8 +3,11 @@
 //! A snapshot that is opened during a commit can hold half of it. So readers never open one: the
 //! single [`Writer`] does, after each commit, and publishes it together with the tables.
 
+mod checkpoint;
 mod commit;
 mod faults;
+mod redo;
+mod sync;
 mod upkeep;
 
 use std::collections::BTreeMap;
@@ -14,17 +17,19 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use arc_swap::ArcSwap;
 use fjall::compaction::Leveled;
 use fjall::config::{HashRatioPolicy, PartitioningPolicy, PinningPolicy, RestartIntervalPolicy};
-use fjall::{Database, KeyspaceCreateOptions, PersistMode, Readable, Slice, Snapshot};
+use fjall::{Database, KeyspaceCreateOptions, Readable, Slice, Snapshot};
 use foldhash::HashMap;
 use nearcopy_core::cursor::SortOptions;
 use nearcopy_core::{Catalog, ErrorKind, Result};
 use parking_lot::Mutex;
 
-pub(crate) use commit::Writer;
+pub(crate) use checkpoint::Checkpoint;
+pub(crate) use commit::{Commit, Writer};
 use faults::Faults;
+pub(super) use redo::REDO;
 
 use super::directory::Directory;
-use super::{Draft, Tree, View};
+use super::{Allowance, Draft, TableLocks, Tree, View};
 use crate::LocalOptions;
 use crate::codec::key::MAX_LENGTH;
 use crate::table::{DESCRIPTORS, Stored};
@@ -36,7 +41,7 @@ pub(crate) type Tables = HashMap<String, Arc<Stored>>;
 /// Everything that one reader sees.
 pub(crate) struct State {
     pub(super) snapshot: Snapshot,
-    /// The layers of a large commit, oldest first, while the snapshot has only part of them.
+    /// The layers of large commits, oldest first, while the snapshot has only part of them.
     pub(super) unapplied: Vec<Arc<Draft>>,
     pub(super) faults: Arc<Faults>,
     pub(crate) tables: Arc<Tables>,
@@ -75,7 +80,12 @@ pub(crate) struct Engine {
     pub(crate) meta: Tree,
     /// Rows and index entries that finished queries have looked at.
     pub(crate) examined: AtomicU64,
-    writer: Mutex<commit::Buffers>,
+    /// Taken before the writer, by whoever changes a copy.
+    pub(crate) locks: TableLocks,
+    #[cfg(test)]
+    pub(crate) hook: Mutex<Option<checkpoint::Hook>>,
+    writer: Mutex<commit::Ledger>,
+    journal: sync::Journal,
     retired: Mutex<Vec<Tree>>,
     next_id: AtomicU32,
     faults: Arc<Faults>,
@@ -128,24 +138,27 @@ impl Engine {
             published: ArcSwap::from_pointee(state),
             meta: Tree { id: 0, keyspace },
             examined: AtomicU64::new(0),
+            locks: TableLocks::default(),
+            #[cfg(test)]
+            hook: Mutex::default(),
             writer: Mutex::default(),
+            journal: sync::Journal::default(),
             retired: Mutex::default(),
             next_id: AtomicU32::new(1),
             faults: faults.clone(),
             db,
             directory: directory.clone(),
         });
-        let mut writer = engine.writer();
-        writer.finish_redo(|_| {})?;
-        writer.publish(None);
+        engine.recover_redo()?;
+
         let view = View::new(engine.state());
         let mut tables = Tables::default();
         for entry in view.prefix(&engine.meta, &engine.meta.key(DESCRIPTORS)) {
             let stored = Stored::load(&entry?.1, &engine, &view).map_err(|e| faults.damage(e))?;
             tables.insert(stored.table.name.clone(), Arc::new(stored));
         }
-        writer.publish(Some(tables));
-        drop(writer);
+        engine.writer().publish(Some(tables));
+
         engine.retire_leftovers()?;
         engine.sweep()?;
         Ok(engine)
@@ -200,26 +213,32 @@ impl Engine {
         tree: &Tree,
         entries: impl Iterator<Item = (B, B)>,
     ) -> Result<()> {
+        self.pass(Checkpoint::Ingest)?;
         let mut entries = entries.peekable();
         if entries.peek().is_some() && self.is_large(tree) {
             let mut ingestion = self.faults.check(tree.keyspace.start_ingestion())?;
+            let mut bytes = 0;
             for (key, value) in entries {
+                bytes += key.as_ref().len() + value.as_ref().len();
                 self.faults.check(ingestion.write(key.as_ref(), value.as_ref()))?;
+            }
+            if bytes > sync::SMALL_BACKLOG {
+                self.write_back_ingestion(&tree.keyspace)?;
             }
             return self.faults.check(ingestion.finish());
         }
         while entries.peek().is_some() {
             let mut batch = self.db.batch();
-            for (key, value) in entries.by_ref().take(4096) {
+            let mut allowance = Allowance::default();
+            while !allowance.is_spent()
+                && let Some((key, value)) = entries.next()
+            {
+                allowance.spend(key.as_ref().len() + value.as_ref().len());
                 batch.insert(&tree.keyspace, key.as_ref(), value.as_ref());
             }
             self.faults.check(batch.commit())?;
         }
         Ok(())
-    }
-
-    pub(super) fn sync(&self) -> Result<()> {
-        self.faults.check(self.db.persist(PersistMode::SyncAll))
     }
 
     /// Why the store must be opened again before it can be relied on, if it must.

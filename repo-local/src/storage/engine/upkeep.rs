@@ -7,7 +7,7 @@ use foldhash::HashSet;
 use nearcopy_core::Result;
 
 use super::Engine;
-use crate::storage::{Tree, View};
+use crate::storage::{Pieces, Tree, View};
 
 impl Engine {
     /// Has the next sweep remove `tree`, unless a table refers to it.
@@ -37,37 +37,50 @@ impl Engine {
         if self.failure().is_some() {
             return Ok(());
         }
-        let mut writer = self.writer();
-        // The published snapshot pins the files and buffers of its time, even if nothing is written.
-        writer.publish(None);
-        let mut retired = std::mem::take(&mut *self.retired.lock());
-        let view = View::new(self.state());
-        if !retired.is_empty() {
-            let live: HashSet<_> = view.state.trees().map(|tree| tree.id).collect();
-            retired.retain(|tree| !live.contains(&tree.id));
-        }
-        if !retired.is_empty() {
+
+        let unused = self.take_unused();
+        if !unused.is_empty() {
             // The commit that let go of a tree must outlive the tree's files.
-            writer.persist()?;
+            self.sync()?;
         }
-        drop(writer);
-        for tree in retired {
-            if self.is_large(&tree) {
-                self.faults.check(self.db.delete_keyspace(tree.keyspace.clone()))?;
-            } else {
-                let mut entries = view.prefix(&tree, &tree.prefix()).peekable();
-                while entries.peek().is_some() {
-                    let removals = entries
-                        .by_ref()
-                        .take(4096)
-                        .map(|entry| Ok((Slice::from(&*entry?.0), Slice::empty())));
-                    let removals = removals.collect::<Result<Vec<_>>>()?;
-                    self.writer().write(removals.into_iter())?;
-                }
+        for tree in unused {
+            match self.is_large(&tree) {
+                true => self.faults.check(self.db.delete_keyspace(tree.keyspace.clone()))?,
+                false => self.erase(&tree)?,
             }
             self.writer().forget(&tree);
         }
+
         metrics::gauge!("nearcopy_disk_bytes").set(self.faults.check(self.db.disk_space())? as f64);
         Ok(())
+    }
+
+    /// Takes the retired trees that no table refers to and no redo may still write to.
+    fn take_unused(self: &Arc<Self>) -> Vec<Tree> {
+        let mut writer = self.writer();
+        // The published snapshot pins the files and buffers of its time, even if nothing is written.
+        writer.publish(None);
+
+        let state = self.state();
+        let mut retired = self.retired.lock();
+        if retired.is_empty() {
+            return Vec::new();
+        }
+        let live: HashSet<_> = state.trees().map(|tree| tree.id).collect();
+        retired.retain(|tree| !live.contains(&tree.id));
+
+        let tables = writer.ledger.unapplied.iter().flat_map(|redo| redo.tables_before.values());
+        let redone: HashSet<_> = tables.flat_map(|old| old.trees()).map(|tree| tree.id).collect();
+        retired.extract_if(.., |tree| !redone.contains(&tree.id)).collect()
+    }
+
+    /// Removes every key of a tree in the shared keyspace.
+    fn erase(self: &Arc<Self>, tree: &Tree) -> Result<()> {
+        let mut pieces = Pieces::new(&View::new(self.state()), tree)?;
+        loop {
+            let Some(piece) = pieces.next(&View::new(self.state()))? else { return Ok(()) };
+            let removals = piece.into_iter().map(|(key, _)| (Slice::from(&*key), Slice::empty()));
+            self.write_piece(removals.collect())?;
+        }
     }
 }
