@@ -1,6 +1,7 @@
 //! What the replicator asks of the store that holds the copy.
 
 use std::any::Any;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -77,11 +78,16 @@ pub struct Batch {
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Applied {
-    /// The rows that really changed, unless the batch was spooled or truncated a table.
+    /// The rows that really changed, in all tables but the `unlisted` ones.
     pub rows: Vec<Written>,
-    /// Rows that are missing because a [`Change::Patch`] found nothing to take values from. Only
-    /// the first 10,000 are listed.
+    /// The tables that changed and have no rows listed: those that were flipped, truncated or
+    /// changed by a batch with a spool, and those whose rows would take too much memory.
+    pub unlisted: BTreeSet<String>,
+    /// Rows that are missing because a [`Change::Patch`] found nothing to take values from. At most
+    /// 10,000 are listed, and fewer if their keys are long.
     pub incomplete: Vec<(Table, Key)>,
+    /// The tables that have more such rows than `incomplete` lists.
+    pub incomplete_tables: BTreeSet<String>,
 }
 
 /// A row's key and a hash of its content.
@@ -111,6 +117,10 @@ impl<F: FnMut(Result<&Row, Key>) + Send> Visitor for F {
 }
 
 /// What the replicator asks of the store that holds the copy.
+///
+/// A call waits only for calls that change one of its own tables, so a batch of notes alone waits
+/// for no long work. A batch takes effect, notes included, at one moment within its call, and what a
+/// crash or a power cut keeps is the batches up to some such moment.
 #[async_trait]
 pub trait ReplicaCapability: Send + Sync {
     /// The tables that are copies, each with its number of rows.
@@ -142,6 +152,9 @@ pub trait ReplicaCapability: Send + Sync {
     async fn flip(&self, loaded: Handle, batch: Batch) -> Result<Applied>;
 
     /// Changes what is known about a copy whose shape stays, building and dropping indexes.
+    ///
+    /// Batches on the copy go on meanwhile. It fails with `SchemaChanged` if the copy is removed,
+    /// is replaced by one with another description, or is replaced again and again.
     async fn alter(&self, table: Table) -> Result<()>;
 
     /// Removes a copy, if there is one.

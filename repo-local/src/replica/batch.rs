@@ -6,6 +6,7 @@ use nearcopy_core::backend::{Applied, Batch, Change};
 use nearcopy_core::{Key, Result, Row, Table, Value};
 use parking_lot::Mutex;
 
+use super::listing::Listing;
 use super::spool::Spool;
 use super::{NOTES, downcast};
 use crate::storage::{Checkpoint, Draft, Engine};
@@ -16,7 +17,6 @@ const SMALL_WEIGHT: usize = 16 << 10;
 const SMALL_LENGTH: usize = 16;
 /// A batch over this weight counts as long work.
 const LONG_WEIGHT: usize = 1 << 20;
-const MAX_INCOMPLETE: usize = 10_000;
 
 /// Applies a small batch, unless that would mean waiting.
 pub(super) fn try_apply(engine: &Arc<Engine>, batch: &Batch) -> Result<Option<Applied>> {
@@ -32,7 +32,7 @@ pub(super) fn try_apply(engine: &Arc<Engine>, batch: &Batch) -> Result<Option<Ap
     let Some(_lock) = engine.locks.try_lock(tables) else { return Ok(None) };
     let mut staged = Staged::new(engine, true);
     staged.add(batch)?;
-    Ok(staged.edit.try_commit()?.then_some(staged.applied))
+    Ok(staged.edit.try_commit()?.then(|| staged.listing.finish()))
 }
 
 /// Applies any batch, after putting the copy `loaded` in place if there is one. It blocks.
@@ -69,7 +69,7 @@ pub(super) fn apply(
         lock.expect_long_work();
     }
     staged.edit.commit()?;
-    Ok(staged.applied)
+    Ok(staged.listing.finish())
 }
 
 fn weight(batch: &Batch) -> usize {
@@ -90,8 +90,8 @@ fn names<'a>(tables: impl Iterator<Item = &'a Table>) -> Vec<String> {
 /// A batch on its way into the store. Its tables are locked.
 struct Staged {
     edit: Edit,
-    applied: Applied,
-    /// Whether changed rows are listed in the result.
+    listing: Listing,
+    /// Whether changed rows are listed in the result, or only their tables.
     lists_rows: bool,
     /// The trees of truncated tables, which must live until the commit.
     emptied: Vec<Draft>,
@@ -100,7 +100,8 @@ struct Staged {
 impl Staged {
     fn new(engine: &Arc<Engine>, lists_rows: bool) -> Self {
         let edit = Edit::new(engine, engine.state());
-        Self { edit, applied: Applied::default(), lists_rows, emptied: Vec::new() }
+        let listing = Listing::new(2 * engine.options.work_memory());
+        Self { edit, listing, lists_rows, emptied: Vec::new() }
     }
 
     fn put_in_place(&mut self, loaded: &Stored) -> Result<()> {
@@ -108,6 +109,7 @@ impl Staged {
         self.edit.engine.writer().publish(None);
         self.edit.renew();
 
+        self.listing.leave_out(&loaded.table);
         self.edit.replace(loaded.clone())
     }
 
@@ -142,6 +144,7 @@ impl Staged {
         self.edit.replace(built.stored.clone())?;
         self.emptied.extend(built.into_drafts());
 
+        self.listing.leave_out(&stored.table);
         Ok(())
     }
 
@@ -150,8 +153,8 @@ impl Staged {
         // A row that cannot be read counts as missing, which has the caller fetch it again.
         let find = |key| stored.get(&self.edit.view, key).ok().flatten();
         let source = find(from);
-        if source.is_none() && self.applied.incomplete.len() < MAX_INCOMPLETE {
-            self.applied.incomplete.push((row.table().clone(), key.clone()));
+        if source.is_none() {
+            self.listing.incomplete(row.table(), key.clone());
         }
 
         // When the log is replayed over a copy that is ahead of it, the row has moved already.
@@ -170,8 +173,11 @@ impl Staged {
     }
 
     fn set(&mut self, stored: &Stored, key: &Key, row: Option<Row>) -> Result<()> {
-        let written = self.edit.set(stored, key, row)?;
-        self.applied.rows.extend(written.filter(|_| self.lists_rows));
+        match self.edit.set(stored, key, row)? {
+            Some(written) if self.lists_rows => self.listing.changed(&stored.table, written),
+            Some(_) => self.listing.leave_out(&stored.table),
+            None => {}
+        }
         Ok(())
     }
 }

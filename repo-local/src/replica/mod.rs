@@ -2,6 +2,7 @@
 
 mod alter;
 mod batch;
+mod listing;
 mod spool;
 
 use std::sync::Arc;

@@ -48,11 +48,11 @@ impl Bulk {
         load.bytes.extend_from_slice(key);
         load.bytes.extend_from_slice(value);
         load.entries.push([start, start + key.len(), load.bytes.len()]);
-        self.held += key.len() + value.len();
+        self.held += key.len() + value.len() + size_of::<[usize; 3]>();
         if self.held > 2 * self.engine.options.work_memory()
-            && let Some(largest) = self.loads.iter_mut().max_by_key(|load| load.bytes.len())
+            && let Some(largest) = self.loads.iter_mut().max_by_key(|load| load.weight())
         {
-            self.held -= largest.bytes.len();
+            self.held -= largest.weight();
             largest.draft = Some(largest.flush(&self.engine, true)?);
         }
         Ok(())
@@ -75,6 +75,10 @@ impl Bulk {
 }
 
 impl Load {
+    fn weight(&self) -> usize {
+        self.bytes.len() + size_of_val(self.entries.as_slice())
+    }
+
     fn flush(&mut self, engine: &Arc<Engine>, large: bool) -> Result<Draft> {
         let (mut bytes, mut entries) =
             (std::mem::take(&mut self.bytes), std::mem::take(&mut self.entries));

@@ -1,5 +1,6 @@
 //! Tests that hold long work at a checkpoint, or need to see inside the store.
 
+mod bounds;
 mod index_builds;
 mod redo;
 mod stalls;
