@@ -12,7 +12,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use nearcopy_core::backend::{Expr, Resolved, blocking};
 use nearcopy_core::{ErrorKind, Key, Plan, Query, Result, Row, Rows};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use self::plan::{Goal, Node};
 use self::run::{Found, Run};
@@ -134,12 +134,22 @@ impl Worker {
         &self,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let waited = tokio::time::timeout(self.run.timeout(), self.workers.clone().acquire_owned());
-        let Ok(Ok(permit)) = waited.await else {
-            return Err(ErrorKind::Busy.because("too many long queries are running; try again"));
-        };
+        let permit = self.permit().await?;
         self.run.start_clock();
         blocking(move || (work(), permit).0).await
+    }
+
+    /// It sets a timer only if it must wait, which on a single thread it never does.
+    async fn permit(&self) -> Result<OwnedSemaphorePermit> {
+        if let Ok(permit) = self.workers.clone().try_acquire_owned() {
+            return Ok(permit);
+        }
+
+        let waited = tokio::time::timeout(self.run.timeout(), self.workers.clone().acquire_owned());
+        match waited.await {
+            Ok(Ok(permit)) => Ok(permit),
+            _ => Err(ErrorKind::Busy.because("too many long queries are running; try again")),
+        }
     }
 }
 

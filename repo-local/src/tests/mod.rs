@@ -2,6 +2,7 @@
 
 mod bounds;
 mod index_builds;
+mod one_thread;
 mod redo;
 mod stalls;
 
