@@ -79,7 +79,15 @@ impl ReplicaCapability for Guarded<dyn ReplicaCapability> {
     }
 
     async fn alter(&self, table: Table) -> Result<()> {
-        self.change(None, |inner| async move { inner.alter(table).await }).await
+        let inner = self.inner.clone();
+        let cache = self.cache.clone();
+        detached(async move {
+            // No value changes, so the cache stays in use while indexes are built. Its rows carry
+            // the table's old description, though, and must not outlast the call.
+            let altered = inner.alter(table).await;
+            cache.stamps.around(None, std::future::ready(altered)).await
+        })
+        .await
     }
 
     async fn remove(&self, table: &str) -> Result<()> {
