@@ -3,8 +3,10 @@
 //! For a new format, set `NEARCOPY_NEW_FIXTURE` to the archive to write, and add it to `FIXTURES`.
 //! Never write an archive again.
 
+use std::path::Path;
 use std::process::Command;
 
+use nearcopy::backend::{Batch, ReplicaCapability};
 use nearcopy::capability::{DefineCapability, IndexInfoCapability};
 use nearcopy::*;
 
@@ -26,6 +28,10 @@ const VALUES: [(&str, Type, &str); 10] = [
     ("wall", Type::Timestamp, "\"infinity\""),
     ("json", Type::Json, "{\"a\":1.50}"),
 ];
+
+fn unpack(archive: &str, into: &Path) {
+    output(Command::new("tar").args(["-xzf", archive, "--no-same-owner", "-C"]).arg(into));
+}
 
 async fn next_number(stack: &Stack) -> i64 {
     stack
@@ -80,11 +86,7 @@ async fn every_released_format_opens_whole() {
     }
     for fixture in FIXTURES {
         let master = Master::new(Kind::Sqlite, "");
-        output(
-            Command::new("tar")
-                .args(["-xzf", fixture, "--no-same-owner", "-C"])
-                .arg(master.directory.path()),
-        );
+        unpack(fixture, master.directory.path());
         let stack =
             Stack::with(&master, |options, _| options.url = "sqlite:no-such.db".into()).await;
 
@@ -110,6 +112,28 @@ async fn every_released_format_opens_whole() {
         assert!(examined() - before < 10, "the index was used");
         assert!(next_number(&stack).await > 1);
     }
+}
+
+/// The first release was killed while it applied a spool that sets `n` to 1 in 20,000 rows, of
+/// which 100 were there before. It kept the batch's note and the row count among the spilled rows.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_large_commit_that_the_first_release_left_unfinished_opens_whole() {
+    let directory = tempfile::tempdir().unwrap();
+    unpack("tests/fixtures/format-1-redo.tar.gz", directory.path());
+
+    let store = super::open(directory.path()).await;
+    let changed = Query::parse("big", "n = ?").unwrap().bind([1]).unwrap();
+    assert_eq!(store.count(&changed).await.unwrap(), 20_000);
+    assert_eq!(store.count(&Query::new("big")).await.unwrap(), 20_000);
+    assert_eq!(store.copies()[0].1, 20_000);
+    assert_eq!(store.notes("").unwrap(), [("position".into(), "after".into())]);
+
+    // The redo is over, so the next start does not bring its note back.
+    let mut later = Batch::default();
+    later.notes.push(("position".into(), None));
+    store.apply(later).await.unwrap();
+    drop(store);
+    assert_eq!(super::open(directory.path()).await.notes("").unwrap(), []);
 }
 
 #[tokio::test(flavor = "multi_thread")]
