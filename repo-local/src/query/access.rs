@@ -5,7 +5,7 @@ use std::ops::Range;
 use nearcopy_core::backend::{Comparison, Expr, SortKey, Test};
 use nearcopy_core::{Table, Value};
 
-use super::plan::Goal;
+use super::goal::Goal;
 use crate::codec::key::{self, successor};
 use crate::table::{Part, Stored};
 

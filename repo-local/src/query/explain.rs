@@ -4,7 +4,8 @@ use nearcopy_core::Result;
 use nearcopy_core::backend::{Expr, Hop, SortKey, Test};
 
 use super::access::{Access, Direction};
-use super::plan::{Goal, Node, Source, lookup};
+use super::goal::Goal;
+use super::plan::{Node, Source, lookup};
 use crate::storage::View;
 use crate::table::Stored;
 

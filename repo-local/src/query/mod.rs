@@ -2,6 +2,7 @@
 
 mod access;
 mod explain;
+mod goal;
 mod plan;
 mod run;
 mod scan;
@@ -14,7 +15,8 @@ use nearcopy_core::backend::{Expr, Resolved, blocking};
 use nearcopy_core::{ErrorKind, Key, Plan, Query, Result, Row, Rows};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use self::plan::{Goal, Node};
+use self::goal::Goal;
+use self::plan::Node;
 use self::run::{Found, Run};
 use crate::storage::{Engine, View};
 

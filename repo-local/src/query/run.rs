@@ -8,7 +8,8 @@ use nearcopy_core::backend::{Expr, Hop, Related};
 use nearcopy_core::{ErrorKind, Key, Result, Row};
 use parking_lot::Mutex;
 
-use super::plan::{Goal, Node, Source};
+use super::goal::Goal;
+use super::plan::{Node, Source};
 use crate::storage::{Engine, View};
 
 /// Rows as they are found. Taking the next one may block.

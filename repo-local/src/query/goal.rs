@@ -1,0 +1,62 @@
+//! What a plan must deliver.
+
+use nearcopy_core::backend::{Expr, Field, Hop, SortKey};
+use nearcopy_core::{Table, Value};
+
+/// What is asked of one table.
+#[derive(Clone)]
+pub(super) struct Goal {
+    pub(super) filter: Expr,
+    /// A total order, or none.
+    pub(super) order: Vec<SortKey>,
+    /// The place in the order that rows must come after, as values and as a condition.
+    pub(super) after: Option<(Vec<Value>, Expr)>,
+    /// The columns that the caller reads; all, if none.
+    pub(super) select: Option<Vec<usize>>,
+    pub(super) limit: Option<u64>,
+}
+
+impl Goal {
+    pub(super) fn new(filter: Expr) -> Self {
+        Self { filter, order: Vec::new(), after: None, select: None, limit: None }
+    }
+
+    /// The columns that selecting, filtering and ordering read, unless all are selected.
+    pub(super) fn needed(&self) -> Option<Vec<usize>> {
+        fn of_hop(hop: &Hop, out: &mut Vec<usize>) {
+            out.extend(hop.columns.iter().map(|(here, _)| here));
+        }
+        fn of_field(field: &Field, out: &mut Vec<usize>) {
+            match field.path.first() {
+                Some(hop) => of_hop(hop, out),
+                None => out.push(field.position),
+            }
+        }
+        fn of_filter(filter: &Expr, out: &mut Vec<usize>) {
+            match filter {
+                Expr::Const(_) => {}
+                Expr::Test(field, _) => of_field(field, out),
+                Expr::Exists(hop, ..) => of_hop(hop, out),
+                Expr::And(parts) | Expr::Or(parts) => {
+                    parts.iter().for_each(|part| of_filter(part, out))
+                }
+            }
+        }
+        let mut needed = self.select.clone()?;
+        of_filter(&self.filter, &mut needed);
+        self.order.iter().for_each(|term| of_field(&term.field, &mut needed));
+        Some(needed)
+    }
+
+    /// Gives a goal with no order that of the key, by which repeated rows can be told.
+    pub(super) fn ordered(mut self, table: &Table) -> Self {
+        if self.order.is_empty() {
+            self.order = table
+                .key
+                .iter()
+                .map(|at| SortKey { field: Field::own(*at), descending: false })
+                .collect();
+        }
+        self
+    }
+}
