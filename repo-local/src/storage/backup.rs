@@ -28,14 +28,8 @@ impl Engine {
         // The catalog goes last, so that a copy that is cut short opens as an empty store.
         for tree in view.state.trees().chain([&self.meta]) {
             self.pass(Checkpoint::Backup)?;
-            let target = copy.tree(tree.id, tree.keyspace != self.meta.keyspace)?;
-            let mut failure = None;
-            let entries = view.prefix(tree, &tree.prefix());
-            copy.ingest(
-                &target,
-                entries.map_while(|entry| entry.map_err(|e| failure = Some(e)).ok()),
-            )?;
-            failure.map_or(Ok(()), Err)?;
+            let target = copy.tree(tree.id, self.is_large(tree))?;
+            copy.ingest(&target, view.prefix(tree, &tree.prefix()))?;
         }
         copy.sync()
     }

@@ -94,7 +94,7 @@ impl Load {
         let sorted = entries.iter().map(|at| (key(at), &bytes[at[1]..at[2]]));
         if key(first) > &*self.last {
             self.last = key(last).to_vec();
-            engine.ingest(&draft.tree, sorted)?;
+            engine.ingest(&draft.tree, sorted.map(Ok))?;
         } else {
             let runs =
                 self.unmerged.take().map_or_else(|| Runs::new(&engine.directory.path), Ok)?;
@@ -106,12 +106,7 @@ impl Load {
     fn finish(mut self, engine: &Arc<Engine>) -> Result<Draft> {
         let draft = self.flush(engine, self.bytes.len() > SMALL)?;
         if let Some(runs) = self.unmerged {
-            let mut failure = None;
-            engine.ingest(
-                &draft.tree,
-                runs.merge()?.map_while(|entry| entry.map_err(|error| failure = Some(error)).ok()),
-            )?;
-            failure.map_or(Ok(()), Err)?;
+            engine.ingest(&draft.tree, runs.merge()?.map(|entry| Ok(entry?)))?;
         }
         Ok(draft)
     }

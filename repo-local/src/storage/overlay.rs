@@ -94,7 +94,7 @@ impl Overlay {
         let mut at = 0;
         while let Some(layer) = self.layers.get(at).cloned() {
             if let Layer::Memory(changes) = layer {
-                let entries = changes.iter().map(|(key, value)| (&**key, &**value));
+                let entries = changes.iter().map(|(key, value)| Ok((&**key, &**value)));
                 match &self.layers[..at] {
                     // One keyspace takes spill after spill, or each read would look in them all.
                     [.., Layer::Spilled(below)]

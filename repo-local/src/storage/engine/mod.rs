@@ -6,6 +6,7 @@
 mod checkpoint;
 mod commit;
 mod faults;
+mod ingest;
 mod redo;
 mod sync;
 mod upkeep;
@@ -29,7 +30,7 @@ use faults::Faults;
 pub(super) use redo::REDO;
 
 use super::directory::Directory;
-use super::{Allowance, Draft, TableLocks, Tree, View};
+use super::{Draft, TableLocks, Tree, View};
 use crate::LocalOptions;
 use crate::codec::key::MAX_LENGTH;
 use crate::table::{DESCRIPTORS, Stored};
@@ -205,40 +206,6 @@ impl Engine {
 
     pub(super) fn reserve_ids(&self, source: &Self) {
         self.next_id.fetch_max(source.next_id.load(Relaxed), Relaxed);
-    }
-
-    /// Writes entries in ascending order to a tree that no reader knows of.
-    pub(super) fn ingest<B: AsRef<[u8]>>(
-        &self,
-        tree: &Tree,
-        entries: impl Iterator<Item = (B, B)>,
-    ) -> Result<()> {
-        self.pass(Checkpoint::Ingest)?;
-        let mut entries = entries.peekable();
-        if entries.peek().is_some() && self.is_large(tree) {
-            let mut ingestion = self.faults.check(tree.keyspace.start_ingestion())?;
-            let mut bytes = 0;
-            for (key, value) in entries {
-                bytes += key.as_ref().len() + value.as_ref().len();
-                self.faults.check(ingestion.write(key.as_ref(), value.as_ref()))?;
-            }
-            if bytes > sync::SMALL_BACKLOG {
-                self.write_back_ingestion(&tree.keyspace)?;
-            }
-            return self.faults.check(ingestion.finish());
-        }
-        while entries.peek().is_some() {
-            let mut batch = self.db.batch();
-            let mut allowance = Allowance::default();
-            while !allowance.is_spent()
-                && let Some((key, value)) = entries.next()
-            {
-                allowance.spend(key.as_ref().len() + value.as_ref().len());
-                batch.insert(&tree.keyspace, key.as_ref(), value.as_ref());
-            }
-            self.faults.check(batch.commit())?;
-        }
-        Ok(())
     }
 
     /// Why the store must be opened again before it can be relied on, if it must.
