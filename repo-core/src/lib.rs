@@ -42,6 +42,7 @@ pub mod backend {
     pub use crate::capability::source::{
         Digests, Outcome, PageLimit, Probe, ScannedPage, Shortcut, SourceCapability,
     };
+    pub use crate::cursor::runs::{Merge, Runs};
     pub use crate::error::{nearest, unknown};
     #[cfg(feature = "simulation")]
     pub use crate::host::simulation;

@@ -4,6 +4,7 @@
 //! filtering, mapping and limiting, use [`futures::TryStreamExt`].
 
 mod merge;
+pub(crate) mod runs;
 mod sort;
 mod throttle;
 

@@ -1,21 +1,18 @@
 //! Sorting more than fits in memory.
 
 use std::cmp::Ordering;
-use std::fs::File;
-use std::io::{BufReader, BufWriter, Read, Seek, Write};
 use std::path::PathBuf;
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::runs::{Runs, damaged};
+use crate::Result;
 use crate::backend::blocking;
-use crate::{Error, ErrorKind, Result};
 
-/// The most runs that are merged at once, which bounds open files and read buffers.
-const FAN_IN: usize = 64;
-/// How many items cross to or from a blocking thread at once.
-const CHUNK: usize = 1024;
+/// The bytes of items that cross to or from a blocking thread at once.
+const CHUNK: usize = 256 << 10;
 
 /// Where and from what size a sort spills to disk.
 #[derive(Clone, Debug)]
@@ -41,7 +38,9 @@ pub struct Sorter<T, C> {
     compare: C,
     items: Vec<T>,
     weight: usize,
-    runs: Vec<Items<T>>,
+    /// The weight of the largest of `items`.
+    heaviest: usize,
+    spilled: Option<Runs<T>>,
 }
 
 impl<T, C> Sorter<T, C>
@@ -51,92 +50,76 @@ where
 {
     /// An empty sorter.
     pub fn new(options: SortOptions, compare: C) -> Self {
-        Self { options, compare, items: Vec::new(), weight: 0, runs: Vec::new() }
+        Self { options, compare, items: Vec::new(), weight: 0, heaviest: 0, spilled: None }
     }
 
     /// Adds an item that holds about `weight` bytes of heap.
     pub fn push(&mut self, item: T, weight: usize) -> Result<()> {
+        let weight = weight + size_of::<T>();
         self.items.push(item);
-        self.weight += weight + size_of::<T>();
+        self.weight += weight;
+        self.heaviest = self.heaviest.max(weight);
+
         if self.weight > self.options.memory {
-            let sorted = self.take_sorted();
-            let run = self.write_run(sorted)?;
-            self.runs.push(run);
-        }
-        if self.runs.len() == FAN_IN {
-            let merged = merge(std::mem::take(&mut self.runs), self.compare.clone())?;
-            self.runs = vec![self.write_run(merged)?];
+            let mut runs = match self.spilled.take() {
+                Some(runs) => runs,
+                None => Runs::new(&self.options.directory)?,
+            };
+            let written = self.write_run(&mut runs);
+            self.spilled = Some(runs);
+            return written;
         }
         Ok(())
     }
 
     /// The items in order.
     pub fn finish(mut self) -> Result<Items<T>> {
-        let last = self.take_sorted();
-        if self.runs.is_empty() {
-            return Ok(last);
-        }
-        self.runs.push(last);
-        merge(self.runs, self.compare)
+        let Some(mut runs) = self.spilled.take() else { return Ok(Box::new(self.take_sorted())) };
+
+        // The merge needs the memory that the last items hold.
+        self.write_run(&mut runs)?;
+        Ok(Box::new(runs.merge(self.options.memory, self.compare)?))
     }
 
-    fn take_sorted(&mut self) -> Items<T> {
+    fn write_run(&mut self, runs: &mut Runs<T>) -> Result<()> {
+        let heaviest = std::mem::take(&mut self.heaviest);
+        runs.add(self.take_sorted(), heaviest)
+    }
+
+    fn take_sorted(&mut self) -> impl Iterator<Item = Result<T>> + use<T, C> {
         self.weight = 0;
         self.items.sort_unstable_by(&self.compare);
-        Box::new(std::mem::take(&mut self.items).into_iter().map(Ok))
-    }
-
-    fn write_run(&self, items: Items<T>) -> Result<Items<T>> {
-        let file = tempfile::tempfile_in(&self.options.directory)
-            .map_err(|error| Error::from(error).context("cannot spill a sort to disk"))?;
-        let mut writer = BufWriter::with_capacity(1 << 16, file);
-        let (mut count, mut buffer) = (0_u64, Vec::new());
-        for item in items {
-            buffer.clear();
-            buffer = postcard::to_extend(&item?, buffer).map_err(damaged)?;
-            writer.write_all(&(buffer.len() as u64).to_le_bytes())?;
-            writer.write_all(&buffer)?;
-            count += 1;
-        }
-        let mut file: File = writer.into_inner().map_err(|error| error.into_error())?;
-        file.rewind()?;
-        let mut reader = BufReader::with_capacity(1 << 16, file);
-        Ok(Box::new((0..count).map(move |_| {
-            let mut length = [0; 8];
-            reader.read_exact(&mut length)?;
-            buffer.resize(u64::from_le_bytes(length) as usize, 0);
-            reader.read_exact(&mut buffer)?;
-            postcard::from_bytes(&buffer).map_err(damaged)
-        })))
+        std::mem::take(&mut self.items).into_iter().map(Ok)
     }
 }
 
-fn damaged(error: postcard::Error) -> Error {
-    ErrorKind::Storage.because(format!("a sort's spill file is unusable: {error}"))
+/// Items on their way to or from a blocking thread.
+struct Chunk<T> {
+    items: Vec<Weighed<T>>,
+    weight: usize,
 }
 
-fn merge<T: Send + 'static>(
-    mut runs: Vec<Items<T>>,
-    compare: impl Fn(&T, &T) -> Ordering + Send + 'static,
-) -> Result<Items<T>> {
-    // Each run's next item, with the smallest last.
-    let mut heads = Vec::new();
-    for (index, run) in runs.iter_mut().enumerate() {
-        heads.extend(run.next().transpose()?.map(|item| (item, index)));
+struct Weighed<T> {
+    item: T,
+    /// About how many bytes of heap it holds.
+    heap: usize,
+}
+
+impl<T: Serialize> Chunk<T> {
+    fn new() -> Self {
+        Self { items: Vec::new(), weight: 0 }
     }
-    heads.sort_by(|a, b| compare(&b.0, &a.0));
-    Ok(Box::new(std::iter::from_fn(move || {
-        let (smallest, index) = heads.pop()?;
-        match runs[index].next() {
-            Some(Ok(item)) => {
-                let place = heads.partition_point(|(head, _)| compare(head, &item).is_gt());
-                heads.insert(place, (item, index));
-            }
-            Some(Err(error)) => return Some(Err(error)),
-            None => {}
-        }
-        Some(Ok(smallest))
-    })))
+
+    fn push(&mut self, item: T) -> Result<()> {
+        let heap = 2 * postcard::experimental::serialized_size(&item).map_err(damaged)? + 32;
+        self.items.push(Weighed { item, heap });
+        self.weight += heap + size_of::<T>();
+        Ok(())
+    }
+
+    fn is_full(&self) -> bool {
+        self.weight >= CHUNK
+    }
 }
 
 /// Reads `items` to their end, and returns them in the order of `compare`.
@@ -151,23 +134,35 @@ where
     T: Serialize + DeserializeOwned + Send + 'static,
 {
     let mut sorter = Sorter::new(options, compare);
-    let mut chunks = std::pin::pin!(items.chunks(CHUNK));
-    while let Some(chunk) = chunks.next().await {
+    let mut items = std::pin::pin!(items.fuse());
+    while !items.is_done() {
+        let mut chunk = Chunk::new();
+        while !chunk.is_full()
+            && let Some(item) = items.next().await
+        {
+            chunk.push(item?)?;
+        }
+
         sorter = blocking(move || {
-            for item in chunk {
-                let item = item?;
-                let bytes = postcard::experimental::serialized_size(&item).map_err(damaged)?;
-                sorter.push(item, 2 * bytes + 32)?;
-            }
+            chunk.items.into_iter().try_for_each(|next| sorter.push(next.item, next.heap))?;
             Ok(sorter)
         })
         .await?;
     }
+
     let sorted = blocking(|| sorter.finish()).await?;
     let chunks = stream::try_unfold(sorted, |mut sorted| {
         blocking(move || {
-            let chunk: Vec<_> = sorted.by_ref().take(CHUNK).collect();
-            Ok((!chunk.is_empty()).then(|| (stream::iter(chunk), sorted)))
+            let mut chunk = Chunk::new();
+            while !chunk.is_full()
+                && let Some(item) = sorted.next()
+            {
+                chunk.push(item?)?;
+            }
+
+            let has_items = !chunk.items.is_empty();
+            let items = chunk.items.into_iter().map(|next| Ok(next.item));
+            Ok(has_items.then(|| (stream::iter(items), sorted)))
         })
     });
     Ok(chunks.try_flatten().boxed())
@@ -175,7 +170,48 @@ where
 
 #[cfg(test)]
 mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use serde::Deserialize;
+
     use super::*;
+    use crate::ErrorKind;
+
+    static ALIVE: AtomicUsize = AtomicUsize::new(0);
+    static MOST_ALIVE: AtomicUsize = AtomicUsize::new(0);
+
+    /// A text that counts how many of its kind are in memory.
+    #[derive(Serialize, Deserialize)]
+    #[serde(from = "String")]
+    struct Counted(String);
+
+    impl From<String> for Counted {
+        fn from(text: String) -> Self {
+            MOST_ALIVE.fetch_max(ALIVE.fetch_add(1, Relaxed) + 1, Relaxed);
+            Self(text)
+        }
+    }
+
+    impl Drop for Counted {
+        fn drop(&mut self) {
+            ALIVE.fetch_sub(1, Relaxed);
+        }
+    }
+
+    #[tokio::test]
+    async fn a_sort_of_large_items_holds_few_at_a_time() {
+        let text = |n: u32| format!("{n:03}{}", "x".repeat(100_000));
+        let scrambled = (0..200).map(|n| Ok(Counted::from(text(n * 7919 % 200))));
+        let options = SortOptions { memory: 1 << 20, ..SortOptions::default() };
+        let by_text = |a: &Counted, b: &Counted| a.0.cmp(&b.0);
+
+        let mut sorted = sort(stream::iter(scrambled), by_text, options).await.unwrap();
+        for n in 0..200 {
+            assert!(sorted.try_next().await.unwrap().unwrap().0 == text(n));
+        }
+        assert!(sorted.next().await.is_none());
+        assert!(MOST_ALIVE.load(Relaxed) <= 10, "{MOST_ALIVE:?} items were held at once");
+    }
 
     #[tokio::test]
     async fn a_sort_far_past_its_memory_loses_nothing() {
