@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use nearcopy_core::backend::Runs;
 use nearcopy_core::{ErrorKind, Result};
 
-use super::runs::Runs;
+use super::entry::Entry;
 use super::{Draft, Engine};
 
 /// A tree smaller than this goes to the shared keyspace.
@@ -21,7 +22,7 @@ struct Load {
     /// The greatest key that was ingested.
     last: Vec<u8>,
     /// The runs that overlap what was ingested. fjall would merge them again and again.
-    unmerged: Option<Runs>,
+    unmerged: Option<Runs<Entry>>,
 }
 
 /// Sorts entries in runs. A run that comes after all before it is ingested at once, and the others
@@ -60,13 +61,15 @@ impl Bulk {
 
     pub(crate) fn finish(self) -> Result<Vec<Draft>> {
         let engine = &self.engine;
+        // The trees are finished side by side, so their merges share the memory.
+        let memory = engine.options.work_memory() / self.loads.len().max(1);
         if self.loads.iter().all(|load| load.draft.is_none()) {
-            return self.loads.into_iter().map(|load| load.finish(engine)).collect();
+            return self.loads.into_iter().map(|load| load.finish(engine, memory)).collect();
         }
         let lost = |_| ErrorKind::Internal.because("a load did not finish");
         std::thread::scope(|scope| {
             let spawn = |load: Load| {
-                std::thread::Builder::new().spawn_scoped(scope, || load.finish(engine))
+                std::thread::Builder::new().spawn_scoped(scope, move || load.finish(engine, memory))
             };
             let threads = self.loads.into_iter().map(spawn).collect::<std::io::Result<Vec<_>>>()?;
             threads.into_iter().map(|thread| thread.join().map_err(lost)?).collect()
@@ -98,16 +101,53 @@ impl Load {
         } else {
             let runs =
                 self.unmerged.take().map_or_else(|| Runs::new(&engine.directory.path), Ok)?;
-            self.unmerged.insert(runs).add(sorted)?;
+            let heaviest = entries.iter().map(|[start, _, end]| end - start).max().unwrap_or(0);
+            let run = sorted.map(|(key, value)| Ok(Entry::new(key, value)));
+            self.unmerged.insert(runs).add(run, heaviest)?;
         }
         Ok(draft)
     }
 
-    fn finish(mut self, engine: &Arc<Engine>) -> Result<Draft> {
+    fn finish(mut self, engine: &Arc<Engine>, memory: usize) -> Result<Draft> {
         let draft = self.flush(engine, self.bytes.len() > SMALL)?;
-        if let Some(runs) = self.unmerged {
-            engine.ingest(&draft.tree, runs.merge()?.map(|entry| Ok(entry?)))?;
-        }
+        let Some(runs) = self.unmerged else { return Ok(draft) };
+
+        // A collection can have a member twice, and its two entries can be in two runs.
+        let mut merged = runs.merge(memory, |a, b| a.key.cmp(&b.key))?.peekable();
+        let distinct = std::iter::from_fn(|| {
+            Some(merged.next()?.map(|Entry { key, value }| {
+                while merged
+                    .next_if(|next| next.as_ref().is_ok_and(|next| next.key == key))
+                    .is_some()
+                {}
+                (key, value)
+            }))
+        });
+        engine.ingest(&draft.tree, distinct)?;
         Ok(draft)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::LocalOptions;
+    use crate::storage::View;
+
+    #[test]
+    fn scrambled_entries_that_come_twice_are_stored_once_and_in_order() {
+        let directory = tempfile::tempdir().unwrap();
+        let engine = Engine::open(LocalOptions::new(directory.path()).memory(1 << 20)).unwrap();
+        let mut bulk = Bulk::new(&engine, 1);
+        for n in (0..20_000_u64).map(|n| n * 7919 % 10_000) {
+            bulk.push(0, &n.to_be_bytes(), &[1; 100]).unwrap();
+        }
+        let drafts = bulk.finish().unwrap();
+
+        engine.writer().publish(None);
+        let tree = &drafts[0].tree;
+        let stored = View::new(engine.state()).prefix(tree, &tree.prefix());
+        let keys = stored.map(|entry| entry.unwrap().0.to_vec());
+        assert!(keys.eq((0..10_000_u32).map(|n| tree.key(n.to_be_bytes()))));
     }
 }

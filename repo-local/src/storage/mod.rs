@@ -4,11 +4,11 @@ mod backup;
 mod bulk;
 mod directory;
 mod engine;
+mod entry;
 mod locks;
 mod overlay;
 mod pieces;
 mod records;
-mod runs;
 mod tree;
 mod view;
 
