@@ -130,6 +130,24 @@ async fn what_is_refused_changes_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_conversion_cannot_put_a_number_out_of_range_into_a_collection() {
+    #[derive(Debug, Storable)]
+    #[nearcopy(table = "pet", layout = 1)]
+    struct Listed {
+        #[nearcopy(key)]
+        id: i32,
+        legs: Vec<i16>,
+    }
+
+    let directory = pets(1).await;
+    let too_many = |_| Ok(nearcopy::Value::Array(vec![70_000.into()]));
+    let evolution = Evolution::default().convert_field("pet", 0, "legs", too_many);
+    let refused =
+        database(directory.path(), evolution).await.storage::<Listed>().await.unwrap_err();
+    assert!(refused.message().contains("70000 does not fit"), "{refused}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn mutations_apply_once() {
     let directory = pets(1).await;
     let evolution = Evolution::default()

@@ -214,21 +214,27 @@ impl Column {
 
     /// Refuses a value that is out of range, or that the master would round on its way in.
     pub(crate) fn check_fit(&self, value: &Value) -> Result<()> {
-        match (value, self.range) {
-            (Value::Array(items), _) => {
-                return items.iter().try_for_each(|item| self.check_fit(item));
+        self.check_range(value)?;
+        self.check_scale(value)
+    }
+
+    /// Refuses an integer that the column cannot hold, also within a collection.
+    #[doc(hidden)]
+    pub fn check_range(&self, value: &Value) -> Result<()> {
+        let Some((least, most)) = self.range else { return Ok(()) };
+        match value {
+            Value::Array(items) => items.iter().try_for_each(|item| self.check_range(item)),
+            Value::Int(int) if !(least.into()..=most.into()).contains(int) => {
+                Err(self.blame(Error::invalid(format!("{int} does not fit {}", self.declared))))
             }
-            (Value::Int(int), Some((least, most)))
-                if !(least.into()..=most.into()).contains(int) =>
-            {
-                return Err(
-                    self.blame(Error::invalid(format!("{int} does not fit {}", self.declared)))
-                );
-            }
-            _ => {}
+            _ => Ok(()),
         }
+    }
+
+    fn check_scale(&self, value: &Value) -> Result<()> {
         let Some(scale) = self.scale else { return Ok(()) };
         let fits = match value {
+            Value::Array(items) => return items.iter().try_for_each(|item| self.check_scale(item)),
             Value::Decimal(decimal) => decimal.parts().1.len() <= scale as usize,
             Value::Timestamp(at) | Value::TimestampTz(at) => {
                 at.micros() % 10_u64.pow(6_u32.saturating_sub(scale)) == 0

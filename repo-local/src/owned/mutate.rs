@@ -1,7 +1,7 @@
 //! One insert, update or delete of an application's table, with the checks that a master would make.
 
 use nearcopy_core::backend::{Action, Mutation};
-use nearcopy_core::{Column, Error, ErrorKind, Input, Key, Result, Row, Table, Value, Written};
+use nearcopy_core::{Column, ErrorKind, Input, Key, Result, Row, Table, Value, Written};
 
 use crate::Local;
 use crate::table::{Edit, Stored};
@@ -100,18 +100,11 @@ impl Mutator<'_> {
 /// The row with these values, if each is one that its column allows.
 pub(super) fn admitted(table: &Table, values: Vec<Value>) -> Result<Row> {
     for (column, value) in table.columns.iter().zip(&values) {
-        let error = match (value, column.range) {
-            (Value::Null, _) if !column.nullable => {
-                ErrorKind::Constraint.because("it needs a value")
-            }
-            (Value::Int(int), Some((least, most)))
-                if !(least.into()..=most.into()).contains(int) =>
-            {
-                Error::invalid(format!("{int} does not fit {}", column.declared))
-            }
-            _ => continue,
-        };
-        return Err(error.context(format_args!("column {}", column.name)).in_table(&table.name));
+        if value.is_null() && !column.nullable {
+            let message = format!("column {}: it needs a value", column.name);
+            return Err(ErrorKind::Constraint.because(message).in_table(&table.name));
+        }
+        column.check_range(value).map_err(|error| error.in_table(&table.name))?;
     }
     Row::new(table.clone(), values)
 }
