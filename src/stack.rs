@@ -29,6 +29,7 @@ pub async fn start(config: &Config) -> Result<Arc<dyn Repository>> {
     let memory = usize::try_from(config.memory.as_u64()).unwrap_or(usize::MAX).max(16 << 20);
     let mut options = LocalOptions::new(&config.data).memory(memory / 4 * 3);
     options.query_timeout = config.query_timeout;
+    options.handover = config.handover.unwrap_or(options.handover);
     let local = Local::open(options).await?;
     if config.follow {
         std::fs::write(config.data.join(SLOT), slot(config)?)?;

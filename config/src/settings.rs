@@ -28,11 +28,14 @@ macro_rules! config {
             pub tables: BTreeMap<String, TableRules>,
             /// Tokens with less than all rights.
             pub tokens: Vec<Token>,
+            /// How long to wait for the data directory, when it is known to be coming free.
+            #[doc(hidden)]
+            pub handover: Option<Duration>,
         }
 
         impl Default for Config {
             fn default() -> Self {
-                Self { $($name: $default,)+ tables: BTreeMap::new(), tokens: Vec::new() }
+                Self { $($name: $default,)+ tables: BTreeMap::new(), tokens: Vec::new(), handover: None }
             }
         }
 

@@ -18,6 +18,9 @@ pub struct LocalOptions {
     pub lock_timeout: Duration,
     /// Whether a transaction on local-only tables waits for the disk, and so survives a power cut.
     pub sync_commits: bool,
+    /// The longest that opening waits for the last user of the directory to let go of it.
+    #[doc(hidden)]
+    pub handover: Duration,
 }
 
 impl LocalOptions {
@@ -29,6 +32,7 @@ impl LocalOptions {
             query_timeout: Duration::from_secs(30),
             lock_timeout: Duration::from_secs(10),
             sync_commits: true,
+            handover: Duration::from_secs(1),
         }
     }
 

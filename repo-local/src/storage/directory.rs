@@ -12,7 +12,6 @@ const FORMAT: &str = "nearcopy 1\n";
 const OWNED: &str = "OWNED";
 /// Present once a read has met damage.
 const DAMAGED: &str = "DAMAGED";
-const HANDOVER: Duration = Duration::from_secs(1);
 
 /// A data directory that this process has locked.
 pub(crate) struct Directory {
@@ -21,18 +20,18 @@ pub(crate) struct Directory {
 }
 
 impl Directory {
-    pub(crate) fn open(path: &Path) -> Result<Self> {
-        Self::prepare(path)
+    /// Waits up to `handover` for it, since whoever had it may be letting go, as in a restart.
+    pub(crate) fn open(path: &Path, handover: Duration) -> Result<Self> {
+        Self::prepare(path, handover)
             .map_err(|e| e.context(format_args!("data directory {}", path.display())))
     }
 
-    fn prepare(path: &Path) -> Result<Self> {
+    fn prepare(path: &Path, handover: Duration) -> Result<Self> {
         fs::create_dir_all(path)?;
         let lock = File::create(path.join("LOCK"))?;
-        // Whoever had it may be letting go this moment, as in a restart.
         let began = Instant::now();
         let mut locked = lock.try_lock();
-        while matches!(locked, Err(fs::TryLockError::WouldBlock)) && began.elapsed() < HANDOVER {
+        while matches!(locked, Err(fs::TryLockError::WouldBlock)) && began.elapsed() < handover {
             std::thread::sleep(Duration::from_millis(10));
             locked = lock.try_lock();
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use nearcopy_config::{Config, LogFormat};
 use nearcopy_core::backend::blocking;
 use nearcopy_core::capability::{HealthCapability, ShutdownCapability};
-use nearcopy_core::{Error, ErrorKind, Repository, RepositoryExt, Result};
+use nearcopy_core::{Error, Repository, RepositoryExt, Result};
 use tracing_subscriber::EnvFilter;
 
 use crate::Stacks;
@@ -167,14 +167,8 @@ async fn can_recover(health: &dyn HealthCapability, config: &Config) {
 }
 
 async fn reopen(config: &Config, stacks: &impl Stacks) -> Result<Arc<dyn Repository>> {
-    // The last tasks of the old stack may hold the directory for a moment.
-    for _ in 0..100 {
-        match stacks.start(config).await {
-            Err(error) if error.kind() == ErrorKind::Busy => {
-                tokio::time::sleep(Duration::from_millis(100)).await
-            }
-            started => return started,
-        }
-    }
-    stacks.start(config).await
+    // The last tasks of the old stack hold the directory until their work is over.
+    let mut patient = config.clone();
+    patient.handover = Some(Duration::from_secs(120));
+    stacks.start(&patient).await
 }

@@ -97,7 +97,7 @@ pub(crate) struct Engine {
 impl Engine {
     /// Opens the store. One that is damaged and holds only copies is set aside for an empty one.
     pub(crate) fn open(options: LocalOptions) -> Result<Arc<Self>> {
-        let directory = Arc::new(Directory::open(&options.directory)?);
+        let directory = Arc::new(Directory::open(&options.directory, options.handover)?);
         if let Some(cause) = directory.damage() {
             directory.set_aside(&cause)?;
         }
