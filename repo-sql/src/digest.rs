@@ -12,6 +12,8 @@ use crate::statement::MAIN;
 
 /// A power of two. Each changed row costs the keys and hashes of one group.
 const GROUPS: usize = 8192;
+/// The most bytes in the keys of one stretch, all of which may be asked for as members at once.
+const STRETCH_BYTES: u64 = 16 << 20;
 
 /// One hash of up to 64 bits, as an expression for the master and as a function here.
 ///
@@ -45,6 +47,41 @@ impl TableDigests {
         let hash = hashing.expression(&Vec::from_iter(&table.columns), &prefix);
         Self { shared, table, hashing, numbered, group, hash }
     }
+
+    /// The key of the `rows`th row after `after`, if there are so many.
+    async fn nth_key(&self, after: Option<&Key>, rows: usize) -> Result<Option<Key>> {
+        let tables = (&self.table, &self.table.project(&self.table.key));
+        let statement =
+            self.shared.writer().page(tables, &Expr::Const(true), after, rows - 1, 1)?;
+        Ok(self.shared.background.lease().await?.rows(&statement).await?.pop().map(|row| row.key()))
+    }
+
+    /// How many of a stretch's rows to take instead, if its keys are too long.
+    async fn shortened(&self, after: Option<&Key>, last: Option<&Key>) -> Result<Option<usize>> {
+        let length = |column: &Column| {
+            format!("octet_length(concat({MAIN}.{}))", self.shared.dialect.quote(&column.name))
+        };
+        let varying = self.table.key_columns().filter(|column| !is_always_short(&column.ty));
+        let lengths: Vec<_> = varying.map(length).collect();
+        if lengths.is_empty() {
+            return Ok(None);
+        }
+
+        let mut writer = self.shared.writer();
+        let stretch = writer.stretch(&self.table, &Expr::Const(true), after, last)?;
+        let text = format!("SELECT count(*), sum({}) {stretch}", lengths.join(" + "));
+        let found = self.shared.background.lease().await?.one(writer.finish(text, None)).await?;
+        let rows: u64 = found.number(0).unwrap_or(0);
+        let bytes: u64 = found.number(1).unwrap_or(0);
+
+        // Aiming below the limit, so that keys of uneven length seldom need a third try.
+        Ok((bytes > STRETCH_BYTES).then(|| (rows * (STRETCH_BYTES / 4 * 3) / bytes) as usize))
+    }
+}
+
+fn is_always_short(ty: &Type) -> bool {
+    use Type::*;
+    matches!(ty, Bool | Int | Float32 | Float64 | Date | Timestamp | TimestampTz | Uuid | Enum)
 }
 
 #[async_trait]
@@ -66,15 +103,14 @@ impl Digests for TableDigests {
     }
 
     async fn stretch(&self, after: Option<&Key>, rows: usize) -> Result<Option<Key>> {
-        let tables = (&self.table, &self.table.project(&self.table.key));
-        let statement = self.shared.writer().page(
-            tables,
-            &Expr::Const(true),
-            after,
-            rows.saturating_sub(1),
-            1,
-        )?;
-        Ok(self.shared.background.lease().await?.rows(&statement).await?.pop().map(|row| row.key()))
+        let mut rows = rows.max(1);
+        loop {
+            let last = self.nth_key(after, rows).await?;
+            match self.shortened(after, last.as_ref()).await? {
+                Some(fewer) if rows > 1 => rows = fewer.clamp(1, rows - 1),
+                _ => return Ok(last),
+            }
+        }
     }
 
     async fn sums(

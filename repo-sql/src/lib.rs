@@ -20,6 +20,7 @@ mod pool;
 mod postgres;
 mod repository;
 mod source;
+mod spool;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 mod statement;

@@ -5,18 +5,18 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use async_trait::async_trait;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::StreamExt;
 use nearcopy_core::backend::{ChangeFeedCapability, SourceCapability};
 use nearcopy_core::capability::{CatalogCapability, CheckCapability, DeclareCapability, Request};
-use nearcopy_core::cursor::{SortOptions, sort};
 use nearcopy_core::{
     Catalog, Error, ErrorKind, Index, Key, Plan, Query, Reader, Repository, Result, Row, Rows,
-    Transaction, TransactionOptions, Value,
+    Transaction, TransactionOptions,
 };
 
 use crate::SqlOptions;
 use crate::dialect::{Dialect, Follower};
 use crate::pool::{Lease, Pool};
+use crate::spool::spool;
 use crate::statement::Writer;
 use crate::transaction::SqlTransaction;
 
@@ -141,19 +141,9 @@ impl Shared {
     pub(crate) async fn fetch(&self, lease: &mut Lease, query: &Query) -> Result<Rows> {
         let resolved = query.resolve(&self.catalog.load())?;
         let statement = self.writer().select(&resolved)?;
-        if resolved.limit.is_some_and(|limit| limit <= 1024) {
-            return Ok(stream::iter(lease.rows(&statement).await?).map(Ok).boxed());
-        }
-        let by_number = |a: &(usize, Vec<Value>), b: &(usize, Vec<Value>)| a.0.cmp(&b.0);
-        let spooled = lease.call(|connection| {
-            let numbered = connection
-                .fetch(&statement)
-                .enumerate()
-                .map(|(number, values)| Ok((number, values?)));
-            sort(numbered, by_number, SortOptions::default())
-        });
-        let rows = spooled.await.map_err(|error| statement.blame(error))?;
-        Ok(rows.and_then(move |(_, values)| std::future::ready(statement.row(values))).boxed())
+        let spooled = lease.call(|connection| spool(connection.fetch(&statement))).await;
+        let rows = spooled.map_err(|error| statement.blame(error))?;
+        Ok(rows.map(move |values| statement.row(values?)).boxed())
     }
 
     pub(crate) async fn count(&self, lease: &mut Lease, query: &Query) -> Result<u64> {

@@ -16,7 +16,7 @@ use crate::Sql;
 use crate::digest::TableDigests;
 use crate::error::after_commit_was_sent;
 use crate::pool::Prefix;
-use crate::transaction::KEYS_PER_STATEMENT;
+use crate::statement::key_batches;
 
 #[async_trait]
 impl SourceCapability for Sql {
@@ -58,7 +58,7 @@ impl SourceCapability for Sql {
     async fn read(&self, keys: &[(Table, Vec<Key>)], max_bytes: usize) -> Result<Option<Vec<Row>>> {
         let mut batches = Vec::new();
         for (table, keys) in keys {
-            batches.extend(keys.chunks(KEYS_PER_STATEMENT).map(|keys| (table, keys)));
+            batches.extend(key_batches(keys).map(|keys| (table, keys)));
         }
 
         let mut lease = self.shared.background.lease().await?;

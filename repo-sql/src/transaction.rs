@@ -17,9 +17,7 @@ use crate::error::after_commit_was_sent;
 use crate::fit::{blame_column, check_kept};
 use crate::pool::Lease;
 use crate::repository::Shared;
-
-/// The most keys in one statement, which SQLite's limit on nesting sets.
-pub(crate) const KEYS_PER_STATEMENT: usize = 500;
+use crate::statement::key_batches;
 
 /// Lends the connection of the transaction that it is asked of.
 ///
@@ -264,7 +262,7 @@ impl Transaction for SqlTransaction {
             .collect::<Result<_>>()?;
         let deleted = self.call(async |lease| {
             let mut deleted = Vec::new();
-            for keys in keys.chunks(KEYS_PER_STATEMENT) {
+            for keys in key_batches(&keys) {
                 let mut rows =
                     lease.rows(&self.shared.writer().by_keys(&table, keys, true)).await?;
                 rows.retain(|row| table.admits(row));

@@ -3,6 +3,8 @@
 mod access;
 mod collations;
 mod large_rows;
+mod long_keys;
+mod memory;
 mod misfits;
 mod samples;
 mod tables;

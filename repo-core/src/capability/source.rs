@@ -110,7 +110,9 @@ pub trait Digests: Send + Sync {
     /// The hash that the master computes for an equal row.
     fn hash(&self, row: &Row) -> u64;
 
-    /// The last key of a stretch of `rows` rows, or `None` if fewer are left.
+    /// The last key of a stretch of up to `rows` rows, or `None` for one that runs to the end.
+    ///
+    /// It is shorter where keys are long, so that its [`members`](Self::members) fit in memory.
     async fn stretch(&self, after: Option<&Key>, rows: usize) -> Result<Option<Key>>;
 
     /// Each group's number, rows and wrapping sum of hashes, within a stretch.

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
 pub use page::{Page, PageToken};
@@ -18,6 +18,10 @@ use crate::{
     Commit, Error, ErrorKind, Filter, Input, Join, Reader, Repository, Result, Row, Transaction,
     TransactionOptions, Write,
 };
+
+/// The most rows, and about the most bytes of them, that are deleted in one step.
+const DELETE_ROWS: usize = 500;
+const DELETE_BYTES: usize = 8 << 20;
 
 /// A column and a direction. From text, `-price` is descending, and `price` or `+price` ascending.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -240,16 +244,27 @@ impl Query {
 
     /// Deletes every row that matches as part of `transaction`, and returns how many there were.
     pub async fn delete_in(&self, transaction: &(impl Transaction + ?Sized)) -> Result<u64> {
-        let table = transaction.table(&self.table)?;
-        let keys = self.select(table.key_columns().map(|column| &column.name)).for_update();
         // A fetch is not moved by later writes, so a deletion cannot change what else matches.
-        let mut chunks = transaction.fetch(&keys).await?.map_ok(|row| row.key()).try_chunks(500);
+        // It reads whole rows, since only they tell how much `delete_keys` will return.
+        let mut rows = transaction.fetch(&self.select_all().for_update()).await?.fuse();
         let mut matched = 0;
-        while let Some(keys) = chunks.try_next().await.map_err(|failed| failed.1)? {
+        loop {
+            let mut keys = Vec::new();
+            let mut weight = 0;
+            while keys.len() < DELETE_ROWS
+                && weight < DELETE_BYTES
+                && let Some(row) = rows.try_next().await?
+            {
+                weight += row.weight();
+                keys.push(row.key());
+            }
+            if keys.is_empty() {
+                return Ok(matched);
+            }
+
             transaction.delete_keys(&self.table, &keys).await?;
             matched += keys.len() as u64;
         }
-        Ok(matched)
     }
 
     fn error(&self, kind: ErrorKind, message: &str) -> Error {

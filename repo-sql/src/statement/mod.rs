@@ -1,11 +1,13 @@
 //! Writing statements, in the parts of SQL that all dialects share.
 
+mod batch;
 mod filter;
 mod read;
 mod write;
 
 use nearcopy_core::{Column, Error, ErrorKind, Key, Result, Row, Table, Value};
 
+pub(crate) use self::batch::key_batches;
 use crate::dialect::Dialect;
 
 /// The alias of the table that a statement is about.

@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 use pg_walstream::{
     ColumnInfo, LogicalReplicationMessage as Message, LogicalReplicationParser, TupleData,
 };
-use pgwire_replication::{Lsn, ReplicationClient, ReplicationEvent};
+use pgwire_replication::{ReplicationClient, ReplicationEvent};
 
 use super::Slot;
-use crate::error::unavailable;
+use super::read_ahead::ReadAhead;
 use crate::postgres::catalog::Native;
 use crate::postgres::text;
 use crate::repository::Shared;
@@ -35,22 +35,14 @@ pub(super) fn events(
         relations: HashMap::new(),
         in_transaction: false,
     };
-    let batches = stream::try_unfold(
-        (client, decoder, slot.acknowledged.subscribe()),
-        |(mut client, mut decoder, mut acknowledged)| async move {
-            let mut events = Vec::new();
-            while events.is_empty() {
-                tokio::select! {
-                    biased;
-                    Ok(()) = acknowledged.changed() => client.update_applied_lsn(Lsn(acknowledged.borrow().0)),
-                    event = client.recv() => {
-                        decoder.decode(event.map_err(unavailable)?.ok_or_else(|| unavailable("the stream ended"))?, &mut events)?;
-                    }
-                }
-            }
-            Result::<_>::Ok(Some((stream::iter(events).map(Ok), (client, decoder, acknowledged))))
-        },
-    );
+    let log = ReadAhead::start(client, slot.acknowledged.subscribe());
+    let batches = stream::try_unfold((log, decoder), |(mut log, mut decoder)| async move {
+        let mut events = Vec::new();
+        while events.is_empty() {
+            decoder.decode(log.next().await?, &mut events)?;
+        }
+        Result::<_>::Ok(Some((stream::iter(events).map(Ok), (log, decoder))))
+    });
     batches.try_flatten().boxed()
 }
 

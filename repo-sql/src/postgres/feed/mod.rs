@@ -3,6 +3,7 @@
 mod decode;
 mod prerequisites;
 mod publication;
+mod read_ahead;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -99,7 +100,7 @@ impl Slot {
                 .with_start_lsn(Lsn(start.0))
                 .with_status_interval(Duration::from_secs(1))
                 .with_wakeup_interval(Duration::from_secs(1))
-                .with_buffer_size(1024)
+                .with_buffer_size(read_ahead::CLIENT_QUEUE)
                 .with_application_name("nearcopy")
                 .with_options(format!("{} {settings}", options.get_options().unwrap_or_default()));
         config.tls.mode = match options.get_ssl_mode() {
