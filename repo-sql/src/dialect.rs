@@ -9,8 +9,8 @@ use nearcopy_core::backend::{ChangeFeedCapability, Discovered, Outcome, Probe};
 use nearcopy_core::capability::Finding;
 use nearcopy_core::{Catalog, Column, Error, ErrorKind, Result, Table, TransactionOptions, Value};
 
-use crate::digest::Hashing;
-use crate::pool::{Cells, Lease};
+use crate::connection::{Cells, Lease};
+use crate::repository::Hashing;
 use crate::repository::Shared;
 use crate::statement::Statement;
 

@@ -6,29 +6,22 @@
 // With no driver there is nothing to use the shared parts, and with one only some of them.
 #![cfg_attr(not(all(feature = "postgres", feature = "mysql", feature = "sqlite")), allow(unused))]
 
-mod check;
+mod connection;
 mod dialect;
-mod digest;
 mod error;
-mod fit;
 mod log;
 #[cfg(feature = "mysql")]
 mod mysql;
 mod options;
-mod pool;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod repository;
-mod source;
-mod spool;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 mod statement;
-mod transaction;
 
 pub use options::{Follow, SqlOptions};
-pub use repository::Sql;
+pub use repository::{LentConnection, Sql, SqlConnectionCapability};
 #[cfg(feature = "sqlite")]
 pub use sqlite::demo;
 pub use sqlx;
-pub use transaction::{LentConnection, SqlConnectionCapability};

@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, HashMap};
 use nearcopy_core::backend::Discovered;
 use nearcopy_core::{Column, ForeignKey, Index, Order, Result, Type};
 
-use super::{MySql, collation, string};
-use crate::pool::{Cells, Lease};
+use super::collation;
+use super::server::{MySql, quote, string};
+use crate::connection::{Cells, Lease};
 
 type Found = BTreeMap<(String, String), Discovered>;
 
@@ -110,7 +111,7 @@ pub(super) async fn discover(dialect: &MySql, lease: &mut Lease) -> Result<Vec<D
                 .flat_map(|table| &mut table.schema.columns);
             for column in columns.filter(|column| {
                 column.declared == "longtext"
-                    && cells.text(2) == format!("json_valid({})", super::quote(&column.name))
+                    && cells.text(2) == format!("json_valid({})", quote(&column.name))
             }) {
                 (column.ty, column.collation) = (Type::Json, Default::default());
             }

@@ -4,8 +4,8 @@ use std::collections::{HashMap, HashSet};
 
 use nearcopy_core::{Case, Collation, Result};
 
-use super::{MySql, quote};
-use crate::pool::Lease;
+use super::server::{MySql, quote};
+use crate::connection::Lease;
 
 /// What is still not followed, for a table's description.
 pub(super) const DIFFERENCES: &str = "equality follows the master letter by letter for Latin, Greek and Cyrillic; \

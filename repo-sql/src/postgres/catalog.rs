@@ -6,7 +6,7 @@ use nearcopy_core::backend::Discovered;
 use nearcopy_core::{Case, Collation, Column, ErrorKind, ForeignKey, Index, Order, Result, Type};
 use serde::Deserialize;
 
-use crate::pool::Lease;
+use crate::connection::Lease;
 
 /// Any change to a row of these catalogs gives it a new `xmin`.
 pub(super) const FINGERPRINT: &str = "
@@ -118,7 +118,7 @@ fn table(listed: Listed) -> Discovered {
         (&mut found.schema, listed.columns.unwrap_or_default(), listed.tree.unwrap_or_default());
     schema.name = public_name(&listed.schema, &listed.name);
     schema.origin = vec![listed.schema, listed.name];
-    schema.origin.extend(listed.partitioned.then(|| super::PARTITIONED.to_owned()));
+    schema.origin.extend(listed.partitioned.then(|| super::server::PARTITIONED.to_owned()));
     schema.columns = attributes.iter().map(column).collect();
     schema.has_triggers = tree.iter().any(|relation| relation.triggers);
     // A rewrite gives a table a new file, and attaching or detaching a partition changes the list.

@@ -7,8 +7,8 @@ use nearcopy_core::{Column, Result, Type, Value};
 
 use super::catalog::Native;
 use super::text::print_field;
-use crate::digest::Hashing;
-use crate::pool::Lease;
+use crate::connection::Lease;
+use crate::repository::Hashing;
 use crate::statement::Statement;
 
 /// The seed is new for each resync, so two rows that collide once do not do so again.

@@ -7,8 +7,8 @@ use nearcopy_core::{
 };
 
 use super::Sqlite;
+use crate::connection::Lease;
 use crate::dialect::Dialect;
-use crate::pool::Lease;
 use crate::statement::Statement;
 
 /// A column's `native` is the database's encoding. Only this one sorts by code point.

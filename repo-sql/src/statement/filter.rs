@@ -3,7 +3,7 @@
 use nearcopy_core::backend::{Expr, Field, Hop, Test};
 use nearcopy_core::{Column, ErrorKind, Result, Table, Type};
 
-use super::Writer;
+use super::writer::Writer;
 
 impl Writer<'_> {
     /// The condition that the row of `table` at `alias` belongs to it and passes `filter`.

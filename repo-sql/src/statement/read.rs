@@ -3,7 +3,7 @@
 use nearcopy_core::backend::{Expr, Resolved};
 use nearcopy_core::{Key, Result, Table};
 
-use super::{MAIN, Statement, Writer};
+use super::writer::{MAIN, Statement, Writer};
 
 impl Writer<'_> {
     fn select_list(&self, table: &Table) -> String {

@@ -3,7 +3,7 @@
 use nearcopy_core::backend::Expr;
 use nearcopy_core::{Key, Result, Table, Value};
 
-use super::{MAIN, Statement, Writer};
+use super::writer::{MAIN, Statement, Writer};
 
 impl Writer<'_> {
     fn returning(self, mut text: String, table: &Table, wanted: bool) -> Statement {

@@ -16,8 +16,8 @@ use nearcopy_core::backend::{Change, FeedEvent};
 use nearcopy_core::capability::Position;
 use nearcopy_core::{Catalog, ErrorKind, Key, Result, Table};
 
+use super::binlog::{Binlog, position};
 use super::value::{Cell, ColumnReader};
-use super::{Binlog, position};
 use crate::error::unavailable;
 use crate::mysql::MySql;
 use crate::repository::Shared;

@@ -4,7 +4,7 @@ use nearcopy_core::Result;
 use nearcopy_core::capability::{Finding, Severity};
 
 use super::Slot;
-use crate::pool::Lease;
+use crate::connection::Lease;
 
 const SETTINGS: &str = "
     SELECT current_setting('wal_level'), quote_ident(current_user),

@@ -6,8 +6,8 @@ use nearcopy_core::capability::{Finding, Severity};
 use nearcopy_core::{Catalog, Error, ErrorKind, Result, Table};
 
 use super::Slot;
+use crate::connection::Lease;
 use crate::dialect::Dialect;
-use crate::pool::Lease;
 use crate::statement::Statement;
 
 /// A publication with this name is taken to be meant for all sidecars.
@@ -56,7 +56,7 @@ impl Slot {
         name: &str,
     ) -> Result<BTreeMap<[String; 2], Option<Vec<String>>>> {
         let tables = lease.query(Statement::with(TABLES, [name])).await?;
-        let columns = |cells: &crate::pool::Cells| {
+        let columns = |cells: &crate::connection::Cells| {
             if cells.flag(2) { serde_json::from_str(&cells.text(3)).ok() } else { Some(Vec::new()) }
         };
         Ok(tables.iter().map(|cells| ([cells.text(0), cells.text(1)], columns(cells))).collect())

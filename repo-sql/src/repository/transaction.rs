@@ -13,10 +13,10 @@ use nearcopy_core::{
 };
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
+use super::fit::{blame_column, check_kept};
+use super::sql::Shared;
+use crate::connection::Lease;
 use crate::error::after_commit_was_sent;
-use crate::fit::{blame_column, check_kept};
-use crate::pool::Lease;
-use crate::repository::Shared;
 use crate::statement::key_batches;
 
 /// Lends the connection of the transaction that it is asked of.

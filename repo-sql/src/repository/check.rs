@@ -4,14 +4,14 @@ use async_trait::async_trait;
 use nearcopy_core::capability::{CatalogCapability, CheckCapability, Finding, Severity};
 use nearcopy_core::{Result, Table};
 
-use crate::Sql;
+use super::sql::Sql;
 
 pub(crate) const NO_LOG: &str =
     "this master has no log to follow; it is watched for changes instead";
 
 /// A mistyped version column would otherwise switch locking off without a word.
 pub(crate) fn unused_version(
-    options: &crate::SqlOptions,
+    options: &crate::options::SqlOptions,
     catalog: &nearcopy_core::Catalog,
 ) -> Option<String> {
     let (name, tables) = (options.selection.version_column.as_ref()?, catalog.tables());

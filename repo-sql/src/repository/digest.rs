@@ -6,8 +6,8 @@ use async_trait::async_trait;
 use nearcopy_core::backend::{Digests, Expr, Summary};
 use nearcopy_core::{Column, ErrorKind, Key, Result, Row, Table, Type, Value};
 
-use crate::pool::Cells;
-use crate::repository::Shared;
+use super::sql::Shared;
+use crate::connection::Cells;
 use crate::statement::MAIN;
 
 /// A power of two. Each changed row costs the keys and hashes of one group.

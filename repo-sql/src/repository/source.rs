@@ -12,10 +12,10 @@ use nearcopy_core::{
     Error, ErrorKind, Key, Result, Row, Table, TransactionOptions, Value, Versioning,
 };
 
-use crate::Sql;
-use crate::digest::TableDigests;
+use super::digest::TableDigests;
+use super::sql::Sql;
+use crate::connection::Prefix;
 use crate::error::after_commit_was_sent;
-use crate::pool::Prefix;
 use crate::statement::key_batches;
 
 #[async_trait]
@@ -97,7 +97,7 @@ impl SourceCapability for Sql {
             && !table.has_triggers
             && table.row_filter.is_none()
             && !table.key_folds()
-            && !crate::fit::given(update)
+            && !super::fit::given(update)
                 .any(|(column, value)| self.shared.dialect.may_alter(column, value))
             && table
                 .key
@@ -122,7 +122,7 @@ impl SourceCapability for Sql {
                 Err(error) if crate::error::is_mistyped(&error) => {
                     Err(after_commit_was_sent(ErrorKind::Internal.because(error.message())))
                 }
-                Err(error) => Err(after_commit_was_sent(crate::fit::blame_column(error, &update))),
+                Err(error) => Err(after_commit_was_sent(super::fit::blame_column(error, &update))),
             }
         };
         Ok(Some(Shortcut { token, run: run.boxed() }))

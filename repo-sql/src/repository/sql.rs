@@ -13,12 +13,12 @@ use nearcopy_core::{
     Transaction, TransactionOptions,
 };
 
-use crate::SqlOptions;
+use super::transaction::SqlTransaction;
+use crate::connection::spool;
+use crate::connection::{Lease, Pool};
 use crate::dialect::{Dialect, Follower};
-use crate::pool::{Lease, Pool};
-use crate::spool::spool;
+use crate::options::SqlOptions;
 use crate::statement::Writer;
-use crate::transaction::SqlTransaction;
 
 const SECOND_LOOK: std::time::Duration = std::time::Duration::from_millis(200);
 
@@ -67,7 +67,7 @@ impl Sql {
         });
         let follower = dialect.follower(&shared);
         if follower.is_none() && shared.options.follow.is_some() {
-            tracing::warn!("{}", crate::check::NO_LOG);
+            tracing::warn!("{}", super::check::NO_LOG);
         }
         Ok(Self { follower, shared })
     }
@@ -220,7 +220,7 @@ impl CatalogCapability for Sql {
                 fresh = self.shared.discover(&mut lease, &basis).await?;
             }
             if fresh != **catalog.load() {
-                let unused = |catalog| crate::check::unused_version(&self.shared.options, catalog);
+                let unused = |catalog| super::check::unused_version(&self.shared.options, catalog);
                 let known = catalog.load();
                 if let Some(warning) = unused(&fresh).filter(|_| unused(&known).is_none()) {
                     tracing::warn!("{warning}");

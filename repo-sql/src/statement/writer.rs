@@ -1,0 +1,114 @@
+//! The parts that all statements are written from.
+
+use nearcopy_core::{Column, Error, ErrorKind, Key, Result, Row, Table, Value};
+
+use crate::dialect::Dialect;
+
+/// The alias of the table that a statement is about.
+pub(crate) const MAIN: &str = "t0";
+
+#[derive(Clone, Default)]
+pub(crate) struct Statement {
+    pub(crate) text: String,
+    pub(crate) parameters: Vec<Value>,
+    /// The table whose select list it returns.
+    pub(crate) returns: Option<Table>,
+}
+
+impl Statement {
+    pub(crate) fn with(
+        text: impl Into<String>,
+        parameters: impl IntoIterator<Item = impl Into<Value>>,
+    ) -> Self {
+        Self {
+            text: text.into(),
+            parameters: parameters.into_iter().map(Into::into).collect(),
+            returns: None,
+        }
+    }
+
+    pub(crate) fn row(&self, values: Vec<Value>) -> Result<Row> {
+        let table = self
+            .returns
+            .clone()
+            .ok_or_else(|| ErrorKind::Internal.because("a statement has no table"))?;
+        Row::new(table, values)
+    }
+
+    pub(crate) fn blame(&self, error: Error) -> Error {
+        match &self.returns {
+            Some(table) => error.in_table(&table.name),
+            None => error,
+        }
+    }
+}
+
+impl<T: Into<String>> From<T> for Statement {
+    fn from(text: T) -> Self {
+        Self { text: text.into(), ..Self::default() }
+    }
+}
+
+/// Writes one statement. Parameters are numbered, so its parts can be written in any order.
+pub(crate) struct Writer<'a> {
+    pub(super) dialect: &'a dyn Dialect,
+    pub(super) parameters: Vec<Value>,
+    pub(super) aliases: usize,
+}
+
+impl<'a> Writer<'a> {
+    pub(crate) fn new(dialect: &'a dyn Dialect) -> Self {
+        Self { dialect, parameters: Vec::new(), aliases: 0 }
+    }
+
+    pub(crate) fn finish(self, text: String, returns: Option<&Table>) -> Statement {
+        Statement { text, parameters: self.parameters, returns: returns.cloned() }
+    }
+
+    pub(super) fn column(&self, alias: &str, column: &Column) -> String {
+        format!("{alias}.{}", self.dialect.quote(&column.name))
+    }
+
+    pub(super) fn value(&mut self, column: &Column, value: &Value) -> String {
+        self.dialect.value(column, value, &mut self.parameters)
+    }
+
+    pub(crate) fn from(&self, table: &Table) -> String {
+        format!("{} AS {MAIN}", self.dialect.source(table))
+    }
+
+    /// The condition that a row has one of `keys`. Without an `alias`, columns are bare.
+    pub(super) fn has_key(&mut self, table: &Table, alias: Option<&str>, keys: &[Key]) -> String {
+        let name = |column: &Column| {
+            alias.map_or(self.dialect.quote(&column.name), |alias| self.column(alias, column))
+        };
+        let names: Vec<_> = table.key_columns().map(name).collect();
+        let mut values = |key: &Key| -> Vec<_> {
+            table
+                .key_columns()
+                .zip(key.iter())
+                .map(|(column, value)| self.value(column, value))
+                .collect()
+        };
+        if let ([name], [_, _, ..]) = (names.as_slice(), keys) {
+            return format!(
+                "{name} IN ({})",
+                keys.iter().flat_map(values).collect::<Vec<_>>().join(", ")
+            );
+        }
+        let equal = |key| {
+            names
+                .iter()
+                .zip(values(key))
+                .map(|(name, value)| format!("{name} = {value}"))
+                .collect::<Vec<_>>()
+                .join(" AND ")
+        };
+        format!("({})", keys.iter().map(equal).collect::<Vec<_>>().join(" OR "))
+    }
+}
+
+pub(crate) fn push_hex(bytes: &[u8], out: &mut String) {
+    let digit = |nibble: u8| char::from(b"0123456789abcdef"[usize::from(nibble)]);
+    out.extend(bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]));
+}
