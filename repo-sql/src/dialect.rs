@@ -1,39 +1,6 @@
-//! All that differs between kinds of server.
+//! How SQL text differs between kinds of server. Nothing here sends a statement.
 
-use std::any::Any;
-use std::sync::Arc;
-
-use async_trait::async_trait;
-use futures::stream::BoxStream;
-use nearcopy_core::backend::{ChangeFeedCapability, Discovered, Outcome, Probe};
-use nearcopy_core::capability::Finding;
-use nearcopy_core::{Catalog, Column, Error, ErrorKind, Result, Table, TransactionOptions, Value};
-
-use crate::connection::{Cells, Lease};
-use crate::repository::Hashing;
-use crate::repository::Shared;
-use crate::statement::Statement;
-
-/// What a statement that returns no rows did.
-pub(crate) struct Executed {
-    pub(crate) rows: u64,
-    /// The number that the server gave an automatic column, where it has no `RETURNING`.
-    pub(crate) inserted_id: u64,
-}
-
-#[async_trait]
-pub(crate) trait Connection: Send {
-    /// The rows of a statement: values of its table if it has one, and otherwise text or integers.
-    fn fetch<'a>(&'a mut self, statement: &'a Statement) -> BoxStream<'a, Result<Vec<Value>>>;
-
-    async fn execute(&mut self, statement: &Statement) -> Result<Executed>;
-
-    /// A token for [`Dialect::outcome`] that stands for whatever this connection is doing.
-    fn session(&self) -> &str;
-
-    /// The sqlx connection.
-    fn driver(&mut self) -> &mut (dyn Any + Send);
-}
+use nearcopy_core::{Column, Table, Value};
 
 /// The statements that only some servers can make.
 #[derive(Clone, Copy)]
@@ -45,28 +12,9 @@ pub(crate) struct Abilities {
     pub(crate) row_comparison: bool,
 }
 
-#[async_trait]
+/// How one kind of server spells things.
 pub(crate) trait Dialect: Send + Sync {
-    async fn connect(&self) -> Result<Box<dyn Connection>>;
-
     fn abilities(&self) -> Abilities;
-
-    /// A short text that changes whenever the catalog may have, if there is a cheap one.
-    async fn fingerprint(&self, _lease: &mut Lease) -> Result<Option<String>> {
-        Ok(None)
-    }
-
-    async fn discover(&self, lease: &mut Lease) -> Result<Vec<Discovered>>;
-
-    async fn probe(&self, lease: &mut Lease) -> Result<Probe>;
-
-    /// Starts a transaction. Returns its token, if it has one apart from its session's.
-    async fn begin(&self, lease: &mut Lease, options: TransactionOptions)
-    -> Result<Option<String>>;
-
-    async fn outcome(&self, lease: &mut Lease, token: &str) -> Result<Outcome>;
-
-    async fn next_value(&self, lease: &mut Lease, sequence: &str) -> Result<i64>;
 
     fn quote(&self, name: &str) -> String {
         format!("\"{}\"", name.replace('"', "\"\""))
@@ -82,7 +30,7 @@ pub(crate) trait Dialect: Send + Sync {
         self.name(table)
     }
 
-    /// The select list that [`Connection::fetch`] decodes as a row of `table`.
+    /// The select list that a connection decodes as a row of `table`.
     fn select_list(&self, table: &Table, prefix: &str) -> String;
 
     /// An expression for `value`, binding it to `parameters` if need be.
@@ -132,43 +80,19 @@ pub(crate) trait Dialect: Send + Sync {
     fn no_values(&self) -> &'static str {
         "DEFAULT VALUES"
     }
-
-    async fn hashing(
-        &self,
-        _lease: &mut Lease,
-        _table: &Table,
-    ) -> Result<Option<Box<dyn Hashing>>> {
-        Ok(None)
-    }
-
-    /// The follower of this master's log, if one is asked for.
-    fn follower(self: Arc<Self>, _shared: &Arc<Shared>) -> Option<Arc<dyn Follower>> {
-        None
-    }
 }
 
-/// A change feed, with what an operator needs to set it up and take it down.
-#[async_trait]
-pub(crate) trait Follower: ChangeFeedCapability {
-    async fn check(&self, catalog: &Catalog) -> Result<Vec<Finding>>;
+/// One hash of up to 64 bits, as an expression for the master and as a function here.
+///
+/// If the two ever disagree, rows are read that need not have been; no difference is missed.
+pub(crate) trait Hashing: Send + Sync {
+    /// The hash of `columns`, each named with `prefix`, as an integer.
+    fn expression(&self, columns: &[&Column], prefix: &str) -> String;
 
-    async fn detach(&self) -> Result<Vec<String>>;
+    fn hash(&self, values: &mut dyn Iterator<Item = (&Column, &Value)>) -> u64;
 }
 
-/// The number in the answer to a request for a sequence's next value.
-pub(crate) fn sequence_value(answer: Result<Cells>) -> Result<i64> {
-    const TABLE: &str =
-        "CREATE TABLE nearcopy_sequences (name varchar(190) PRIMARY KEY, value bigint NOT NULL)";
-    match answer {
-        Err(error) if error.kind() != ErrorKind::SchemaChanged => Err(error),
-        Err(error) if error.message().contains("nearcopy_sequences") => Err(Error::invalid(
-            format!("the master has no such sequence, and no table of them; run {TABLE}"),
-        )),
-        Err(error) => {
-            Err(Error::invalid(format!("the master has no such sequence: {}", error.message())))
-        }
-        Ok(cells) => cells
-            .number(0)
-            .ok_or_else(|| Error::invalid("the sequence's value is no 64-bit integer")),
-    }
+pub(crate) fn push_hex(bytes: &[u8], out: &mut String) {
+    let digit = |nibble: u8| char::from(b"0123456789abcdef"[usize::from(nibble)]);
+    out.extend(bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]));
 }

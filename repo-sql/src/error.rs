@@ -1,6 +1,7 @@
-//! What driver errors mean to a caller.
+//! What a master's failures mean to a caller.
 
-use nearcopy_core::{Column, Error, ErrorKind, Table};
+use nearcopy_core::capability::{Finding, Severity};
+use nearcopy_core::{Column, Error, ErrorKind, Result, Table};
 use sqlx::error::DatabaseError;
 
 /// Converts `error`, with `classify` for those that the server itself sent.
@@ -32,6 +33,16 @@ pub(crate) fn after_commit_was_sent(error: Error) -> Error {
             format!("the commit was sent, and may or may not have happened: {}", error.message()),
         ),
         _ => error,
+    }
+}
+
+/// Fails with the first of the prerequisites that is not met, and its fix.
+pub(crate) fn require_met(prerequisites: Vec<Finding>) -> Result<()> {
+    match prerequisites.into_iter().find(|finding| finding.severity == Severity::Error) {
+        Some(Finding { message, fix, .. }) => {
+            Err(Error::invalid(format!("{message}; fix: {}", fix.unwrap_or_default())))
+        }
+        None => Ok(()),
     }
 }
 

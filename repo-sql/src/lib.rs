@@ -1,7 +1,13 @@
 //! PostgreSQL, MySQL, MariaDB and SQLite as repositories, on sqlx.
 //!
-//! What is the same for all is written once, against the `Dialect` trait. Each kind of server is
-//! a folder that implements it.
+//! Each layer imports only those before it:
+//!
+//! 1. `dialect`: how SQL text differs between kinds of server.
+//! 2. `connection`: sending statements, from pools.
+//! 3. `statement`: writing the statements that all servers share.
+//! 4. `postgres`, `mysql`, `sqlite`: one folder for each kind of `server`, with its dialect,
+//!    driver, catalog and change feed.
+//! 5. `repository`: [`Sql`], its transactions and its capabilities.
 
 // With no driver there is nothing to use the shared parts, and with one only some of them.
 #![cfg_attr(not(all(feature = "postgres", feature = "mysql", feature = "sqlite")), allow(unused))]
@@ -16,6 +22,8 @@ mod options;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod repository;
+mod sequence;
+mod server;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 mod statement;

@@ -1,7 +1,18 @@
 //! Sending statements to a server of any kind, and reading what comes back.
 
+mod cells;
+mod driver;
+mod lease;
+mod manager;
 mod pool;
 mod spool;
+mod statement;
+mod timeout;
 
-pub(crate) use pool::{Cells, Lease, Pool, Prefix, within};
+pub(crate) use cells::Cells;
+pub(crate) use driver::{Connect, Connection, Executed};
+pub(crate) use lease::{Lease, Prefix};
+pub(crate) use pool::Pools;
 pub(crate) use spool::spool;
+pub(crate) use statement::Statement;
+pub(crate) use timeout::within;

@@ -5,38 +5,13 @@ use std::collections::{BTreeMap, HashMap};
 use nearcopy_core::backend::Discovered;
 use nearcopy_core::{Column, ForeignKey, Index, Order, Result, Type};
 
-use super::collation;
-use super::server::{MySql, quote, string};
+use super::collation::{self, Collations};
+use super::databases::Databases;
+use super::dialect::quote;
+use super::native::{is_opaque, width};
 use crate::connection::{Cells, Lease};
 
 type Found = BTreeMap<(String, String), Discovered>;
-
-impl MySql {
-    pub(super) fn public_name(&self, schema: &str, name: &str) -> String {
-        if self.options.get_database() == Some(schema) {
-            name.to_owned()
-        } else {
-            format!("{schema}.{name}")
-        }
-    }
-
-    /// The condition that `column` names one of the databases that are used.
-    fn scope(&self, column: &str) -> String {
-        let wildcard = self.schemas.iter().any(|schema| schema.contains(['*', '?']));
-        match self.options.get_database().filter(|_| !wildcard) {
-            // Only a plain equality keeps the server from opening every database.
-            Some(own) if self.schemas.is_empty() => format!("{column} = {}", string(own)),
-            Some(own) => format!(
-                "{column} IN ({})",
-                Vec::from_iter(self.schemas.iter().map(String::as_str).chain([own]).map(string))
-                    .join(", ")
-            ),
-            None => format!(
-                "{column} NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')"
-            ),
-        }
-    }
-}
 
 fn table_of<'a>(found: &'a mut Found, cells: &Cells) -> Option<&'a mut Discovered> {
     found.get_mut(&(cells.text(0), cells.text(1)))
@@ -55,8 +30,13 @@ async fn grouped(lease: &mut Lease, query: String) -> Result<Vec<Cells>> {
     Ok(rows)
 }
 
-pub(super) async fn discover(dialect: &MySql, lease: &mut Lease) -> Result<Vec<Discovered>> {
-    let scope = dialect.scope("table_schema");
+pub(super) async fn discover(
+    lease: &mut Lease,
+    databases: &Databases,
+    collations: &Collations,
+    is_mariadb: bool,
+) -> Result<Vec<Discovered>> {
+    let scope = databases.scope("table_schema");
     let mut found = Found::new();
     let tables = format!(
         "SELECT table_schema, table_name, table_type, engine, \
@@ -70,7 +50,7 @@ pub(super) async fn discover(dialect: &MySql, lease: &mut Lease) -> Result<Vec<D
         .filter(|cells| matches!(&*cells.text(2), "BASE TABLE" | "SYSTEM VERSIONED"))
     {
         let schema = &mut found.entry((cells.text(0), cells.text(1))).or_default().schema;
-        schema.name = dialect.public_name(&cells.text(0), &cells.text(1));
+        schema.name = databases.public_name(&cells.text(0), &cells.text(1));
         schema.origin = vec![cells.text(0), cells.text(1)];
         schema.unwritable = (!cells.flag(4)).then(|| {
             format!(
@@ -91,7 +71,7 @@ pub(super) async fn discover(dialect: &MySql, lease: &mut Lease) -> Result<Vec<D
         let Some(table) = table_of(&mut found, &cells) else { continue };
         let mut column = column(&cells);
         if matches!(column.ty, Type::Text | Type::Enum) {
-            column.collation = dialect.collation(lease, &cells.text(9), &cells.text(10)).await?;
+            column.collation = collations.get(lease, &cells.text(9), &cells.text(10)).await?;
             column.differences.extend(
                 column.collation.exceptions.is_some().then(|| collation::DIFFERENCES.to_owned()),
             );
@@ -99,11 +79,11 @@ pub(super) async fn discover(dialect: &MySql, lease: &mut Lease) -> Result<Vec<D
         table.unreadable.extend((!cells.text(12).contains("select")).then(|| column.name.clone()));
         table.schema.columns.push(column);
     }
-    if dialect.is_mariadb() {
+    if is_mariadb {
         // MariaDB's JSON is text with a check.
         let checks = format!(
             "SELECT constraint_schema, table_name, check_clause FROM information_schema.check_constraints WHERE {}",
-            dialect.scope("constraint_schema")
+            databases.scope("constraint_schema")
         );
         for cells in lease.query(checks).await? {
             let columns = table_of(&mut found, &cells)
@@ -119,13 +99,13 @@ pub(super) async fn discover(dialect: &MySql, lease: &mut Lease) -> Result<Vec<D
     }
     let triggers = format!(
         "SELECT event_object_schema, event_object_table FROM information_schema.triggers WHERE {}",
-        dialect.scope("event_object_schema")
+        databases.scope("event_object_schema")
     );
     for cells in lease.query(triggers).await? {
         table_of(&mut found, &cells).into_iter().for_each(|table| table.schema.has_triggers = true);
     }
     indexes(lease, &scope, &mut found).await?;
-    references(dialect, lease, &mut found).await?;
+    references(databases, lease, &mut found).await?;
     Ok(found.into_values().collect())
 }
 
@@ -159,11 +139,11 @@ async fn indexes(lease: &mut Lease, scope: &str, found: &mut Found) -> Result<()
     Ok(())
 }
 
-async fn references(dialect: &MySql, lease: &mut Lease, found: &mut Found) -> Result<()> {
+async fn references(databases: &Databases, lease: &mut Lease, found: &mut Found) -> Result<()> {
     let rules = format!(
         "SELECT constraint_schema, table_name, constraint_name, delete_rule, update_rule \
          FROM information_schema.referential_constraints WHERE {}",
-        dialect.scope("constraint_schema")
+        databases.scope("constraint_schema")
     );
     let rules = lease.query(rules).await?;
     let rules: HashMap<_, _> =
@@ -172,10 +152,10 @@ async fn references(dialect: &MySql, lease: &mut Lease, found: &mut Found) -> Re
         "SELECT table_schema, table_name, constraint_name, ordinal_position, column_name, \
                 referenced_table_schema, referenced_table_name, referenced_column_name \
          FROM information_schema.key_column_usage WHERE {} AND referenced_table_name IS NOT NULL",
-        dialect.scope("table_schema")
+        databases.scope("table_schema")
     );
     for pairs in grouped(lease, pairs).await?.chunk_by(same_group) {
-        let parent = dialect.public_name(&pairs[0].text(5), &pairs[0].text(6));
+        let parent = databases.public_name(&pairs[0].text(5), &pairs[0].text(6));
         let mut key = ForeignKey::new(
             parent,
             pairs.iter().map(|pair| (pair.text(4), pair.text(7))).collect(),
@@ -191,19 +171,6 @@ async fn references(dialect: &MySql, lease: &mut Lease, found: &mut Found) -> Re
             .for_each(|table| table.schema.foreign_keys.push(key.clone()));
     }
     Ok(())
-}
-
-/// A column's `native` is its data type and its character set.
-pub(super) fn native(column: &Column) -> (&str, &str) {
-    column.native.split_once(' ').unwrap_or_default()
-}
-
-/// The bits of an integer type.
-pub(super) fn width(data_type: &str) -> Option<u32> {
-    [("tinyint", 8), ("smallint", 16), ("mediumint", 24), ("int", 32), ("bigint", 64)]
-        .iter()
-        .find(|(name, _)| *name == data_type)
-        .map(|(_, bits)| *bits)
 }
 
 fn column(cells: &Cells) -> Column {
@@ -248,39 +215,4 @@ fn column(cells: &Cells) -> Column {
     column.native = format!("{data_type} {}", cells.text(9));
     column.unlogged = is_opaque(&column);
     column
-}
-
-/// The labels of an ENUM or SET, and whether it is a SET.
-pub(super) fn labels(column: &Column) -> Option<(Vec<String>, bool)> {
-    let (kind, list) =
-        column.declared.split_once("('").filter(|(kind, _)| matches!(*kind, "enum" | "set"))?;
-    let (mut labels, mut label, mut letters) = (Vec::new(), String::new(), list.chars());
-    while let Some(letter) = letters.next() {
-        match (letter, matches!(letter, '\'' | '\\').then(|| letters.next()).flatten()) {
-            ('\'', Some(',' | ')')) => {
-                labels.push(std::mem::take(&mut label));
-                letters.next();
-            }
-            ('\\', Some('0')) => label.push('\0'),
-            ('\\', Some('n')) => label.push('\n'),
-            ('\\', Some('r')) => label.push('\r'),
-            (letter, escaped) => label.push(escaped.unwrap_or(letter)),
-        }
-    }
-    Some((labels, kind == "set"))
-}
-
-/// Whether only the server can say how a logged value of the column prints.
-fn is_opaque(column: &Column) -> bool {
-    match (native(column), &column.ty) {
-        (("json", _), _) => true,
-        // The catalog shows a question mark for a letter that it cannot hold.
-        (("enum" | "set", _), _) => column.declared.contains('?'),
-        (("time", _), _) => false,
-        (("year", _), _) => column.declared == "year(2)",
-        ((_, charset), Type::Text | Type::Json) => {
-            !matches!(charset, "utf8" | "utf8mb3" | "utf8mb4" | "ascii" | "latin1")
-        }
-        (_, ty) => *ty == Type::Other,
-    }
 }

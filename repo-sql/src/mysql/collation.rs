@@ -3,8 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use nearcopy_core::{Case, Collation, Result};
+use parking_lot::Mutex;
 
-use super::server::{MySql, quote};
+use super::dialect::quote;
 use crate::connection::Lease;
 
 /// What is still not followed, for a table's description.
@@ -15,14 +16,18 @@ pub(super) const DIFFERENCES: &str = "equality follows the master letter by lett
 /// The letters whose weights are asked for, as SQL on a number `n`.
 const SAMPLE: &str = "n BETWEEN 0 AND 1327 OR n BETWEEN 7680 AND 8191";
 
-impl MySql {
-    pub(super) async fn collation(
+/// The collations that were learned so far, by name.
+#[derive(Default)]
+pub(super) struct Collations(Mutex<HashMap<String, Collation>>);
+
+impl Collations {
+    pub(super) async fn get(
         &self,
         lease: &mut Lease,
         charset: &str,
         name: &str,
     ) -> Result<Collation> {
-        if let Some(known) = self.collations.lock().get(name) {
+        if let Some(known) = self.0.lock().get(name) {
             return Ok(known.clone());
         }
         let text = |value: &str| {
@@ -63,7 +68,7 @@ impl MySql {
                 .collect();
             collation.exceptions = Some(exceptions(&collation, &weights).into());
         }
-        self.collations.lock().insert(name.to_owned(), collation.clone());
+        self.0.lock().insert(name.to_owned(), collation.clone());
         Ok(collation)
     }
 }

@@ -10,22 +10,43 @@ use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySqlRow};
 use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
 
-use crate::dialect::{Connection, Executed};
+use super::dialect::MySqlDialect;
+use crate::connection::{Connect, Connection, Executed, Statement};
 use crate::error::{login_refused, mistyped, translate, unavailable};
-use crate::statement::Statement;
+use crate::options::SqlOptions;
 
-pub(super) struct Session {
-    driver: MySqlConnection,
-    /// The name of a lock that the session holds until it ends.
-    token: String,
+pub(super) struct Endpoint {
+    pub(super) options: MySqlConnectOptions,
+    pub(super) url: url::Url,
+    pub(super) password: Option<String>,
+    pub(super) dialect: MySqlDialect,
+    timeout_seconds: u64,
 }
 
-impl Session {
-    /// Returns the session and the server's version.
-    pub(super) async fn open(
-        options: &MySqlConnectOptions,
-        timeout: u64,
-    ) -> Result<(Self, String)> {
+impl Endpoint {
+    pub(super) fn new(options: &SqlOptions) -> Result<Self> {
+        let url = options.server_url()?;
+        let mut parsed =
+            MySqlConnectOptions::from_url(&url).map_err(error)?.disable_statement_logging();
+        let password = options.secret(&url);
+        if let Some(password) = &password {
+            parsed = parsed.password(password);
+        }
+
+        Ok(Self {
+            options: parsed,
+            url,
+            password,
+            dialect: MySqlDialect::default(),
+            timeout_seconds: options.timeout.as_secs().clamp(1, 86_400),
+        })
+    }
+}
+
+#[async_trait]
+impl Connect for Endpoint {
+    async fn connect(&self) -> Result<Box<dyn Connection>> {
+        let timeout = self.timeout_seconds;
         let token = format!("nearcopy {:032x}", rand::random::<u128>());
         // Strict, so that nothing is cut to fit; but whatever can be read can be written back.
         let setup = format!(
@@ -33,10 +54,19 @@ impl Session {
              innodb_lock_wait_timeout = {timeout}, lock_wait_timeout = {timeout} /*M! , max_statement_time = {timeout} */; \
              SELECT version(), get_lock('{token}', 0)"
         );
-        let mut session = Self { driver: options.connect().await.map_err(error)?, token };
+
+        let mut session = Session { driver: self.options.connect().await.map_err(error)?, token };
         let rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
-        Ok((session, rows.iter().flatten().take(1).map(Value::to_string).collect()))
+        let version: String = rows.iter().flatten().take(1).map(Value::to_string).collect();
+        self.dialect.set_version(&version);
+        Ok(Box::new(session))
     }
+}
+
+struct Session {
+    driver: MySqlConnection,
+    /// The name of a lock that the session holds until it ends.
+    token: String,
 }
 
 fn decode(row: &MySqlRow, statement: &Statement) -> Result<Vec<Value>> {
@@ -99,7 +129,7 @@ impl Connection for Session {
     }
 }
 
-pub(super) fn error(error: sqlx::Error) -> Error {
+fn error(error: sqlx::Error) -> Error {
     translate(error, classify)
 }
 

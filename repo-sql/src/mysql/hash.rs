@@ -3,14 +3,15 @@
 use md5::{Digest, Md5};
 use nearcopy_core::{Column, Type, Value};
 
-use crate::repository::Hashing;
+use super::dialect::read;
+use crate::dialect::Hashing;
 
 pub(super) struct Md5Hash;
 
 impl Hashing for Md5Hash {
     fn expression(&self, columns: &[&Column], prefix: &str) -> String {
         let field = |column: &&Column| {
-            let value = super::server::read(column, prefix);
+            let value = read(column, prefix);
             let bytes = match column.ty {
                 Type::Bytes => format!("CAST({value} AS BINARY)"),
                 Type::Timestamp | Type::TimestampTz => {

@@ -6,8 +6,11 @@
 mod catalog;
 mod collation;
 mod connection;
+mod databases;
+mod dialect;
 mod feed;
 mod hash;
+mod native;
 mod server;
 
 pub(crate) use server::MySql;

@@ -6,6 +6,7 @@ use nearcopy_core::backend::Discovered;
 use nearcopy_core::{Case, Collation, Column, ErrorKind, ForeignKey, Index, Order, Result, Type};
 use serde::Deserialize;
 
+use super::native::{PARTITIONED, public_name};
 use crate::connection::Lease;
 
 /// Any change to a row of these catalogs gives it a new `xmin`.
@@ -21,22 +22,6 @@ pub(super) const FINGERPRINT: &str = "
         UNION ALL SELECT xmin FROM pg_enum
         UNION ALL SELECT xmin FROM pg_auth_members
     ) AS changes";
-
-/// A column's `native`: the oid of its type, a hash of its enum labels, and the type to cast to.
-pub(super) struct Native<'a> {
-    pub(super) oid: u32,
-    pub(super) cast: &'a str,
-}
-
-impl<'a> Native<'a> {
-    pub(super) fn of(column: &'a Column) -> Self {
-        let mut parts = column.native.splitn(3, ' ');
-        Self {
-            oid: parts.next().and_then(|oid| oid.parse().ok()).unwrap_or(0),
-            cast: parts.nth(1).unwrap_or("text"),
-        }
-    }
-}
 
 #[derive(Deserialize)]
 struct Listed {
@@ -108,17 +93,13 @@ pub(super) async fn discover(lease: &mut Lease) -> Result<Vec<Discovered>> {
         .collect()
 }
 
-pub(super) fn public_name(schema: &str, name: &str) -> String {
-    if schema == "public" { name.to_owned() } else { format!("{schema}.{name}") }
-}
-
 fn table(listed: Listed) -> Discovered {
     let mut found = Discovered::default();
     let (schema, attributes, tree) =
         (&mut found.schema, listed.columns.unwrap_or_default(), listed.tree.unwrap_or_default());
     schema.name = public_name(&listed.schema, &listed.name);
     schema.origin = vec![listed.schema, listed.name];
-    schema.origin.extend(listed.partitioned.then(|| super::server::PARTITIONED.to_owned()));
+    schema.origin.extend(listed.partitioned.then(|| PARTITIONED.to_owned()));
     schema.columns = attributes.iter().map(column).collect();
     schema.has_triggers = tree.iter().any(|relation| relation.triggers);
     // A rewrite gives a table a new file, and attaching or detaching a partition changes the list.

@@ -14,18 +14,64 @@ use sqlx::query::Query;
 use sqlx::{AssertSqlSafe, ConnectOptions, Row, TypeInfo, ValueRef};
 
 use super::text;
-use crate::dialect::{Connection, Executed};
+use crate::connection::{Connect, Connection, Executed, Statement};
 use crate::error::{login_refused, translate, unavailable};
-use crate::statement::Statement;
+use crate::options::SqlOptions;
 
-pub(super) struct Session {
+/// Identifies a server process for as long as it lives.
+pub(super) const SESSION: &str = "concat('session ', pid, ' ', extract(epoch FROM backend_start))";
+
+pub(super) struct Endpoint {
+    pub(super) options: PgConnectOptions,
+    pub(super) url: url::Url,
+    pub(super) password: Option<String>,
+    timeout: u128,
+}
+
+impl Endpoint {
+    pub(super) fn new(options: &SqlOptions) -> Result<Self> {
+        let url = options.server_url()?;
+        let mut parsed =
+            PgConnectOptions::from_url(&url).map_err(error)?.disable_statement_logging();
+        if let Some(password) = options.secret(&url) {
+            parsed = parsed.password(&password);
+        }
+        if parsed.get_application_name().is_none() {
+            parsed = parsed.application_name("nearcopy");
+        }
+        // sqlx may have found one in PGPASSWORD or the password file, and the feed needs it too.
+        let password = options.secret(&url).or_else(|| options.secret(&parsed.to_url_lossy()));
+        Ok(Self {
+            options: parsed,
+            url,
+            password,
+            timeout: options.timeout.as_millis().min(i32::MAX as u128),
+        })
+    }
+}
+
+#[async_trait]
+impl Connect for Endpoint {
+    async fn connect(&self) -> Result<Box<dyn Connection>> {
+        let settings = format!(
+            "SET bytea_output = hex; SET statement_timeout = {}; SET jit = off",
+            self.timeout
+        );
+        let setup = format!(
+            "{settings}; SELECT {SESSION} FROM pg_stat_activity WHERE pid = pg_backend_pid()"
+        );
+        Ok(Box::new(Session::open(&self.options, setup).await?))
+    }
+}
+
+struct Session {
     driver: PgConnection,
     token: String,
 }
 
 impl Session {
     /// Connects and runs `setup`, which returns the session's token.
-    pub(super) async fn open(options: &PgConnectOptions, setup: String) -> Result<Self> {
+    async fn open(options: &PgConnectOptions, setup: String) -> Result<Self> {
         let refused = |failure| match error(failure) {
             failure if failure.kind() == ErrorKind::MasterUnavailable => failure,
             failure => unavailable(failure.message()),
@@ -90,7 +136,7 @@ impl Connection for Session {
     }
 }
 
-pub(super) fn error(error: sqlx::Error) -> Error {
+fn error(error: sqlx::Error) -> Error {
     translate(error, classify)
 }
 

@@ -5,11 +5,10 @@
 
 use nearcopy_core::{Column, Result, Type, Value};
 
-use super::catalog::Native;
+use super::native::Native;
 use super::text::print_field;
-use crate::connection::Lease;
-use crate::repository::Hashing;
-use crate::statement::Statement;
+use crate::connection::{Lease, Statement};
+use crate::dialect::Hashing;
 
 /// The seed is new for each resync, so two rows that collide once do not do so again.
 pub(super) struct TextHash(i64);

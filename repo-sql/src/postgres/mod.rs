@@ -5,8 +5,10 @@
 
 mod catalog;
 mod connection;
+mod dialect;
 mod feed;
 mod hash;
+mod native;
 mod server;
 mod text;
 

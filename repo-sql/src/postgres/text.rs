@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use nearcopy_core::{DateTime, Result, Table, Type, Value};
 
+use crate::dialect::push_hex;
 use crate::error::mistyped;
 
 /// The values of a record such as `(1,"a b",)`.
@@ -105,7 +106,7 @@ pub(super) fn print(value: &Value, out: &mut String) {
         Value::Decimal(decimal) => out.push_str(decimal.as_str()),
         Value::Bytes(bytes) => {
             out.push_str("\\x");
-            crate::statement::push_hex(bytes, out);
+            push_hex(bytes, out);
         }
         Value::Date(at) => at.write(None, "", out),
         Value::Timestamp(at) => at.write(Some(' '), "", out),

@@ -6,8 +6,9 @@ use async_trait::async_trait;
 use nearcopy_core::backend::{Digests, Expr, Summary};
 use nearcopy_core::{Column, ErrorKind, Key, Result, Row, Table, Type, Value};
 
-use super::sql::Shared;
+use super::database::Database;
 use crate::connection::Cells;
+use crate::dialect::Hashing;
 use crate::statement::MAIN;
 
 /// A power of two. Each changed row costs the keys and hashes of one group.
@@ -15,18 +16,8 @@ const GROUPS: usize = 8192;
 /// The most bytes in the keys of one stretch, all of which may be asked for as members at once.
 const STRETCH_BYTES: u64 = 16 << 20;
 
-/// One hash of up to 64 bits, as an expression for the master and as a function here.
-///
-/// If the two ever disagree, rows are read that need not have been; no difference is missed.
-pub(crate) trait Hashing: Send + Sync {
-    /// The hash of `columns`, each named with `prefix`, as an integer.
-    fn expression(&self, columns: &[&Column], prefix: &str) -> String;
-
-    fn hash(&self, values: &mut dyn Iterator<Item = (&Column, &Value)>) -> u64;
-}
-
-pub(crate) struct TableDigests {
-    shared: Arc<Shared>,
+pub(super) struct TableDigests {
+    database: Arc<Database>,
     table: Table,
     hashing: Box<dyn Hashing>,
     /// Whether the key is one integer, which is its own hash.
@@ -36,30 +27,39 @@ pub(crate) struct TableDigests {
 }
 
 impl TableDigests {
-    pub(crate) fn new(shared: Arc<Shared>, table: Table, hashing: Box<dyn Hashing>) -> Self {
+    pub(super) fn new(database: Arc<Database>, table: Table, hashing: Box<dyn Hashing>) -> Self {
         let (key, prefix) = (Vec::from_iter(table.key_columns()), format!("{MAIN}."));
         let numbered = matches!(key.as_slice(), [column] if column.ty == Type::Int);
         let key_hash = match numbered {
-            true => format!("{prefix}{}", shared.dialect.quote(&key[0].name)),
+            true => format!("{prefix}{}", database.dialect().quote(&key[0].name)),
             false => hashing.expression(&key, &prefix),
         };
         let group = format!("({key_hash} & {})", GROUPS - 1);
         let hash = hashing.expression(&Vec::from_iter(&table.columns), &prefix);
-        Self { shared, table, hashing, numbered, group, hash }
+        Self { database, table, hashing, numbered, group, hash }
     }
 
     /// The key of the `rows`th row after `after`, if there are so many.
     async fn nth_key(&self, after: Option<&Key>, rows: usize) -> Result<Option<Key>> {
         let tables = (&self.table, &self.table.project(&self.table.key));
         let statement =
-            self.shared.writer().page(tables, &Expr::Const(true), after, rows - 1, 1)?;
-        Ok(self.shared.background.lease().await?.rows(&statement).await?.pop().map(|row| row.key()))
+            self.database.writer().page(tables, &Expr::Const(true), after, rows - 1, 1)?;
+        Ok(self
+            .database
+            .pools
+            .background
+            .lease()
+            .await?
+            .rows(&statement)
+            .await?
+            .pop()
+            .map(|row| row.key()))
     }
 
     /// How many of a stretch's rows to take instead, if its keys are too long.
     async fn shortened(&self, after: Option<&Key>, last: Option<&Key>) -> Result<Option<usize>> {
         let length = |column: &Column| {
-            format!("octet_length(concat({MAIN}.{}))", self.shared.dialect.quote(&column.name))
+            format!("octet_length(concat({MAIN}.{}))", self.database.dialect().quote(&column.name))
         };
         let varying = self.table.key_columns().filter(|column| !is_always_short(&column.ty));
         let lengths: Vec<_> = varying.map(length).collect();
@@ -67,10 +67,11 @@ impl TableDigests {
             return Ok(None);
         }
 
-        let mut writer = self.shared.writer();
+        let mut writer = self.database.writer();
         let stretch = writer.stretch(&self.table, &Expr::Const(true), after, last)?;
         let text = format!("SELECT count(*), sum({}) {stretch}", lengths.join(" + "));
-        let found = self.shared.background.lease().await?.one(writer.finish(text, None)).await?;
+        let found =
+            self.database.pools.background.lease().await?.one(writer.finish(text, None)).await?;
         let rows: u64 = found.number(0).unwrap_or(0);
         let bytes: u64 = found.number(1).unwrap_or(0);
 
@@ -118,7 +119,7 @@ impl Digests for TableDigests {
         after: Option<&Key>,
         last: Option<&Key>,
     ) -> Result<Vec<(usize, u64, u64)>> {
-        let mut writer = self.shared.writer();
+        let mut writer = self.database.writer();
         let stretch = writer.stretch(&self.table, &Expr::Const(true), after, last)?;
         let sums = format!(
             "SELECT {} AS g, count(*) AS n, sum({}) AS s {stretch} GROUP BY 1",
@@ -139,7 +140,8 @@ impl Digests for TableDigests {
         };
         // A group that cannot be read is left out, so it differs and is compared row by row.
         Ok(self
-            .shared
+            .database
+            .pools
             .background
             .query(writer.finish(text, None))
             .await?
@@ -154,23 +156,23 @@ impl Digests for TableDigests {
         after: Option<&Key>,
         last: Option<&Key>,
     ) -> Result<Vec<Summary>> {
-        let mut writer = self.shared.writer();
+        let mut writer = self.database.writer();
         let stretch = writer.stretch(&self.table, &Expr::Const(true), after, last)?;
         let mut schema = (*self.table.project(&self.table.key)).clone();
         let names: Vec<_> = schema
             .columns
             .iter()
-            .map(|c| format!("{MAIN}.{}", self.shared.dialect.quote(&c.name)))
+            .map(|c| format!("{MAIN}.{}", self.database.dialect().quote(&c.name)))
             .collect();
         schema.columns.push(Column::new("nearcopy hash", Type::Int));
         let returned = Table::new(schema)?;
         let groups: Vec<_> = groups.iter().map(usize::to_string).collect();
         let text = format!(
             "SELECT {} FROM (SELECT {}, {} AS {} {stretch} AND {} IN ({})) AS hashed",
-            self.shared.dialect.select_list(&returned, ""),
+            self.database.dialect().select_list(&returned, ""),
             names.join(", "),
             self.hash,
-            self.shared.dialect.quote("nearcopy hash"),
+            self.database.dialect().quote("nearcopy hash"),
             self.group,
             groups.join(","),
         );
@@ -182,7 +184,8 @@ impl Digests for TableDigests {
             Some(Value::Null) => Ok(Summary { key: row.key(), hash: None }),
             _ => Err(ErrorKind::Internal.because("a digest is no number")),
         };
-        self.shared
+        self.database
+            .pools
             .background
             .lease()
             .await?

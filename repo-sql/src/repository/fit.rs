@@ -5,13 +5,13 @@ use nearcopy_core::{Column, Error, ErrorKind, Result, Value, Written};
 
 use crate::dialect::Dialect;
 
-pub(crate) fn given(mutation: &Mutation) -> impl Iterator<Item = (&Column, &Value)> {
+pub(super) fn given(mutation: &Mutation) -> impl Iterator<Item = (&Column, &Value)> {
     let columns = mutation.table.columns.iter().enumerate();
     columns.filter_map(|(at, column)| Some((column, mutation.value(at)?)))
 }
 
 /// Names the columns that a refusal may concern, where the master has named only a type.
-pub(crate) fn blame_column(error: Error, mutation: &Mutation) -> Error {
+pub(super) fn blame_column(error: Error, mutation: &Mutation) -> Error {
     let message = error.message();
     if error.kind() != ErrorKind::Invalid || message.to_lowercase().contains("column") {
         return error;
@@ -31,7 +31,7 @@ pub(crate) fn blame_column(error: Error, mutation: &Mutation) -> Error {
 }
 
 /// Refuses a write in which the master took a text for another, without a word.
-pub(crate) fn check_kept(
+pub(super) fn check_kept(
     dialect: &dyn Dialect,
     mutation: &Mutation,
     written: &Written,

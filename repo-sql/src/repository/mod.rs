@@ -1,13 +1,13 @@
 //! A SQL database as a repository, whichever kind of server it is on.
 
+mod catalog;
 mod check;
+mod database;
 mod digest;
 mod fit;
 mod source;
 mod sql;
 mod transaction;
 
-pub(crate) use digest::Hashing;
-pub(crate) use sql::Shared;
 pub use sql::Sql;
 pub use transaction::{LentConnection, SqlConnectionCapability};

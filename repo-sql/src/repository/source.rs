@@ -12,22 +12,30 @@ use nearcopy_core::{
     Error, ErrorKind, Key, Result, Row, Table, TransactionOptions, Value, Versioning,
 };
 
+use super::database::Database;
 use super::digest::TableDigests;
-use super::sql::Sql;
 use crate::connection::Prefix;
 use crate::error::after_commit_was_sent;
 use crate::statement::key_batches;
 
+pub(super) struct Source {
+    database: Arc<Database>,
+}
+
+impl Source {
+    pub(super) fn new(database: Arc<Database>) -> Self {
+        Self { database }
+    }
+}
+
 #[async_trait]
-impl SourceCapability for Sql {
+impl SourceCapability for Source {
     async fn probe(&self) -> Result<Probe> {
-        self.shared.dialect.probe(&mut self.shared.probes.lease().await?).await
+        self.database.server.probe(&mut self.database.pools.probes.lease().await?).await
     }
 
     fn disconnect(&self) {
-        [&self.shared.foreground, &self.shared.background, &self.shared.probes]
-            .iter()
-            .for_each(|pool| pool.disconnect());
+        self.database.pools.disconnect();
     }
 
     async fn scan(
@@ -38,8 +46,8 @@ impl SourceCapability for Sql {
         limit: PageLimit,
     ) -> Result<ScannedPage> {
         let most = limit.rows.clamp(1, i64::MAX as usize);
-        let statement = self.shared.writer().page((table, table), filter, after, 0, most)?;
-        let mut lease = self.shared.background.lease().await?;
+        let statement = self.database.writer().page((table, table), filter, after, 0, most)?;
+        let mut lease = self.database.pools.background.lease().await?;
         let Prefix { rows, is_whole, .. } = lease.rows_up_to(&statement, limit.bytes).await?;
 
         // SQLite allows it, and such rows could be neither told apart nor paged past.
@@ -52,7 +60,7 @@ impl SourceCapability for Sql {
     }
 
     fn scans_in_key_order(&self, table: &Table) -> bool {
-        table.key_columns().all(|column| self.shared.dialect.index_is_exact(column))
+        table.key_columns().all(|column| self.database.dialect().index_is_exact(column))
     }
 
     async fn read(&self, keys: &[(Table, Vec<Key>)], max_bytes: usize) -> Result<Option<Vec<Row>>> {
@@ -61,16 +69,16 @@ impl SourceCapability for Sql {
             batches.extend(key_batches(keys).map(|keys| (table, keys)));
         }
 
-        let mut lease = self.shared.background.lease().await?;
+        let mut lease = self.database.pools.background.lease().await?;
         if batches.len() > 1 {
             lease.in_transaction = true;
-            self.shared.dialect.begin(&mut lease, TransactionOptions::read_only()).await?;
+            self.database.server.begin(&mut lease, TransactionOptions::read_only()).await?;
         }
 
         let mut rows = Vec::new();
         let mut weight = 0;
         for (table, keys) in batches {
-            let statement = self.shared.writer().by_keys(table, keys, false);
+            let statement = self.database.writer().by_keys(table, keys, false);
             let found = lease.rows_up_to(&statement, max_bytes.saturating_sub(weight)).await?;
             weight += found.weight;
             rows.extend(found.rows);
@@ -93,12 +101,12 @@ impl SourceCapability for Sql {
         else {
             return Ok(None);
         };
-        let plain = self.shared.dialect.abilities().exact_returning
+        let plain = self.database.dialect().abilities().exact_returning
             && !table.has_triggers
             && table.row_filter.is_none()
             && !table.key_folds()
             && !super::fit::given(update)
-                .any(|(column, value)| self.shared.dialect.may_alter(column, value))
+                .any(|(column, value)| self.database.dialect().may_alter(column, value))
             && table
                 .key
                 .iter()
@@ -111,8 +119,8 @@ impl SourceCapability for Sql {
             given.iter().filter(|(at, _)| *at != version && !table.key.contains(at)).cloned();
         let values: Vec<_> = others.chain([(version, Value::Int(expected + 1))]).collect();
         let statement =
-            self.shared.writer().update(table, key, &values, &[(version, Value::Int(*expected))]);
-        let mut lease = self.shared.foreground.lease().await?;
+            self.database.writer().update(table, key, &values, &[(version, Value::Int(*expected))]);
+        let mut lease = self.database.pools.foreground.lease().await?;
         let token = lease.connection()?.session().to_owned();
         let update = update.clone();
         let run = async move {
@@ -129,14 +137,20 @@ impl SourceCapability for Sql {
     }
 
     async fn digests(&self, table: &Table) -> Result<Option<Arc<dyn Digests>>> {
-        let hashing =
-            self.shared.dialect.hashing(&mut self.shared.background.lease().await?, table).await?;
+        let hashing = self
+            .database
+            .server
+            .hashing(&mut self.database.pools.background.lease().await?, table)
+            .await?;
         Ok(hashing.map(|hashing| {
-            Arc::new(TableDigests::new(self.shared.clone(), table.clone(), hashing)) as _
+            Arc::new(TableDigests::new(self.database.clone(), table.clone(), hashing)) as _
         }))
     }
 
     async fn outcome(&self, token: &str) -> Result<Outcome> {
-        self.shared.dialect.outcome(&mut self.shared.background.lease().await?, token).await
+        self.database
+            .server
+            .outcome(&mut self.database.pools.background.lease().await?, token)
+            .await
     }
 }

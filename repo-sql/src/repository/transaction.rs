@@ -13,8 +13,8 @@ use nearcopy_core::{
 };
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
+use super::database::Database;
 use super::fit::{blame_column, check_kept};
-use super::sql::Shared;
 use crate::connection::Lease;
 use crate::error::after_commit_was_sent;
 use crate::statement::key_batches;
@@ -55,8 +55,8 @@ impl<C> DerefMut for LentConnection<'_, C> {
     }
 }
 
-pub(crate) struct SqlTransaction {
-    shared: Arc<Shared>,
+pub(super) struct SqlTransaction {
+    database: Arc<Database>,
     token: String,
     read_only: bool,
     session: Arc<Mutex<Session>>,
@@ -81,11 +81,14 @@ impl Session {
 }
 
 impl SqlTransaction {
-    pub(crate) async fn begin(shared: Arc<Shared>, options: TransactionOptions) -> Result<Self> {
+    pub(super) async fn begin(
+        database: Arc<Database>,
+        options: TransactionOptions,
+    ) -> Result<Self> {
         let attempt = async || {
-            let mut lease = shared.foreground.lease().await?;
+            let mut lease = database.pools.foreground.lease().await?;
             lease.in_transaction = true;
-            let begun = shared.dialect.begin(&mut lease, options).await;
+            let begun = database.server.begin(&mut lease, options).await;
             Result::<_>::Ok(begun.map(|token| (lease, token)))
         };
         let (mut lease, token) = match attempt().await? {
@@ -95,7 +98,12 @@ impl SqlTransaction {
         };
         let token = token.unwrap_or(lease.connection()?.session().to_owned());
         let session = Session { lease: Some(lease), failure: None, savepoints: 0, lent: false };
-        Ok(Self { shared, token, read_only: options.read_only, session: Arc::new(session.into()) })
+        Ok(Self {
+            database,
+            token,
+            read_only: options.read_only,
+            session: Arc::new(session.into()),
+        })
     }
 
     /// Runs one call. Unless it ends in a way known to leave no trace, the transaction has failed:
@@ -128,7 +136,7 @@ impl SqlTransaction {
 
     async fn locked(&self, lease: &mut Lease, table: &Table, key: &Key) -> Result<Option<Row>> {
         Ok(lease
-            .rows(&self.shared.writer().by_keys(table, std::slice::from_ref(key), true))
+            .rows(&self.database.writer().by_keys(table, std::slice::from_ref(key), true))
             .await?
             .pop())
     }
@@ -141,7 +149,8 @@ impl SqlTransaction {
         returned: Option<Row>,
         key: Option<Key>,
     ) -> Result<Row> {
-        let final_already = self.shared.dialect.abilities().exact_returning && !table.has_triggers;
+        let final_already =
+            self.database.dialect().abilities().exact_returning && !table.has_triggers;
         let row = match (returned, key) {
             (Some(row), _) if final_already => Some(row),
             (Some(row), _) if row.key().contains(&Value::Null) => {
@@ -159,8 +168,8 @@ impl SqlTransaction {
 
     async fn insert(&self, lease: &mut Lease, mutation: &Mutation) -> Result<Row> {
         let (table, values) = (&mutation.table, mutation.insertion());
-        let statement = self.shared.writer().insert(table, &values);
-        if self.shared.dialect.abilities().insert_returning {
+        let statement = self.database.writer().insert(table, &values);
+        if self.database.dialect().abilities().insert_returning {
             let returned = lease.rows(&statement).await?.pop();
             return self.stored(lease, table, returned, None).await;
         }
@@ -185,7 +194,10 @@ impl SqlTransaction {
         let old = mutation
             .check(key, self.locked(lease, table, key).await?.filter(|row| table.admits(row)))?;
         if let Action::Delete(_) = mutation.action {
-            return match lease.execute(self.shared.writer().delete(table, &[old.key()])).await?.rows
+            return match lease
+                .execute(self.database.writer().delete(table, &[old.key()]))
+                .await?
+                .rows
             {
                 0 => Err(ErrorKind::Constraint
                     .because("a trigger, rule or policy on the master kept the row")),
@@ -196,8 +208,10 @@ impl SqlTransaction {
         if values.is_empty() {
             return Ok(Written::new(Some(old.clone()), Some(old)));
         }
-        let returned =
-            lease.rows(&self.shared.writer().update(table, &old.key(), &values, &[])).await?.pop();
+        let returned = lease
+            .rows(&self.database.writer().update(table, &old.key(), &values, &[]))
+            .await?
+            .pop();
         let part = |at: &usize| {
             values
                 .iter()
@@ -205,7 +219,7 @@ impl SqlTransaction {
                 .map_or(&old.values()[*at], |(_, value)| value)
                 .clone()
         };
-        let key = (!self.shared.dialect.abilities().exact_returning)
+        let key = (!self.database.dialect().abilities().exact_returning)
             .then(|| table.key.iter().map(part).collect());
         let new = self.stored(lease, table, returned, key).await?;
         Ok(Written::new(Some(old), Some(new)))
@@ -215,26 +229,26 @@ impl SqlTransaction {
 #[async_trait]
 impl Reader for SqlTransaction {
     fn catalog(&self) -> Arc<Catalog> {
-        self.shared.catalog.load_full()
+        self.database.catalog.current.load_full()
     }
 
     async fn get(&self, table: &str, key: &Key) -> Result<Option<Row>> {
         self.table(table)?.coerce_key(key)?;
-        self.call(async |lease| self.shared.get(lease, table, key).await).await
+        self.call(async |lease| self.database.get(lease, table, key).await).await
     }
 
     async fn fetch(&self, query: &Query) -> Result<Rows> {
         self.explain(query).await?;
-        self.call(async |lease| self.shared.fetch(lease, query).await).await
+        self.call(async |lease| self.database.fetch(lease, query).await).await
     }
 
     async fn count(&self, query: &Query) -> Result<u64> {
         self.explain(query).await?;
-        self.call(async |lease| self.shared.count(lease, query).await).await
+        self.call(async |lease| self.database.count(lease, query).await).await
     }
 
     async fn explain(&self, query: &Query) -> Result<Plan> {
-        self.shared.explain(query)
+        self.database.explain(query)
     }
 }
 
@@ -248,7 +262,7 @@ impl Transaction for SqlTransaction {
                 .mutate(lease, &mutation)
                 .await
                 .map_err(|error| blame_column(error, &mutation))?;
-            check_kept(&*self.shared.dialect, &mutation, &written)?;
+            check_kept(self.database.dialect(), &mutation, &written)?;
             mutation.check_generated(&written).map(|()| written)
         });
         written.await.map_err(|error| error.in_table(write.table()))
@@ -264,11 +278,11 @@ impl Transaction for SqlTransaction {
             let mut deleted = Vec::new();
             for keys in key_batches(&keys) {
                 let mut rows =
-                    lease.rows(&self.shared.writer().by_keys(&table, keys, true)).await?;
+                    lease.rows(&self.database.writer().by_keys(&table, keys, true)).await?;
                 rows.retain(|row| table.admits(row));
                 if !rows.is_empty() {
                     let keys: Vec<_> = rows.iter().map(Row::key).collect();
-                    lease.execute(self.shared.writer().delete(&table, &keys)).await?;
+                    lease.execute(self.database.writer().delete(&table, &keys)).await?;
                 }
                 deleted.extend(rows);
             }
@@ -278,14 +292,14 @@ impl Transaction for SqlTransaction {
     }
 
     async fn truncate(&self, table: &str) -> Result<u64> {
-        let statement = self.shared.writer().delete_all(&self.writable(table)?)?;
+        let statement = self.database.writer().delete_all(&self.writable(table)?)?;
         self.call(async |lease| Ok(lease.execute(statement).await?.rows))
             .await
             .map_err(|error| error.in_table(table))
     }
 
     async fn next_value(&self, _: &str, sequence: &str) -> Result<i64> {
-        self.call(async |lease| self.shared.dialect.next_value(lease, sequence).await).await
+        self.call(async |lease| self.database.server.next_value(lease, sequence).await).await
     }
 
     async fn savepoint(&self) -> Result<()> {

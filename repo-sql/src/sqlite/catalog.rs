@@ -6,13 +6,9 @@ use nearcopy_core::{
     Type,
 };
 
-use super::Sqlite;
-use crate::connection::Lease;
+use super::dialect::SqliteDialect;
+use crate::connection::{Lease, Statement};
 use crate::dialect::Dialect;
-use crate::statement::Statement;
-
-/// A column's `native` is the database's encoding. Only this one sorts by code point.
-pub(super) const UTF8: &str = "UTF-8";
 
 const TABLES: &str = "
     SELECT s.name, instr(upper(s.sql), 'COLLATE'), l.strict, l.wr, (SELECT encoding FROM pragma_encoding),
@@ -31,7 +27,7 @@ const REFERENCES: &str = "
     FROM pragma_foreign_key_list(?1) f JOIN sqlite_schema s ON s.name = f.`table` COLLATE NOCASE AND s.type = 'table'
     ORDER BY f.id, f.seq";
 
-pub(super) async fn discover(dialect: &Sqlite, lease: &mut Lease) -> Result<Vec<Discovered>> {
+pub(super) async fn discover(lease: &mut Lease) -> Result<Vec<Discovered>> {
     let mut found = Vec::new();
     for listed in lease.query(TABLES).await? {
         let mut table = Discovered::default();
@@ -51,7 +47,7 @@ pub(super) async fn discover(dialect: &Sqlite, lease: &mut Lease) -> Result<Vec<
                 || (place == 1 && declared.eq_ignore_ascii_case("integer") && !listed.flag(3));
             (column.declared, column.native) = (declared, listed.text(4));
             if listed.number(1) != Some(0) {
-                match collation(dialect, lease, &name, &column.name).await {
+                match collation(lease, &name, &column.name).await {
                     Ok(collation) => column.collation = collation,
                     Err(error) if error.kind() == ErrorKind::Invalid => {
                         column.differences.push(error.message().to_owned())
@@ -97,13 +93,8 @@ async fn indexes_and_references(lease: &mut Lease, schema: &mut TableSchema) -> 
 }
 
 /// No pragma tells a column's collation, but a union takes that of its first column.
-async fn collation(
-    dialect: &Sqlite,
-    lease: &mut Lease,
-    table: &str,
-    column: &str,
-) -> Result<Collation> {
-    let (table, column) = (dialect.quote(table), dialect.quote(column));
+async fn collation(lease: &mut Lease, table: &str, column: &str) -> Result<Collation> {
+    let (table, column) = (SqliteDialect.quote(table), SqliteDialect.quote(column));
     let samples = "UNION SELECT 'a' UNION SELECT 'A' UNION SELECT 'a ' UNION SELECT 'a  '";
     Ok(
         match lease

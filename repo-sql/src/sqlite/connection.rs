@@ -1,6 +1,8 @@
 //! Running statements on SQLite, where each value has a type of its own.
 
 use std::any::Any;
+use std::path::PathBuf;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::StreamExt;
@@ -8,17 +10,65 @@ use futures::stream::BoxStream;
 use nearcopy_core::{Error, ErrorKind, Result, Value};
 use sqlx::error::DatabaseError;
 use sqlx::query::Query;
-use sqlx::sqlite::{Sqlite, SqliteArguments, SqliteConnection, SqliteRow};
-use sqlx::{AssertSqlSafe, Row, TypeInfo, ValueRef};
+use sqlx::sqlite::{Sqlite, SqliteArguments, SqliteConnectOptions, SqliteConnection, SqliteRow};
+use sqlx::{AssertSqlSafe, ConnectOptions, Row, TypeInfo, ValueRef};
 
-use crate::dialect::{Connection, Executed};
+use crate::connection::{Connect, Connection, Executed, Statement};
 use crate::error::{translate, unavailable};
-use crate::statement::Statement;
+use crate::options::SqlOptions;
 
-pub(super) struct Session {
-    pub(super) driver: SqliteConnection,
+/// How many rows sqlx's worker thread may read ahead. It counts rows, whatever they weigh.
+const READ_AHEAD: usize = 4;
+
+pub(super) struct Endpoint {
+    options: SqliteConnectOptions,
+    path: PathBuf,
+}
+
+impl Endpoint {
+    pub(super) fn new(options: &SqlOptions) -> Result<Self> {
+        if options.url.contains(":memory:") || options.url.contains("mode=memory") {
+            return Err(Error::invalid("a SQLite master must be a file"));
+        }
+        let parsed: SqliteConnectOptions = options.url.trim().parse().map_err(error)?;
+        let timeout = options.timeout.min(Duration::from_secs(86_400));
+        let options = parsed
+            .create_if_missing(false)
+            .busy_timeout(timeout)
+            .row_buffer_size(READ_AHEAD)
+            .disable_statement_logging();
+        Ok(Self { path: options.get_filename().to_owned(), options })
+    }
+
+    /// What tells this file from one that is put in its place.
+    pub(super) fn identity(&self) -> Result<String> {
+        let file = self
+            .path
+            .metadata()
+            .map_err(|error| unavailable(format_args!("{}: {error}", self.path.display())))?;
+        #[cfg(unix)]
+        let number = std::os::unix::fs::MetadataExt::ino(&file);
+        #[cfg(not(unix))]
+        let number = 0;
+        let created =
+            file.created().ok().and_then(|at| at.duration_since(std::time::UNIX_EPOCH).ok());
+        Ok(format!("file {number} of {}", created.unwrap_or_default().as_nanos()))
+    }
+}
+
+#[async_trait]
+impl Connect for Endpoint {
+    async fn connect(&self) -> Result<Box<dyn Connection>> {
+        let identity = self.identity()?;
+        let driver = self.options.connect().await.map_err(error)?;
+        Ok(Box::new(Session { driver, identity }))
+    }
+}
+
+struct Session {
+    driver: SqliteConnection,
     /// The file that was opened.
-    pub(super) identity: String,
+    identity: String,
 }
 
 fn bound(statement: &Statement) -> Query<'static, Sqlite, SqliteArguments> {
@@ -78,7 +128,7 @@ pub(super) fn error(error: sqlx::Error) -> Error {
     translate(error, classify)
 }
 
-pub(super) fn classify(error: &dyn DatabaseError) -> Error {
+fn classify(error: &dyn DatabaseError) -> Error {
     let (code, message) =
         (error.code().and_then(|code| code.parse::<u32>().ok()).unwrap_or(0), error.message());
     let gone = ["no such table", "no such column", "has no column named"]

@@ -7,4 +7,4 @@ mod write;
 mod writer;
 
 pub(crate) use batch::key_batches;
-pub(crate) use writer::{MAIN, Statement, Writer, push_hex};
+pub(crate) use writer::{MAIN, Writer};

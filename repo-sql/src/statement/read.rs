@@ -3,7 +3,8 @@
 use nearcopy_core::backend::{Expr, Resolved};
 use nearcopy_core::{Key, Result, Table};
 
-use super::writer::{MAIN, Statement, Writer};
+use super::writer::{MAIN, Writer};
+use crate::connection::Statement;
 
 impl Writer<'_> {
     fn select_list(&self, table: &Table) -> String {

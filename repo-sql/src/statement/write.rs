@@ -3,7 +3,8 @@
 use nearcopy_core::backend::Expr;
 use nearcopy_core::{Key, Result, Table, Value};
 
-use super::writer::{MAIN, Statement, Writer};
+use super::writer::{MAIN, Writer};
+use crate::connection::Statement;
 
 impl Writer<'_> {
     fn returning(self, mut text: String, table: &Table, wanted: bool) -> Statement {

@@ -1,53 +1,12 @@
 //! The parts that all statements are written from.
 
-use nearcopy_core::{Column, Error, ErrorKind, Key, Result, Row, Table, Value};
+use nearcopy_core::{Column, Key, Table, Value};
 
+use crate::connection::Statement;
 use crate::dialect::Dialect;
 
 /// The alias of the table that a statement is about.
 pub(crate) const MAIN: &str = "t0";
-
-#[derive(Clone, Default)]
-pub(crate) struct Statement {
-    pub(crate) text: String,
-    pub(crate) parameters: Vec<Value>,
-    /// The table whose select list it returns.
-    pub(crate) returns: Option<Table>,
-}
-
-impl Statement {
-    pub(crate) fn with(
-        text: impl Into<String>,
-        parameters: impl IntoIterator<Item = impl Into<Value>>,
-    ) -> Self {
-        Self {
-            text: text.into(),
-            parameters: parameters.into_iter().map(Into::into).collect(),
-            returns: None,
-        }
-    }
-
-    pub(crate) fn row(&self, values: Vec<Value>) -> Result<Row> {
-        let table = self
-            .returns
-            .clone()
-            .ok_or_else(|| ErrorKind::Internal.because("a statement has no table"))?;
-        Row::new(table, values)
-    }
-
-    pub(crate) fn blame(&self, error: Error) -> Error {
-        match &self.returns {
-            Some(table) => error.in_table(&table.name),
-            None => error,
-        }
-    }
-}
-
-impl<T: Into<String>> From<T> for Statement {
-    fn from(text: T) -> Self {
-        Self { text: text.into(), ..Self::default() }
-    }
-}
 
 /// Writes one statement. Parameters are numbered, so its parts can be written in any order.
 pub(crate) struct Writer<'a> {
@@ -106,9 +65,4 @@ impl<'a> Writer<'a> {
         };
         format!("({})", keys.iter().map(equal).collect::<Vec<_>>().join(" OR "))
     }
-}
-
-pub(crate) fn push_hex(bytes: &[u8], out: &mut String) {
-    let digit = |nibble: u8| char::from(b"0123456789abcdef"[usize::from(nibble)]);
-    out.extend(bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]));
 }

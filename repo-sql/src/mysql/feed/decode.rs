@@ -16,11 +16,11 @@ use nearcopy_core::backend::{Change, FeedEvent};
 use nearcopy_core::capability::Position;
 use nearcopy_core::{Catalog, ErrorKind, Key, Result, Table};
 
-use super::binlog::{Binlog, position};
+use super::position::position;
 use super::value::{Cell, ColumnReader};
 use crate::error::unavailable;
-use crate::mysql::MySql;
-use crate::repository::Shared;
+use crate::mysql::databases::Databases;
+use crate::server::CurrentCatalog;
 
 const HEARTBEATS: [u8; 2] = [27, 41];
 const XA_PREPARE: u8 = 38;
@@ -32,18 +32,28 @@ const MARIADB_COMPRESSED: std::ops::RangeInclusive<u8> = 165..=171;
 /// The server cannot read its log from where it was asked to.
 const UNREADABLE: u16 = 1236;
 
+/// What the decoder has found out about the log.
+#[derive(Default)]
+pub(super) struct Progress {
+    /// A position within the last transaction whose rows were delivered.
+    pub(super) delivered: AtomicU64,
+    /// A position that the server refused to read from.
+    pub(super) refused: AtomicU64,
+}
+
 pub(super) fn events(
-    binlog: &Binlog,
     stream: BinlogStream,
     start: Position,
+    databases: Databases,
+    current: CurrentCatalog,
+    progress: Arc<Progress>,
 ) -> BoxStream<'static, Result<FeedEvent>> {
     let decoder = Decoder {
-        dialect: binlog.dialect.clone(),
-        shared: binlog.shared.clone(),
+        databases,
+        current,
         catalog: Arc::default(),
         readers: HashMap::new(),
-        delivered: binlog.delivered.clone(),
-        refused: binlog.refused.clone(),
+        progress,
         at: start,
         committed: start,
         state: State::Between,
@@ -55,13 +65,13 @@ pub(super) fn events(
             .ok_or_else(|| unavailable("the binary log ended"))?
             .map_err(|error| {
                 if matches!(&error, mysql_async::Error::Server(error) if error.code == UNREADABLE) {
-                    decoder.refused.store(decoder.committed.0, Relaxed);
+                    decoder.progress.refused.store(decoder.committed.0, Relaxed);
                 }
                 unavailable(error)
             })?;
         let mut events = Vec::new();
         decoder.decode(&event, &stream, &mut events).map_err(|error| {
-            decoder.refused.store(decoder.committed.0, Relaxed);
+            decoder.progress.refused.store(decoder.committed.0, Relaxed);
             ErrorKind::Internal.because(format!("the binary log is unreadable: {error}"))
         })?;
         Result::<_>::Ok(Some((stream::iter(events).map(Ok), (stream, decoder))))
@@ -80,12 +90,12 @@ enum State {
 }
 
 struct Decoder {
-    dialect: Arc<MySql>,
-    shared: Arc<Shared>,
+    databases: Databases,
+    current: CurrentCatalog,
+    /// The catalog that the readers were made for.
     catalog: Arc<Catalog>,
     readers: HashMap<String, Vec<ColumnReader>>,
-    delivered: Arc<AtomicU64>,
-    refused: Arc<AtomicU64>,
+    progress: Arc<Progress>,
     at: Position,
     committed: Position,
     state: State,
@@ -98,7 +108,7 @@ impl Decoder {
         stream: &BinlogStream,
         out: &mut Vec<FeedEvent>,
     ) -> std::io::Result<()> {
-        let (kind, catalog) = (event.header().event_type_raw(), self.shared.catalog.load_full());
+        let (kind, catalog) = (event.header().event_type_raw(), self.current.load_full());
         if !Arc::ptr_eq(&catalog, &self.catalog) {
             (self.catalog, self.readers) = (catalog, HashMap::new());
         }
@@ -178,10 +188,10 @@ impl Decoder {
                 self.distrust(|table| table.origin.first().is_some_and(names), out)
             }
             ["truncate", name] | ["truncate", "table", name]
-                if self.catalog.get(&self.dialect.public_name(database, name)).is_some()
+                if self.catalog.get(&self.databases.public_name(database, name)).is_some()
                     && text.contains(name) =>
             {
-                let table = self.catalog.get(&self.dialect.public_name(database, name));
+                let table = self.catalog.get(&self.databases.public_name(database, name));
                 out.extend(table.map(|table| FeedEvent::Change(Change::Truncate(table.clone()))));
             }
             _ => self.distrust(named, out),
@@ -196,14 +206,14 @@ impl Decoder {
             return self.distrust(|_| true, out);
         };
         let Some(table) =
-            self.catalog.get(&self.dialect.public_name(&map.database_name(), &map.table_name()))
+            self.catalog.get(&self.databases.public_name(&map.database_name(), &map.table_name()))
         else {
             return;
         };
         if super::value::obstacle(table).is_some() {
             return;
         }
-        self.delivered.store(self.at.0, Relaxed);
+        self.progress.delivered.store(self.at.0, Relaxed);
         let readers = self
             .readers
             .entry(table.name.clone())

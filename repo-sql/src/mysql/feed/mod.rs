@@ -1,9 +1,10 @@
 //! Following MySQL and MariaDB through the row binlog.
-//!
-//! A position is the number of a binlog file in its upper half, and an offset in its lower.
 
 mod binlog;
+mod client;
 mod decode;
+mod position;
+mod prerequisites;
 mod value;
 
 pub(super) use binlog::Binlog;

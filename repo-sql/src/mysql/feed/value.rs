@@ -4,8 +4,9 @@ use mysql_async::Value as Logged;
 use mysql_async::binlog::value::BinlogValue;
 use nearcopy_core::{Column, DateTime, Table, Type, Value};
 
-use crate::mysql::catalog::{labels, native, width};
+use crate::dialect::push_hex;
 use crate::mysql::connection::parse;
+use crate::mysql::native::{labels, native, width};
 
 pub(super) enum Cell {
     Known(Value),
@@ -124,7 +125,7 @@ impl ColumnReader {
             .into(),
             (Logged::Bytes(bytes), "uuid") => {
                 let mut digits = String::new();
-                crate::statement::push_hex(&padded(bytes, 16), &mut digits);
+                push_hex(&padded(bytes, 16), &mut digits);
                 Type::Uuid.coerce(digits.into()).ok()?
             }
             (Logged::Bytes(bytes), _) if charset == "latin1" => parse(

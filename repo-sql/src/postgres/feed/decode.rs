@@ -8,34 +8,30 @@ use futures::{StreamExt, TryStreamExt};
 use nearcopy_core::backend::{Change, FeedEvent};
 use nearcopy_core::capability::Position;
 use nearcopy_core::{Catalog, ErrorKind, Key, Result, Table, Value};
-use parking_lot::Mutex;
 use pg_walstream::{
     ColumnInfo, LogicalReplicationMessage as Message, LogicalReplicationParser, TupleData,
 };
-use pgwire_replication::{ReplicationClient, ReplicationEvent};
+use pgwire_replication::ReplicationEvent;
 
-use super::Slot;
+use super::delivered::Delivered;
 use super::read_ahead::ReadAhead;
-use crate::postgres::catalog::Native;
+use crate::postgres::native::{Native, public_name};
 use crate::postgres::text;
-use crate::repository::Shared;
-
-/// Only the latest transactions can still be invisible, unless a synchronous standby is away.
-const MAX_DELIVERED: usize = 100_000;
+use crate::server::CurrentCatalog;
 
 pub(super) fn events(
-    slot: &Slot,
-    client: ReplicationClient,
+    log: ReadAhead,
+    current: CurrentCatalog,
+    delivered: Arc<Delivered>,
 ) -> BoxStream<'static, Result<FeedEvent>> {
     let decoder = Decoder {
-        shared: slot.shared.clone(),
-        catalog: slot.shared.catalog.load_full(),
-        delivered: slot.delivered.clone(),
+        catalog: current.load_full(),
+        current,
+        delivered,
         parser: LogicalReplicationParser::with_protocol_version(1),
         relations: HashMap::new(),
         in_transaction: false,
     };
-    let log = ReadAhead::start(client, slot.acknowledged.subscribe());
     let batches = stream::try_unfold((log, decoder), |(mut log, mut decoder)| async move {
         let mut events = Vec::new();
         while events.is_empty() {
@@ -57,7 +53,7 @@ struct Relation {
 impl Relation {
     fn bind(&mut self, catalog: &Catalog) {
         let [schema, name] = &self.origin;
-        let table = catalog.get(&crate::postgres::catalog::public_name(schema, name));
+        let table = catalog.get(&public_name(schema, name));
         self.target = table.filter(|table| table.origin.starts_with(&self.origin)).map(|table| {
             let place = |column: &nearcopy_core::Column| match self
                 .columns
@@ -74,9 +70,10 @@ impl Relation {
 }
 
 struct Decoder {
-    shared: Arc<Shared>,
+    current: CurrentCatalog,
+    /// The catalog that the relations are bound to. It changes only between transactions.
     catalog: Arc<Catalog>,
-    delivered: Arc<Mutex<Vec<u32>>>,
+    delivered: Arc<Delivered>,
     parser: LogicalReplicationParser,
     relations: HashMap<u32, Relation>,
     in_transaction: bool,
@@ -87,12 +84,9 @@ impl Decoder {
         match event {
             ReplicationEvent::Begin { xid, .. } => {
                 self.in_transaction = true;
-                let mut delivered = self.delivered.lock();
-                if delivered.len() >= MAX_DELIVERED {
-                    delivered.drain(..MAX_DELIVERED / 2);
-                }
-                delivered.push(xid);
-                let catalog = self.shared.catalog.load_full();
+                self.delivered.push(xid);
+
+                let catalog = self.current.load_full();
                 if !Arc::ptr_eq(&catalog, &self.catalog) {
                     self.relations.values_mut().for_each(|relation| relation.bind(&catalog));
                     self.catalog = catalog;

@@ -1,6 +1,8 @@
 //! Following PostgreSQL through a logical replication slot.
 
+mod client;
 mod decode;
+mod delivered;
 mod prerequisites;
 mod publication;
 mod read_ahead;

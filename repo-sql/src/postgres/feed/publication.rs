@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use nearcopy_core::capability::{Finding, Severity};
 use nearcopy_core::{Catalog, Error, ErrorKind, Result, Table};
 
-use super::Slot;
-use crate::connection::Lease;
+use crate::connection::{Cells, Lease, Statement};
 use crate::dialect::Dialect;
-use crate::statement::Statement;
+use crate::options::Follow;
+use crate::postgres::dialect::PostgresDialect;
 
 /// A publication with this name is taken to be meant for all sidecars.
 const SHARED: &str = "nearcopy";
@@ -20,6 +20,9 @@ const PUBLICATIONS: &str = "
 const TABLES: &str = "
     SELECT schemaname::text, tablename::text, to_jsonb(t) ->> 'rowfilter' IS NULL, to_jsonb(t) ->> 'attnames'
     FROM pg_publication_tables t WHERE pubname = $1";
+/// Returns a row if there was such a slot.
+pub(super) const DROP_SLOT: &str = "
+    SELECT pg_drop_replication_slot(slot_name)::text FROM pg_replication_slots WHERE slot_name = $1";
 const WRITERS: &str = "
     SELECT virtualtransaction FROM pg_locks
     WHERE mode = 'RowExclusiveLock' AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
@@ -33,7 +36,18 @@ pub(super) struct Publication {
     complete: bool,
 }
 
-impl Slot {
+/// Finds the publication for a slot, and keeps it up to date if it is ours.
+pub(super) struct Publisher {
+    follow: Follow,
+    /// For each table that was just published, the transactions that were writing to it then.
+    joining: tokio::sync::Mutex<BTreeMap<String, Option<Vec<String>>>>,
+}
+
+impl Publisher {
+    pub(super) fn new(follow: Follow) -> Self {
+        Self { follow, joining: Default::default() }
+    }
+
     pub(super) async fn publication(&self, lease: &mut Lease) -> Result<Publication> {
         let (given, slot) = (self.follow.publication.as_deref(), self.follow.slot.as_str());
         let found = lease
@@ -56,7 +70,7 @@ impl Slot {
         name: &str,
     ) -> Result<BTreeMap<[String; 2], Option<Vec<String>>>> {
         let tables = lease.query(Statement::with(TABLES, [name])).await?;
-        let columns = |cells: &crate::connection::Cells| {
+        let columns = |cells: &Cells| {
             if cells.flag(2) { serde_json::from_str(&cells.text(3)).ok() } else { Some(Vec::new()) }
         };
         Ok(tables.iter().map(|cells| ([cells.text(0), cells.text(1)], columns(cells))).collect())
@@ -64,10 +78,10 @@ impl Slot {
 
     fn creation(&self, name: &str, catalog: &Catalog) -> String {
         let followable = catalog.tables().into_iter().filter(|table| table.unfollowable.is_none());
-        let tables: Vec<_> = followable.map(|table| self.dialect.source(&table)).collect();
+        let tables: Vec<_> = followable.map(|table| PostgresDialect.source(&table)).collect();
         format!(
             "CREATE PUBLICATION {} FOR TABLE {} {WITH};",
-            self.dialect.quote(name),
+            PostgresDialect.quote(name),
             tables.join(", ")
         )
     }
@@ -80,10 +94,10 @@ impl Slot {
     ) -> Result<BTreeMap<String, String>> {
         let mut joining = self.joining.lock().await;
         let publication = self.publication(lease).await?;
-        let quoted = self.dialect.quote(&publication.name);
+        let quoted = PostgresDialect.quote(&publication.name);
         if !publication.exists && publication.ours {
             // A slot cannot read past the part of the log in which its publication did not exist.
-            lease.execute(self.about_slot("SELECT pg_drop_replication_slot(slot_name)::text FROM pg_replication_slots WHERE slot_name = $1")).await?;
+            lease.execute(Statement::with(DROP_SLOT, [self.follow.slot.as_str()])).await?;
             let hint = |error: Error| {
                 error
                     .context(format_args!("have an owner run `{}`", self.creation(SHARED, catalog)))
@@ -98,7 +112,7 @@ impl Slot {
         let mut left_out = BTreeMap::new();
         for table in catalog.tables() {
             let addition =
-                format!("ALTER PUBLICATION {quoted} ADD TABLE {}", self.dialect.source(&table));
+                format!("ALTER PUBLICATION {quoted} ADD TABLE {}", PostgresDialect.source(&table));
             let reason = match (&table.unfollowable, published.remove(&origin(&table))) {
                 (Some(reason), entry) => {
                     published.extend(entry.map(|entry| (origin(&table), entry)));
@@ -130,7 +144,7 @@ impl Slot {
         }
         // A published table that has no replica identity would refuse the master's own updates.
         for [schema, name] in published.keys().filter(|_| publication.ours) {
-            let (schema, name) = (self.dialect.quote(schema), self.dialect.quote(name));
+            let (schema, name) = (PostgresDialect.quote(schema), PostgresDialect.quote(name));
             if let Some(error) =
                 alter(lease, &format!("ALTER PUBLICATION {quoted} DROP TABLE ONLY {schema}.{name}"))
                     .await?
@@ -150,7 +164,8 @@ impl Slot {
     ) -> Result<bool> {
         let Some(mut earlier) = joining.get(&table.name).cloned() else { return Ok(false) };
         for _ in 0..20 {
-            let writers = lease.query(Statement::with(WRITERS, [self.dialect.name(table)])).await?;
+            let writers =
+                lease.query(Statement::with(WRITERS, [PostgresDialect.name(table)])).await?;
             let writers = writers.iter().map(|writer| writer.text(0));
             let open: Vec<_> = writers
                 .filter(|writer| earlier.as_ref().is_none_or(|earlier| earlier.contains(writer)))
@@ -166,14 +181,10 @@ impl Slot {
         Ok(true)
     }
 
-    pub(super) async fn check_publication(
-        &self,
-        lease: &mut Lease,
-        catalog: &Catalog,
-    ) -> Result<Vec<Finding>> {
+    pub(super) async fn check(&self, lease: &mut Lease, catalog: &Catalog) -> Result<Vec<Finding>> {
         let publication = self.publication(lease).await?;
         let published = self.published(lease, &publication.name).await?;
-        let quoted = self.dialect.quote(&publication.name);
+        let quoted = PostgresDialect.quote(&publication.name);
         let may_create =
             lease.one("SELECT has_database_privilege(current_database(), 'CREATE')").await?.flag(0);
         let mut findings = Vec::new();
@@ -184,7 +195,7 @@ impl Slot {
         {
             let owns = Statement::with(
                 "SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = $1::regclass",
-                [self.dialect.name(table)],
+                [PostgresDialect.name(table)],
             );
             if !(publication.ours
                 && (may_create || publication.exists)
@@ -200,7 +211,7 @@ impl Slot {
                 }
                 findings.push(finding.fix(format!(
                     "ALTER PUBLICATION {quoted} ADD TABLE {};",
-                    self.dialect.source(table)
+                    PostgresDialect.source(table)
                 )));
             }
         }

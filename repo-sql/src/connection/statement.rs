@@ -1,0 +1,45 @@
+//! A statement that is ready to be sent.
+
+use nearcopy_core::{Error, ErrorKind, Result, Row, Table, Value};
+
+#[derive(Clone, Default)]
+pub(crate) struct Statement {
+    pub(crate) text: String,
+    pub(crate) parameters: Vec<Value>,
+    /// The table whose select list it returns.
+    pub(crate) returns: Option<Table>,
+}
+
+impl Statement {
+    pub(crate) fn with(
+        text: impl Into<String>,
+        parameters: impl IntoIterator<Item = impl Into<Value>>,
+    ) -> Self {
+        Self {
+            text: text.into(),
+            parameters: parameters.into_iter().map(Into::into).collect(),
+            returns: None,
+        }
+    }
+
+    pub(crate) fn row(&self, values: Vec<Value>) -> Result<Row> {
+        let table = self
+            .returns
+            .clone()
+            .ok_or_else(|| ErrorKind::Internal.because("a statement has no table"))?;
+        Row::new(table, values)
+    }
+
+    pub(crate) fn blame(&self, error: Error) -> Error {
+        match &self.returns {
+            Some(table) => error.in_table(&table.name),
+            None => error,
+        }
+    }
+}
+
+impl<T: Into<String>> From<T> for Statement {
+    fn from(text: T) -> Self {
+        Self { text: text.into(), ..Self::default() }
+    }
+}

@@ -1,0 +1,145 @@
+//! MySQL's SQL.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use nearcopy_core::{Column, Table, Type, Value};
+
+use super::native::{labels, native};
+use crate::dialect::{Abilities, Dialect, push_hex};
+
+#[derive(Default)]
+pub(super) struct MySqlDialect {
+    /// A URL does not tell, so each new connection does.
+    is_mariadb: AtomicBool,
+}
+
+impl MySqlDialect {
+    pub(super) fn set_version(&self, version: &str) {
+        self.is_mariadb.store(version.contains("MariaDB"), Relaxed);
+    }
+
+    pub(super) fn is_mariadb(&self) -> bool {
+        self.is_mariadb.load(Relaxed)
+    }
+}
+
+pub(super) fn quote(name: &str) -> String {
+    format!("`{}`", name.replace('`', "``"))
+}
+
+fn hex(prefix: &str, bytes: &[u8]) -> String {
+    let mut literal = format!("{prefix}X'");
+    push_hex(bytes, &mut literal);
+    literal + "'"
+}
+
+pub(super) fn string(text: &str) -> String {
+    hex("_utf8mb4 ", text.as_bytes())
+}
+
+/// The expression that a column is read by.
+pub(super) fn read(column: &Column, prefix: &str) -> String {
+    let name = format!("{prefix}{}", quote(&column.name));
+    match column.ty {
+        // These would come as bytes, padded with zeros, or rounded to six digits.
+        Type::Int | Type::Decimal => format!("{name} + 0"),
+        Type::Float32 | Type::Float64 => format!("{name} + 0e0"),
+        _ => name,
+    }
+}
+
+impl Dialect for MySqlDialect {
+    fn abilities(&self) -> Abilities {
+        Abilities {
+            insert_returning: self.is_mariadb(),
+            exact_returning: false,
+            row_comparison: false,
+        }
+    }
+
+    fn quote(&self, name: &str) -> String {
+        quote(name)
+    }
+
+    fn select_list(&self, table: &Table, prefix: &str) -> String {
+        table.columns.iter().map(|column| read(column, prefix)).collect::<Vec<_>>().join(", ")
+    }
+
+    fn value(&self, column: &Column, value: &Value, _: &mut Vec<Value>) -> String {
+        match value {
+            Value::Null => "NULL".into(),
+            Value::Int(int) => int.to_string(),
+            Value::Decimal(decimal) if decimal.is_finite() => decimal.to_string(),
+            // The server widens a FLOAT to compare it, so the literal must be that very double.
+            Value::Float(float) if float.is_finite() && column.ty == Type::Float32 => {
+                format!("{:e}", f64::from(*float as f32))
+            }
+            Value::Float(float) if float.is_finite() => format!("{float:e}"),
+            Value::Bytes(bytes) => hex("_binary ", bytes),
+            Value::Date(_) | Value::Timestamp(_) | Value::TimestampTz(_) => {
+                format!("'{}'", value.to_string().replace('T', " ").trim_end_matches('Z'))
+            }
+            text => string(&text.to_string()),
+        }
+    }
+
+    fn index_value(&self, column: &Column, value: &Value, parameters: &mut Vec<Value>) -> String {
+        // An ENUM or SET sorts by its number, and compares by that only with a number.
+        match (labels(column), value.as_str()) {
+            (Some((labels, false)), Some(text)) => {
+                labels.iter().position(|label| label == text).map_or(0, |at| at + 1).to_string()
+            }
+            (Some((labels, true)), Some(text)) => {
+                let bits = text
+                    .split(',')
+                    .filter_map(|member| labels.iter().position(|label| label == member));
+                bits.fold(0_u128, |sum, bit| sum | 1 << bit.min(64)).to_string()
+            }
+            _ => self.value(column, value, parameters),
+        }
+    }
+
+    fn exact(&self, column: &Column, expression: &str) -> String {
+        match column.ty {
+            Type::Text | Type::Enum | Type::Uuid | Type::Other => {
+                format!("CAST(CONVERT({expression} USING utf8mb4) AS BINARY)")
+            }
+            _ => expression.to_owned(),
+        }
+    }
+
+    fn index_is_exact(&self, column: &Column) -> bool {
+        column.ty.has_order() && !matches!(column.ty, Type::Text | Type::Uuid)
+    }
+
+    fn may_alter(&self, column: &Column, value: &Value) -> bool {
+        // A number is taken for a label's place, and a collation may confuse two labels.
+        let is_number = value.as_str().is_some_and(|text| text.parse::<u64>().is_ok());
+        matches!(native(column).0, "enum" | "set") && (is_number || column.unlogged)
+    }
+
+    fn starts_with(&self, column: &Column, expression: &str, prefix: &str) -> String {
+        format!(
+            "LEFT({}, LENGTH({prefix})) = CAST({prefix} AS BINARY)",
+            self.exact(column, expression)
+        )
+    }
+
+    fn nulls_last(&self, expression: &str, descending: bool) -> String {
+        let direction = if descending { " DESC" } else { "" };
+        format!("ISNULL({expression}){direction}, {expression}{direction}")
+    }
+
+    fn is_null(&self, expression: &str) -> String {
+        // In a condition, `IS NULL` also finds zero dates.
+        format!("{expression} <=> NULL")
+    }
+
+    fn lock_clause(&self) -> &'static str {
+        " FOR UPDATE"
+    }
+
+    fn no_values(&self) -> &'static str {
+        "() VALUES ()"
+    }
+}

@@ -1,0 +1,82 @@
+//! PostgreSQL's SQL.
+
+use nearcopy_core::{Column, Table, Type, Value};
+
+use super::native::{Native, PARTITIONED};
+use super::text;
+use crate::dialect::{Abilities, Dialect};
+
+pub(super) struct PostgresDialect;
+
+impl Dialect for PostgresDialect {
+    fn abilities(&self) -> Abilities {
+        Abilities { insert_returning: true, exact_returning: true, row_comparison: true }
+    }
+
+    fn source(&self, table: &Table) -> String {
+        // A table that inherits is copied as one of its own, and may repeat its parent's keys.
+        format!(
+            "{}{}",
+            if table.origin.get(2).is_some_and(|kind| kind == PARTITIONED) { "" } else { "ONLY " },
+            self.name(table)
+        )
+    }
+
+    fn select_list(&self, table: &Table, prefix: &str) -> String {
+        let names: Vec<_> = table
+            .columns
+            .iter()
+            .map(|column| format!("{prefix}{}", self.quote(&column.name)))
+            .collect();
+        format!("ROW({})::text", names.join(", "))
+    }
+
+    fn value(&self, column: &Column, value: &Value, parameters: &mut Vec<Value>) -> String {
+        let mut printed = String::new();
+        text::print(value, &mut printed);
+        parameters.push(if value.is_null() { Value::Null } else { printed.into() });
+        // No cast has a length, so that too long a value is refused rather than cut.
+        let cast = match (&column.ty, value) {
+            (Type::Int, Value::Int(_)) if value.as_i64().is_none() => "numeric",
+            (Type::Int, _) => "int8",
+            _ => Native::of(column).cast,
+        };
+        format!("${}::{cast}", parameters.len())
+    }
+
+    fn exact(&self, column: &Column, expression: &str) -> String {
+        match column.ty {
+            Type::Text if Native::of(column).cast != "bpchar" => {
+                format!("{expression}::text COLLATE \"C\"")
+            }
+            // A cast to text would drop padding, and is not always what the type prints.
+            Type::Text | Type::Enum | Type::Other => {
+                format!(
+                    "(CASE num_nulls({expression}) WHEN 0 THEN format('%s', {expression}) END COLLATE \"C\")"
+                )
+            }
+            _ => expression.to_owned(),
+        }
+    }
+
+    fn index_is_exact(&self, column: &Column) -> bool {
+        column.ty.has_order() && column.ty != Type::Text
+    }
+
+    fn comparable(&self, column: &Column, expression: &str) -> String {
+        if column.ty == Type::Enum { format!("{expression}::text") } else { expression.to_owned() }
+    }
+
+    fn may_alter(&self, column: &Column, _: &Value) -> bool {
+        matches!(Native::of(column).cast, "name" | "\"char\"")
+    }
+
+    fn starts_with(&self, column: &Column, expression: &str, prefix: &str) -> String {
+        format!("starts_with({}, {prefix})", self.exact(column, expression))
+    }
+
+    fn lock_clause(&self) -> &'static str {
+        // Unlike FOR UPDATE, it does not hold up inserts of rows that refer to this one.
+        " FOR NO KEY UPDATE OF t0"
+    }
+}

@@ -1,0 +1,27 @@
+//! How a schema records what only PostgreSQL needs to know of a table or column.
+
+use nearcopy_core::Column;
+
+/// The third part of the origin of a partitioned table.
+pub(super) const PARTITIONED: &str = "partitioned";
+
+/// The name that a table goes by here.
+pub(super) fn public_name(schema: &str, name: &str) -> String {
+    if schema == "public" { name.to_owned() } else { format!("{schema}.{name}") }
+}
+
+/// A column's `native`: the oid of its type, a hash of its enum labels, and the type to cast to.
+pub(super) struct Native<'a> {
+    pub(super) oid: u32,
+    pub(super) cast: &'a str,
+}
+
+impl<'a> Native<'a> {
+    pub(super) fn of(column: &'a Column) -> Self {
+        let mut parts = column.native.splitn(3, ' ');
+        Self {
+            oid: parts.next().and_then(|oid| oid.parse().ok()).unwrap_or(0),
+            cast: parts.nth(1).unwrap_or("text"),
+        }
+    }
+}

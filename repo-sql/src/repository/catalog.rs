@@ -1,0 +1,105 @@
+//! Keeping the catalog as the master has it, with what the options and the program add.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nearcopy_core::backend::blocking;
+use nearcopy_core::{Catalog, Index, Result, Selection};
+use tokio::sync::Mutex;
+
+use crate::connection::{Lease, Pools};
+use crate::server::{CurrentCatalog, Server};
+
+const SECOND_LOOK: Duration = Duration::from_millis(200);
+
+pub(super) struct CatalogCache {
+    pub(super) current: CurrentCatalog,
+    selection: Selection,
+    /// Its lock keeps an older reading of the catalog from replacing a newer one.
+    basis: Mutex<Basis>,
+}
+
+/// What the catalog was made from, besides the options.
+#[derive(Default)]
+struct Basis {
+    fingerprint: Option<String>,
+    declared: BTreeMap<String, Declaration>,
+}
+
+/// What a program has declared for one table.
+pub(super) struct Declaration {
+    pub(super) version: Option<String>,
+    pub(super) indexes: Vec<Index>,
+}
+
+impl CatalogCache {
+    pub(super) fn new(selection: Selection) -> Self {
+        Self { current: Arc::default(), selection, basis: Mutex::default() }
+    }
+
+    /// Takes effect at the next refresh.
+    pub(super) async fn declare(&self, table: &str, declaration: Declaration) {
+        let mut basis = self.basis.lock().await;
+        basis.declared.insert(table.to_owned(), declaration);
+        basis.fingerprint = None;
+    }
+
+    pub(super) async fn refresh(&self, server: &dyn Server, pools: &Pools) -> Result<Arc<Catalog>> {
+        let mut basis = self.basis.lock().await;
+        let known = self.current.load_full();
+        let mut lease = pools.background.lease().await?;
+        let fingerprint = server.fingerprint(&mut lease).await?;
+        if fingerprint.is_some() && fingerprint == basis.fingerprint {
+            return Ok(known);
+        }
+
+        let mut fresh = self.discover(server, &mut lease, &basis).await?;
+        // MySQL leaves out a table while it is being altered, so a loss is believed only twice.
+        if known.tables().iter().any(|table| fresh.get(&table.name).is_none()) {
+            tokio::time::sleep(SECOND_LOOK).await;
+            fresh = self.discover(server, &mut lease, &basis).await?;
+        }
+
+        if fresh != *known {
+            if let (None, Some(warning)) =
+                (self.unused_version(&known), self.unused_version(&fresh))
+            {
+                tracing::warn!("{warning}");
+            }
+            self.current.store(Arc::new(fresh));
+        }
+        basis.fingerprint = fingerprint;
+        Ok(self.current.load_full())
+    }
+
+    /// A mistyped version column would otherwise switch locking off without a word.
+    pub(super) fn unused_version(&self, catalog: &Catalog) -> Option<String> {
+        let name = self.selection.version_column.as_ref()?;
+        let tables = catalog.tables();
+        let unused = !tables.is_empty() && tables.iter().all(|table| table.position(name).is_err());
+        unused.then(|| format!("no table has the version column {name:?}"))
+    }
+
+    async fn discover(
+        &self,
+        server: &dyn Server,
+        lease: &mut Lease,
+        basis: &Basis,
+    ) -> Result<Catalog> {
+        let discovered = server.discover(lease).await?;
+        let mut selection = self.selection.clone();
+        for table in discovered.iter().map(|found| &found.schema) {
+            let Some(Declaration { version, indexes }) = basis.declared.get(&table.name) else {
+                continue;
+            };
+            // A declaration outlives its columns, and must not keep the table from being used.
+            let has = |name: &String| table.position(name).is_ok();
+            let usable = |index: &&Index| index.columns.iter().all(|part| has(&part.column));
+            let rules = selection.tables.entry(table.name.clone()).or_default();
+            rules.version_column = rules.version_column.take().or(version.clone().filter(has));
+            rules.indexes.extend(indexes.iter().filter(usable).cloned());
+        }
+        blocking(move || Ok(selection.apply(&discovered))).await
+    }
+}

@@ -1,0 +1,64 @@
+//! SQLite's SQL.
+
+use nearcopy_core::{Case, Column, Table, Value};
+
+use crate::dialect::{Abilities, Dialect};
+
+/// A column's `native` is the database's encoding. Only this one sorts by code point.
+const UTF8: &str = "UTF-8";
+
+pub(super) struct SqliteDialect;
+
+impl Dialect for SqliteDialect {
+    fn abilities(&self) -> Abilities {
+        Abilities { insert_returning: true, exact_returning: false, row_comparison: true }
+    }
+
+    fn select_list(&self, table: &Table, prefix: &str) -> String {
+        table
+            .columns
+            .iter()
+            .map(|column| format!("{prefix}{}", self.quote(&column.name)))
+            .collect::<Vec<_>>()
+            .join(", ")
+    }
+
+    fn quote(&self, name: &str) -> String {
+        // In double quotes, the name of a column that has been dropped would be read as a string.
+        format!("`{}`", name.replace('`', "``"))
+    }
+
+    fn value(&self, _: &Column, value: &Value, parameters: &mut Vec<Value>) -> String {
+        parameters.push(value.clone());
+        format!("?{}", parameters.len())
+    }
+
+    fn exact(&self, column: &Column, expression: &str) -> String {
+        if column.collation.is_exact() {
+            expression.to_owned()
+        } else {
+            format!("{expression} COLLATE BINARY")
+        }
+    }
+
+    fn index_is_exact(&self, column: &Column) -> bool {
+        column.collation.is_exact() && column.native == UTF8
+    }
+
+    fn subquery(&self, column: &Column, query: &str) -> String {
+        // A subquery does not pass on its column's collation.
+        match (column.collation.case, column.collation.ignore_trailing_spaces) {
+            (Case::Sensitive, false) => format!("({query})"),
+            (_, true) => format!("({query}) COLLATE RTRIM"),
+            (_, false) => format!("({query}) COLLATE NOCASE"),
+        }
+    }
+
+    fn starts_with(&self, _: &Column, expression: &str, prefix: &str) -> String {
+        format!("typeof({expression}) = 'text' AND instr({expression}, {prefix}) = 1")
+    }
+
+    fn lock_clause(&self) -> &'static str {
+        ""
+    }
+}
