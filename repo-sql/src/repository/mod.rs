@@ -5,9 +5,12 @@ mod check;
 mod database;
 mod digest;
 mod fit;
+mod lend;
+mod mutate;
+mod session;
 mod source;
 mod sql;
 mod transaction;
 
+pub use lend::{LentConnection, SqlConnectionCapability};
 pub use sql::Sql;
-pub use transaction::{LentConnection, SqlConnectionCapability};

@@ -7,7 +7,7 @@ use super::writer::Writer;
 
 impl Writer<'_> {
     /// The condition that the row of `table` at `alias` belongs to it and passes `filter`.
-    pub(crate) fn condition(
+    pub(super) fn condition(
         &mut self,
         table: &Table,
         alias: &str,

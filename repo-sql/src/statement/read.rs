@@ -67,7 +67,7 @@ impl Writer<'_> {
     }
 
     /// The clauses that find the rows above `after` and up to `last`, in the master's own order.
-    pub(crate) fn stretch(
+    pub(super) fn stretch(
         &mut self,
         table: &Table,
         filter: &Expr,

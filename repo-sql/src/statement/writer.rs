@@ -6,7 +6,7 @@ use crate::connection::Statement;
 use crate::dialect::Dialect;
 
 /// The alias of the table that a statement is about.
-pub(crate) const MAIN: &str = "t0";
+pub(super) const MAIN: &str = "t0";
 
 /// Writes one statement. Parameters are numbered, so its parts can be written in any order.
 pub(crate) struct Writer<'a> {
@@ -20,7 +20,7 @@ impl<'a> Writer<'a> {
         Self { dialect, parameters: Vec::new(), aliases: 0 }
     }
 
-    pub(crate) fn finish(self, text: String, returns: Option<&Table>) -> Statement {
+    pub(super) fn finish(self, text: String, returns: Option<&Table>) -> Statement {
         Statement { text, parameters: self.parameters, returns: returns.cloned() }
     }
 
@@ -32,7 +32,7 @@ impl<'a> Writer<'a> {
         self.dialect.value(column, value, &mut self.parameters)
     }
 
-    pub(crate) fn from(&self, table: &Table) -> String {
+    pub(super) fn from(&self, table: &Table) -> String {
         format!("{} AS {MAIN}", self.dialect.source(table))
     }
 
