@@ -94,7 +94,7 @@ Example:\n  nearcopy detach --master postgres://app@localhost/shop")]
 #[derive(Args)]
 pub(super) struct Demo {
     /// Where the shop and its copy are kept
-    #[arg(long, value_name = "DIR", default_value = super::demo::DIRECTORY)]
+    #[arg(long, value_name = "DIR", default_value = "nearcopy-demo")]
     pub(super) data: PathBuf,
     /// The address to serve on [default: 127.0.0.1:7070]
     #[arg(long, value_name = "ADDR", env = "NEARCOPY_LISTEN")]

@@ -7,9 +7,7 @@ use nearcopy_core::Result;
 
 use super::args::Demo;
 use super::output::print;
-use crate::Stacks;
-
-pub(super) const DIRECTORY: &str = "nearcopy-demo";
+use crate::stacks::Stacks;
 
 pub(super) async fn run(demo: Demo, stacks: &impl Stacks) -> Result<()> {
     let directory = std::path::absolute(&demo.data)?;

@@ -8,6 +8,8 @@ mod output;
 mod resync;
 mod serve;
 mod setup;
+mod signals;
+mod verdict;
 
 use std::process::ExitCode;
 
@@ -15,15 +17,8 @@ use clap::{CommandFactory, Parser};
 use nearcopy_core::{Error, ErrorKind, Result};
 
 use self::args::{Arguments, Command};
-use crate::Stacks;
-
-/// How a command that did its work came out.
-#[derive(Clone, Copy, PartialEq)]
-enum Verdict {
-    Fine,
-    /// Drift was found, or a check failed.
-    Wrong,
-}
+use self::verdict::Verdict;
+use crate::stacks::Stacks;
 
 /// Runs the command that the process's arguments give. Exit 0 is success, 1 is drift or a failed
 /// check, and 2 is any other error.

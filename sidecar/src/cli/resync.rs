@@ -6,16 +6,17 @@ use indicatif::{ProgressBar, ProgressStyle};
 use nearcopy_core::{Error, Result};
 use serde_json::{Value, json};
 
-use super::Verdict;
 use super::args::Resync;
 use super::client::{Client, encoded};
 use super::inspect::text;
 use super::output::{print, table};
+use super::signals::Signals;
+use super::verdict::Verdict;
 use crate::service::from_json;
 
 pub(super) async fn run(options: &Resync, dry_run: bool) -> Result<Verdict> {
     let client = Client::new(&options.remote)?;
-    let mut interrupt = super::serve::Signals::listen()?;
+    let mut interrupt = Signals::listen()?;
     let Resync { tables, filter, speed, full, rows_per_second, .. } = options;
     let request = json!({ "tables": tables, "filter": filter, "speed": speed, "full": full, "rows_per_second": rows_per_second, "dry_run": dry_run });
     let parameters: String =

@@ -10,41 +10,14 @@ use nearcopy_core::capability::{HealthCapability, ShutdownCapability};
 use nearcopy_core::{Error, Repository, RepositoryExt, Result};
 use tracing_subscriber::EnvFilter;
 
-use crate::Stacks;
-use crate::http::{Listener, Metrics, serve};
+use super::signals::Signals;
+use crate::http::{Listener, Metrics, route_names, serve};
+use crate::stacks::Stacks;
 
 /// The libraries log each retry and each flush.
 const QUIET: &str = "fjall=error,lsm_tree=error,sfa=error,sqlx=error,pgwire_replication=off,pg_walstream=off,mysql_async=off,rustls=error";
 /// The free space that a failed store needs before it is opened again.
 const HEADROOM: usize = 8 << 20;
-
-/// SIGTERM and Ctrl-C.
-pub(super) struct Signals(#[cfg(unix)] [tokio::signal::unix::Signal; 2]);
-
-impl Signals {
-    #[cfg(unix)]
-    pub(super) fn listen() -> Result<Self> {
-        use tokio::signal::unix::{SignalKind, signal};
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
-    }
-
-    #[cfg(unix)]
-    pub(super) async fn next(&mut self) {
-        futures::future::select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
-    }
-
-    #[cfg(not(unix))]
-    pub(super) fn listen() -> Result<Self> {
-        Ok(Self())
-    }
-
-    #[cfg(not(unix))]
-    pub(super) async fn next(&mut self) {
-        if tokio::signal::ctrl_c().await.is_err() {
-            std::future::pending::<()>().await;
-        }
-    }
-}
 
 /// The threads that answer requests. They are apart from the background work, so that it holds up no
 /// read, and have half the cores, since the application runs on the same machine.
@@ -109,8 +82,11 @@ pub(super) async fn run(
             tracing::debug!(%error, "cannot raise the limit on open files");
         }
     }
-    let (mut signals, metrics, listener) =
-        (Signals::listen()?, Arc::new(Metrics::install()?), Listener::bind(config).await?);
+    let (mut signals, metrics, listener) = (
+        Signals::listen()?,
+        Arc::new(Metrics::install(route_names())?),
+        Listener::bind(config).await?,
+    );
     let (mut repository, mut when_ready) = (stacks.start(config).await?, Some(when_ready));
     let front = Front::new()?;
     tracing::info!("listening on {}", listener.url);

@@ -7,10 +7,10 @@ use nearcopy_config::Config;
 use nearcopy_core::capability::{CatalogCapability, CheckCapability, Severity};
 use nearcopy_core::{Error, RepositoryExt, Result};
 
-use super::Verdict;
 use super::args::Settings;
 use super::output::{print, printable};
-use crate::Stacks;
+use super::verdict::Verdict;
+use crate::stacks::Stacks;
 
 pub(super) async fn init(settings: Settings, force: bool, stacks: &impl Stacks) -> Result<()> {
     let file = settings.config.as_deref().unwrap_or(Path::new(Config::FILE));

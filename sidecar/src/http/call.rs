@@ -8,16 +8,16 @@ use hyper::body::{Body, Incoming};
 use hyper::header::{AsHeaderName, CONTENT_TYPE};
 use nearcopy_core::{Error, ErrorKind, Input, Integers, Result};
 
-use super::routes::Route;
-use super::server::Server;
+use super::context::Context;
 use crate::service::{Fields, Members, Rights, from_json};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Call<'a> {
-    pub(super) server: &'a Server,
+    pub(super) context: &'a Context,
     pub(super) rights: Rights,
-    route: &'static Route,
+    /// The route's path, with its placeholders.
+    pattern: &'static str,
     request: &'a mut Request<Incoming>,
 }
 
@@ -28,12 +28,12 @@ fn decoded(text: impl AsRef<[u8]>, what: &str) -> Result<String> {
 
 impl<'a> Call<'a> {
     pub(super) fn new(
-        server: &'a Server,
+        context: &'a Context,
         rights: Rights,
-        route: &'static Route,
+        pattern: &'static str,
         request: &'a mut Request<Incoming>,
     ) -> Self {
-        Self { server, rights, route, request }
+        Self { context, rights, pattern, request }
     }
 
     pub(super) fn header(&self, name: impl AsHeaderName) -> Option<&str> {
@@ -42,7 +42,7 @@ impl<'a> Call<'a> {
 
     /// The segments of the path, from the route's `nth` placeholder on.
     fn segments(&self, nth: usize) -> impl Iterator<Item = Result<String>> {
-        let parts = self.route.path.as_bytes().split(|byte| *byte == b'/');
+        let parts = self.pattern.as_bytes().split(|byte| *byte == b'/');
         let place = parts.enumerate().filter(|(_, part)| part.starts_with(b"{")).nth(nth);
         let segments = self.request.uri().path().as_bytes().split(|byte| *byte == b'/');
         segments
@@ -96,7 +96,7 @@ impl<'a> Call<'a> {
 
     /// The JSON object in the body, unless that is empty.
     pub(super) async fn body(&mut self) -> Result<Option<Members>> {
-        let limit = self.server.config.max_body;
+        let limit = self.context.config.max_body;
         let too_large = || {
             ErrorKind::TooLarge.because(format!("a body may have at most {limit}; see max_body"))
         };

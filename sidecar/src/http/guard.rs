@@ -6,7 +6,7 @@ use hyper::Request;
 use hyper::header::{AUTHORIZATION, HOST, HeaderMap, ORIGIN};
 use nearcopy_core::{ErrorKind, Result};
 
-use super::server::Server;
+use super::context::Context;
 
 pub(super) fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
     let (scheme, token) =
@@ -14,7 +14,7 @@ pub(super) fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
     scheme.eq_ignore_ascii_case(b"bearer ").then(|| token.trim_ascii())
 }
 
-pub(super) fn check_browser<B>(server: &Server, request: &Request<B>) -> Result<()> {
+pub(super) fn check_browser<B>(context: &Context, request: &Request<B>) -> Result<()> {
     let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or("?"));
     let host = header(HOST).unwrap_or("localhost");
     let name = host
@@ -24,9 +24,9 @@ pub(super) fn check_browser<B>(server: &Server, request: &Request<B>) -> Result<
     // A page can point a name of its own at this address. It cannot know a token, or reach a Unix socket.
     let trusted = name.eq_ignore_ascii_case("localhost")
         || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-        || !server.access.is_open()
-        || server.config.listen.starts_with("unix:")
-        || server.config.allowed_hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(name));
+        || !context.access.is_open()
+        || context.config.listen.starts_with("unix:")
+        || context.config.allowed_hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(name));
     if !trusted {
         return Err(ErrorKind::Forbidden.because(
             "the Host header names another host; use localhost, or list it in allowed_hosts",

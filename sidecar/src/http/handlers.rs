@@ -25,7 +25,7 @@ fn aged(Aged(body, age): Aged<String>) -> Response {
 
 pub(super) async fn get_row(call: &mut Call<'_>) -> Result<Response> {
     let Aged(found, age) = call
-        .server
+        .context
         .service
         .get(&call.rights, &call.subject()?, &call.key()?, &mut call.parameters()?)
         .await?;
@@ -44,7 +44,7 @@ pub(super) async fn get_row(call: &mut Call<'_>) -> Result<Response> {
 }
 
 async fn rows(call: &mut Call<'_>, mut fields: Fields) -> Result<Response> {
-    let (service, table) = (&call.server.service, call.subject()?);
+    let (service, table) = (&call.context.service, call.subject()?);
     if call.header(ACCEPT).is_some_and(|accepted| accepted.contains(NDJSON)) {
         let Aged(lines, age) = service.stream(&call.rights, &table, &mut fields).await?;
         return Ok(reply::stream(NDJSON, impatient(lines)).aged(age));
@@ -82,17 +82,17 @@ pub(super) async fn query(call: &mut Call<'_>) -> Result<Response> {
 
 pub(super) async fn count(call: &mut Call<'_>) -> Result<Response> {
     let mut fields = call.fields().await?;
-    call.server.service.count(&call.rights, &call.subject()?, &mut fields).await.map(aged)
+    call.context.service.count(&call.rights, &call.subject()?, &mut fields).await.map(aged)
 }
 
 pub(super) async fn explain(call: &mut Call<'_>) -> Result<Response> {
     let mut fields = call.fields().await?;
-    call.server.service.explain(&call.rights, &call.subject()?, &mut fields).await.map(aged)
+    call.context.service.explain(&call.rights, &call.subject()?, &mut fields).await.map(aged)
 }
 
 pub(super) async fn reads(call: &mut Call<'_>) -> Result<Response> {
     let mut fields = call.fields().await?;
-    call.server.service.reads(&call.rights, &mut fields).await.map(aged)
+    call.context.service.reads(&call.rights, &mut fields).await.map(aged)
 }
 
 async fn write(call: &mut Call<'_>, verb: Verb) -> Result<Response> {
@@ -110,7 +110,7 @@ async fn write(call: &mut Call<'_>, verb: Verb) -> Result<Response> {
         row,
         if_match: call.header(IF_MATCH),
     };
-    let (row, commit) = call.server.service.write(&call.rights, order).await?;
+    let (row, commit) = call.context.service.write(&call.rights, order).await?;
     let Some(row) = row else { return Ok(reply::empty(StatusCode::NO_CONTENT).committed(commit)) };
     let mut json = String::new();
     row.write_json(style.integers, &mut json);
@@ -157,18 +157,18 @@ pub(super) async fn delete_row(call: &mut Call<'_>) -> Result<Response> {
 pub(super) async fn delete_rows(call: &mut Call<'_>) -> Result<Response> {
     let mut fields = call.fields().await?;
     let (json, commit) =
-        call.server.service.delete(&call.rights, &call.subject()?, &mut fields).await?;
+        call.context.service.delete(&call.rights, &call.subject()?, &mut fields).await?;
     Ok(reply::json(json).committed(commit))
 }
 
 pub(super) async fn transaction(call: &mut Call<'_>) -> Result<Response> {
     let mut fields = call.fields().await?;
-    let (json, commit) = call.server.service.transact(&call.rights, &mut fields).await?;
+    let (json, commit) = call.context.service.transact(&call.rights, &mut fields).await?;
     Ok(reply::json(json).committed(commit))
 }
 
 pub(super) async fn changes(call: &mut Call<'_>) -> Result<Response> {
-    let notices = call.server.service.changes(
+    let notices = call.context.service.changes(
         &call.rights,
         &mut call.parameters()?,
         call.header("last-event-id"),
@@ -182,20 +182,20 @@ pub(super) async fn changes(call: &mut Call<'_>) -> Result<Response> {
     });
     let events = stream::iter([": subscribed\n\n".to_owned()])
         .chain(events)
-        .take_until(call.server.closing.clone().cancelled_owned());
+        .take_until(call.context.closing.clone().cancelled_owned());
     Ok(reply::stream("text/event-stream", events.map(Ok)))
 }
 
 pub(super) async fn tables(call: &mut Call<'_>) -> Result<Response> {
-    call.server.service.tables(&call.rights).map(reply::json)
+    call.context.service.tables(&call.rights).map(reply::json)
 }
 
 pub(super) async fn table(call: &mut Call<'_>) -> Result<Response> {
-    call.server.service.table(&call.rights, &call.subject()?).map(reply::json)
+    call.context.service.table(&call.rights, &call.subject()?).map(reply::json)
 }
 
 pub(super) async fn status(call: &mut Call<'_>) -> Result<Response> {
-    call.server.service.status(&call.rights).map(reply::json)
+    call.context.service.status(&call.rights).map(reply::json)
 }
 
 fn job(report: &ResyncReport) -> Result<Response> {
@@ -204,8 +204,8 @@ fn job(report: &ResyncReport) -> Result<Response> {
 
 pub(super) async fn start_resync(call: &mut Call<'_>) -> Result<Response> {
     let mut fields = call.fields().await?;
-    let (started, wait) = call.server.service.start_resync(&call.rights, &mut fields)?;
-    if wait && let Some(report) = call.server.closing.run_until_cancelled(started.wait()).await {
+    let (started, wait) = call.context.service.start_resync(&call.rights, &mut fields)?;
+    if wait && let Some(report) = call.context.closing.run_until_cancelled(started.wait()).await {
         return job(&report);
     }
     let report = started.report();
@@ -215,17 +215,17 @@ pub(super) async fn start_resync(call: &mut Call<'_>) -> Result<Response> {
 
 pub(super) async fn resyncs(call: &mut Call<'_>) -> Result<Response> {
     let reports: Vec<_> =
-        call.server.service.resyncs(&call.rights)?.iter().map(|job| job.report()).collect();
+        call.context.service.resyncs(&call.rights)?.iter().map(|job| job.report()).collect();
     to_json(&serde_json::json!({ "resyncs": reports })).map(reply::json)
 }
 
 pub(super) async fn resync(call: &mut Call<'_>) -> Result<Response> {
-    job(&call.server.service.resync(&call.rights, &call.subject()?)?.report())
+    job(&call.context.service.resync(&call.rights, &call.subject()?)?.report())
 }
 
 pub(super) async fn set_resync_speed(call: &mut Call<'_>) -> Result<Response> {
     let (mut fields, found) =
-        (call.fields().await?, call.server.service.resync(&call.rights, &call.subject()?)?);
+        (call.fields().await?, call.context.service.resync(&call.rights, &call.subject()?)?);
     let speed = fields.take("speed")?;
     fields.finish()?;
     found.set_speed(speed.ok_or_else(|| Error::invalid("give `speed`, above 0 and at most 1"))?)?;
@@ -233,14 +233,14 @@ pub(super) async fn set_resync_speed(call: &mut Call<'_>) -> Result<Response> {
 }
 
 pub(super) async fn cancel_resync(call: &mut Call<'_>) -> Result<Response> {
-    let found = call.server.service.resync(&call.rights, &call.subject()?)?;
+    let found = call.context.service.resync(&call.rights, &call.subject()?)?;
     found.cancel();
     job(&found.wait().await)
 }
 
 pub(super) async fn backup(call: &mut Call<'_>) -> Result<Response> {
     let mut fields = call.fields().await?;
-    call.server.service.backup(&call.rights, &mut fields).await.map(reply::json)
+    call.context.service.backup(&call.rights, &mut fields).await.map(reply::json)
 }
 
 pub(super) async fn healthz(_: &mut Call<'_>) -> Result<Response> {
@@ -248,7 +248,7 @@ pub(super) async fn healthz(_: &mut Call<'_>) -> Result<Response> {
 }
 
 pub(super) async fn readyz(call: &mut Call<'_>) -> Result<Response> {
-    match call.server.service.health.is_ready() {
+    match call.context.service.health.is_ready() {
         true => Ok(reply::text(StatusCode::OK, "text/plain", "ready\n")),
         false => {
             Err(ErrorKind::NotReady.because("the first copy is not whole yet; see /v1/status"))
@@ -261,12 +261,12 @@ pub(super) async fn metrics(call: &mut Call<'_>) -> Result<Response> {
     Ok(reply::text(
         StatusCode::OK,
         "text/plain; version=0.0.4; charset=utf-8",
-        call.server.metrics.render(&call.server.service),
+        call.context.metrics.render(&call.context.service),
     ))
 }
 
-pub(super) async fn openapi(_: &mut Call<'_>) -> Result<Response> {
-    super::openapi::document().map(reply::json)
+pub(super) async fn openapi(call: &mut Call<'_>) -> Result<Response> {
+    Ok(reply::json(call.context.openapi.clone()))
 }
 
 pub(super) async fn page(_: &mut Call<'_>) -> Result<Response> {

@@ -14,7 +14,6 @@ use nearcopy_core::capability::{
 };
 use nearcopy_core::{ErrorKind, RepositoryExt, Result};
 
-use super::routes::ROUTES;
 use crate::service::Service;
 
 const BUCKETS: [f64; 12] =
@@ -46,7 +45,7 @@ pub(crate) struct Metrics {
 }
 
 impl Metrics {
-    pub(crate) fn install() -> Result<Self> {
+    pub(crate) fn install(routes: impl Iterator<Item = &'static str>) -> Result<Self> {
         let installed = PrometheusBuilder::new()
             .set_buckets(&BUCKETS)
             .and_then(PrometheusBuilder::install_recorder);
@@ -72,8 +71,8 @@ impl Metrics {
             "The time until a response's headers are ready."
         );
         describe_counter!("nearcopy_responses_total", "Responses, by the class of their status.");
-        let routes = ROUTES.iter().map(|route| route.name).chain(["none"]);
         let latencies = routes
+            .chain(["none"])
             .map(|route| histogram!("nearcopy_request_duration_seconds", "route" => route))
             .collect();
         Ok(Self {
@@ -85,7 +84,7 @@ impl Metrics {
     }
 
     pub(super) fn record(&self, route: Option<usize>, status: StatusCode, took: Duration) {
-        self.latencies[route.unwrap_or(ROUTES.len())].record(took);
+        self.latencies[route.unwrap_or(self.latencies.len() - 1)].record(took);
         self.responses[usize::from(status.as_u16() / 100).clamp(2, 5) - 2].increment(1);
     }
 

@@ -1,6 +1,8 @@
 //! The HTTP front: listening, guarding, routing, and status codes.
 
 mod call;
+mod context;
+mod dispatch;
 mod guard;
 mod handlers;
 mod listener;
@@ -12,4 +14,5 @@ mod server;
 
 pub(crate) use listener::{Connection, Listener, check};
 pub(crate) use metrics::Metrics;
+pub(crate) use routes::route_names;
 pub(crate) use server::serve;

@@ -111,6 +111,11 @@ impl Route {
     }
 }
 
+/// The names of the routes, in the order of their numbers.
+pub(crate) fn route_names() -> impl Iterator<Item = &'static str> {
+    ROUTES.iter().map(|route| route.name)
+}
+
 /// The route and its number, or else the methods that the path does take.
 pub(super) fn find(
     method: &Method,

@@ -1,0 +1,74 @@
+//! One request's way to its handler: find the route, admit the caller, and answer any error.
+
+use std::time::{Duration, Instant};
+
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use hyper::header::{CONNECTION, EXPECT};
+use hyper::{Request, StatusCode};
+use nearcopy_core::Result;
+
+use super::call::Call;
+use super::context::Context;
+use super::guard;
+use super::reply::{self, Response, ResponseExt};
+use super::routes::{self, Route};
+use crate::service::Rights;
+
+/// How long the rest of a refused body is read for.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub(super) async fn respond(context: &Context, mut request: Request<Incoming>) -> Response {
+    let began = Instant::now();
+    let route = routes::find(request.method(), request.uri().path());
+    let number = route.as_ref().ok().map(|(number, _)| *number);
+    let response =
+        match (admit(context, &request, route.as_ref().ok().map(|(_, route)| *route)), route) {
+            (Err(refusal), _) => *refusal,
+            (Ok(_), Err(allowed)) => reply::no_route(&allowed),
+            (Ok(rights), Ok((_, route))) => {
+                let mut call = Call::new(context, rights, route.path, &mut request);
+                let result = (route.handler)(&mut call).await;
+                result.unwrap_or_else(|error| reply::problem(&error, call.integers()))
+            }
+        };
+
+    context.metrics.record(number, response.status(), began.elapsed());
+    if request.body().is_end_stream() || Box::pin(discard_body(request)).await {
+        return response;
+    }
+    response.with(CONNECTION, "close")
+}
+
+/// Reads what is left of a refused body, and tells whether it ended. A client that is cut off while
+/// it sends would never see the refusal.
+async fn discard_body(mut request: Request<Incoming>) -> bool {
+    let waits = request.headers().contains_key(EXPECT);
+    let discard = async { while let Some(Ok(_)) = request.body_mut().frame().await {} };
+    !waits && tokio::time::timeout(LINGER, discard).await.is_ok()
+}
+
+fn admit(
+    context: &Context,
+    request: &Request<Incoming>,
+    route: Option<&Route>,
+) -> Result<Rights, Box<Response>> {
+    let refuse = |error| Box::new(reply::problem(&error, Default::default()));
+    if route.is_some_and(|route| route.scope.is_none()) {
+        return Ok(Rights::ALL);
+    }
+    guard::check_browser(context, request).map_err(refuse)?;
+    let Some(rights) = context.access.rights(guard::bearer(request.headers())) else {
+        // A browser cannot send a token until it has the page, which holds no data.
+        return Err(Box::new(if request.uri().path() == "/" {
+            reply::page(StatusCode::UNAUTHORIZED)
+        } else {
+            reply::unauthorized()
+        }));
+    };
+    route
+        .and_then(|route| route.scope)
+        .map_or(Ok(()), |scope| rights.require(scope))
+        .map_err(refuse)?;
+    Ok(rights)
+}
