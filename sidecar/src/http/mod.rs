@@ -3,6 +3,7 @@
 mod call;
 mod context;
 mod dispatch;
+pub(crate) mod fields;
 mod guard;
 mod handlers;
 mod listener;

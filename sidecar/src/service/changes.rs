@@ -7,7 +7,7 @@ use nearcopy_core::capability::{ChangeEvent, ChangeKind, ChangeStreamCapability,
 use nearcopy_core::{Catalog, Error, Filter, Integers, Query, RepositoryExt, Result, Row, Table};
 use serde_json::json;
 
-use super::render::one_line;
+use super::expansion::one_line;
 use super::{Fields, Rights, Service, Style};
 
 /// One event: its id, its name and its JSON.

@@ -1,12 +1,11 @@
 //! What requests mean, apart from how they arrive. Answers are JSON text.
 
 mod access;
+mod admin;
 mod changes;
-mod describe;
+mod expansion;
+mod overview;
 mod read;
-mod render;
-mod request;
-mod resync;
 mod write;
 
 use std::sync::Arc;
@@ -14,9 +13,9 @@ use std::sync::Arc;
 use nearcopy_core::capability::{FreshnessCapability, HealthCapability};
 use nearcopy_core::{ErrorKind, Repository, RepositoryExt, Result};
 
+pub(crate) use crate::http::fields::{Fields, Members, QuerySpec, Style, from_json};
 pub(crate) use access::{Access, Rights};
 pub(crate) use changes::Notice;
-pub(crate) use request::{Fields, Members, QuerySpec, Style, from_json};
 pub(crate) use write::{Order, Verb};
 
 /// The answer to a read, and the age in seconds of the oldest table that it came from.

@@ -10,7 +10,7 @@ use nearcopy_core::{
 };
 use serde_json::value::RawValue;
 
-use super::render::{Expansion, Renderer, etags, one_line};
+use super::expansion::{Expansion, Renderer, etags, one_line};
 use super::{Aged, Fields, Members, QuerySpec, Rights, Service, Style, to_json};
 
 const DEFAULT_LIMIT: u64 = 100;

@@ -5,7 +5,7 @@ use nearcopy_core::{Commit, Error, Input, Query, Result, Row, TransactionOptions
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::render::etags;
+use super::expansion::etags;
 use super::{Fields, Members, Rights, Service, Style};
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
