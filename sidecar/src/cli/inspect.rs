@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::args::{Query, Remote};
 use super::client::{Client, encoded};
 use super::output::{print, printable, table};
-use crate::service::{Members, from_json};
+use crate::http::json::{Members, from_json, to_json};
 
 const PAGE: u64 = 10_000;
 
@@ -117,7 +117,7 @@ pub(super) async fn query(query: &Query) -> Result<()> {
         }
     }
     if query.remote.json {
-        print(crate::service::to_json(&all)?);
+        print(to_json(&all)?);
         return Ok(());
     }
     let rows: Vec<Members> =

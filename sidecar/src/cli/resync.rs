@@ -12,7 +12,7 @@ use super::inspect::text;
 use super::output::{print, table};
 use super::signals::Signals;
 use super::verdict::Verdict;
-use crate::service::from_json;
+use crate::http::json::from_json;
 
 pub(super) async fn run(options: &Resync, dry_run: bool) -> Result<Verdict> {
     let client = Client::new(&options.remote)?;

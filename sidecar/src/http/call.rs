@@ -9,7 +9,9 @@ use hyper::header::{AsHeaderName, CONTENT_TYPE};
 use nearcopy_core::{Error, ErrorKind, Input, Integers, Result};
 
 use super::context::Context;
-use crate::service::{Fields, Members, Rights, from_json};
+use super::fields::Fields;
+use super::json::{Members, from_json};
+use crate::service::Rights;
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -85,6 +87,17 @@ impl<'a> Call<'a> {
             .query()
             .is_some_and(|query| query.split('&').any(|pair| pair == "integers=string"));
         if asked { Integers::Strings } else { Integers::Numbers }
+    }
+
+    /// Refuses a request that lists too many reads or writes.
+    pub(super) fn check_count(&self, count: usize, what: &str) -> Result<()> {
+        let most = self.context.config.max_operations;
+        if count > most {
+            return Err(
+                ErrorKind::TooLarge.because(format!("a request may have at most {most} {what}"))
+            );
+        }
+        Ok(())
     }
 
     /// The parameters in the URL together with the members of the body.

@@ -9,12 +9,10 @@ use metrics::{
     histogram,
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use nearcopy_core::capability::{
-    CacheStatsCapability, FeedState, MasterState, TableState, TableStatus,
-};
-use nearcopy_core::{ErrorKind, RepositoryExt, Result};
+use nearcopy_core::capability::{FeedState, MasterState, TableState, TableStatus};
+use nearcopy_core::{ErrorKind, Result};
 
-use crate::service::Service;
+use crate::service::Report;
 
 const BUCKETS: [f64; 12] =
     [0.000_025, 0.000_1, 0.000_25, 0.001, 0.002_5, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0];
@@ -94,13 +92,11 @@ impl Metrics {
     }
 
     /// What the status tells is written afresh, so that a table's series end with the table.
-    pub(super) fn render(&self, service: &Service) -> String {
-        let (status, mut text) = (service.health.status(), self.handle.render());
-        let cache = service
-            .repository
-            .capability::<dyn CacheStatsCapability>()
-            .map(|cache| cache.stats())
-            .unwrap_or_default();
+    pub(super) fn render(&self, report: &Report) -> String {
+        let status = &report.status;
+        let cache = report.cache.unwrap_or_default();
+        let mut text = self.handle.render();
+
         let mut family = |name: &str, help: &str, series: Vec<(String, f64)>| {
             let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
             // Writing to a string cannot fail.
@@ -111,7 +107,7 @@ impl Metrics {
         };
         let (one, flag) =
             (|value: f64| vec![(String::new(), value)], |holds: bool| f64::from(u8::from(holds)));
-        family("ready", "Whether the first copy is whole.", one(flag(service.health.is_ready())));
+        family("ready", "Whether the first copy is whole.", one(flag(report.is_ready)));
         family(
             "master_up",
             "Whether the master answers.",

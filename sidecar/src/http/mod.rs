@@ -1,17 +1,23 @@
-//! The HTTP front: listening, guarding, routing, and status codes.
+//! The HTTP front: listening, guarding, routing, status codes and JSON.
+//!
+//! A request passes `server`, `dispatch`, `routes` and one of the `handlers`, which calls the service.
 
 mod call;
 mod context;
 mod dispatch;
-pub(crate) mod fields;
+mod fields;
 mod guard;
 mod handlers;
+pub(crate) mod json;
 mod listener;
+mod location;
 mod metrics;
 mod openapi;
 mod reply;
 mod routes;
 mod server;
+mod streaming;
+mod style;
 
 pub(crate) use listener::{Connection, Listener, check};
 pub(crate) use metrics::Metrics;

@@ -3,9 +3,9 @@
 use nearcopy_core::Result;
 use serde_json::{Value, json};
 
+use super::json::{from_json, to_json};
 use super::reply::{CODES, JSON, PROBLEM};
 use super::routes::{ROUTES, Route};
-use crate::service::{from_json, to_json};
 
 fn reference(kind: &str, name: &str) -> Value {
     json!({ "$ref": format!("#/components/{kind}/{name}") })

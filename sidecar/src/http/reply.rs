@@ -1,5 +1,7 @@
 //! Responses, and the status code of each kind of error.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 use http_body_util::combinators::UnsyncBoxBody;
@@ -41,8 +43,8 @@ pub(super) trait ResponseExt: Sized {
     /// Adds a header. Its value is of nearcopy's making, and so is valid.
     fn with(self, name: HeaderName, value: impl Into<Bytes>) -> Self;
 
-    fn aged(self, seconds: f64) -> Self {
-        let millis = (seconds * 1e3) as u64;
+    fn aged(self, age: Duration) -> Self {
+        let millis = age.as_millis();
         self.with(AGE, format!("{}.{:03}", millis / 1000, millis % 1000))
     }
 

@@ -6,7 +6,7 @@ use nearcopy_config::Scope;
 use nearcopy_core::Result;
 
 use super::call::Call;
-use super::handlers;
+use super::handlers::{admin, changes, overview, read, write};
 use super::reply::Response;
 
 pub(super) struct Route {
@@ -26,13 +26,13 @@ pub(super) struct Route {
 }
 
 macro_rules! routes {
-    ($(#[doc = $summary:literal] $method:ident $path:literal, $scope:expr, $handler:ident($($parameter:ident),* $(; $body:ident)?) -> $replies:expr;)+) => {
+    ($(#[doc = $summary:literal] $method:ident $path:literal, $scope:expr, $file:ident::$handler:ident($($parameter:ident),* $(; $body:ident)?) -> $replies:expr;)+) => {
         pub(super) static ROUTES: &[Route] = &[$(Route {
             method: stringify!($method),
             path: $path,
             scope: $scope,
             name: stringify!($handler),
-            handler: |call| Box::pin(handlers::$handler(call)),
+            handler: |call| Box::pin($file::$handler(call)),
             summary: $summary,
             parameters: &[$(stringify!($parameter)),*],
             body: [$(Some(stringify!($body)),)? None][0],
@@ -47,57 +47,57 @@ const ADMIN: Option<Scope> = Some(Scope::Admin);
 
 routes! {
     /// Read one row by its key.
-    GET "/v1/tables/{table}/rows/{key}", READ, get_row(select, expand, integers, max_stale, min_position) -> [(200, "Row"), (304, "")];
+    GET "/v1/tables/{table}/rows/{key}", READ, read::get_row(select, expand, integers, max_stale, min_position) -> [(200, "Row"), (304, "")];
     /// List rows, a page at a time or as a stream.
-    GET "/v1/tables/{table}/rows", READ, list_rows(filter, param, order, select, expand, limit, after, etags, integers, max_stale, min_position) -> [(200, "Page"), (200, "application/x-ndjson")];
+    GET "/v1/tables/{table}/rows", READ, read::list_rows(filter, param, order, select, expand, limit, after, etags, integers, max_stale, min_position) -> [(200, "Page"), (200, "application/x-ndjson")];
     /// List rows, with the query in the body.
-    POST "/v1/tables/{table}/query", READ, query(; Query) -> [(200, "Page"), (200, "application/x-ndjson")];
+    POST "/v1/tables/{table}/query", READ, read::query(; Query) -> [(200, "Page"), (200, "application/x-ndjson")];
     /// Count the rows that pass a filter.
-    POST "/v1/tables/{table}/count", READ, count(; Query) -> [(200, "Count")];
+    POST "/v1/tables/{table}/count", READ, read::count(; Query) -> [(200, "Count")];
     /// Show how a query is answered.
-    POST "/v1/tables/{table}/explain", READ, explain(; Query) -> [(200, "Plan")];
+    POST "/v1/tables/{table}/explain", READ, read::explain(; Query) -> [(200, "Plan")];
     /// Answer several reads from one snapshot.
-    POST "/v1/reads", READ, reads(; Reads) -> [(200, "Results")];
+    POST "/v1/reads", READ, read::reads(; Reads) -> [(200, "Results")];
     /// Insert a row.
-    POST "/v1/tables/{table}/rows", WRITE, insert_row(integers; Row) -> [(201, "Row")];
+    POST "/v1/tables/{table}/rows", WRITE, write::insert_row(integers; Row) -> [(201, "Row")];
     /// Change some columns of a row.
-    PATCH "/v1/tables/{table}/rows/{key}", WRITE, update_row(if_match, integers; Row) -> [(200, "Row")];
+    PATCH "/v1/tables/{table}/rows/{key}", WRITE, write::update_row(if_match, integers; Row) -> [(200, "Row")];
     /// Delete a row.
-    DELETE "/v1/tables/{table}/rows/{key}", WRITE, delete_row(if_match) -> [(204, "")];
+    DELETE "/v1/tables/{table}/rows/{key}", WRITE, write::delete_row(if_match) -> [(204, "")];
     /// Delete the rows that pass a filter.
-    POST "/v1/tables/{table}/delete", WRITE, delete_rows(; Deletion) -> [(200, "Deleted")];
+    POST "/v1/tables/{table}/delete", WRITE, write::delete_rows(; Deletion) -> [(200, "Deleted")];
     /// Run several writes, all or none.
-    POST "/v1/transactions", WRITE, transaction(; Transaction) -> [(200, "Results")];
+    POST "/v1/transactions", WRITE, write::transaction(; Transaction) -> [(200, "Results")];
     /// Stream what changes in the replica.
-    GET "/v1/changes", READ, changes(watched, filter, param, integers, last_event_id) -> [(200, "text/event-stream")];
+    GET "/v1/changes", READ, changes::changes(watched, filter, param, integers, last_event_id) -> [(200, "text/event-stream")];
     /// Describe all tables.
-    GET "/v1/tables", READ, tables() -> [(200, "Tables")];
+    GET "/v1/tables", READ, overview::tables() -> [(200, "Tables")];
     /// Describe one table.
-    GET "/v1/tables/{table}", READ, table() -> [(200, "Table")];
+    GET "/v1/tables/{table}", READ, overview::table() -> [(200, "Table")];
     /// Tell how the master, the feed and each table are doing.
-    GET "/v1/status", READ, status() -> [(200, "Status")];
+    GET "/v1/status", READ, overview::status() -> [(200, "Status")];
     /// Start a resync.
-    POST "/v1/resyncs", ADMIN, start_resync(; ResyncRequest) -> [(200, "Resync"), (202, "Resync")];
+    POST "/v1/resyncs", ADMIN, admin::start_resync(; ResyncRequest) -> [(200, "Resync"), (202, "Resync")];
     /// List the running and the latest resyncs.
-    GET "/v1/resyncs", ADMIN, resyncs() -> [(200, "Resyncs")];
+    GET "/v1/resyncs", ADMIN, admin::resyncs() -> [(200, "Resyncs")];
     /// Show a resync's progress.
-    GET "/v1/resyncs/{id}", ADMIN, resync() -> [(200, "Resync")];
+    GET "/v1/resyncs/{id}", ADMIN, admin::resync() -> [(200, "Resync")];
     /// Change a resync's speed.
-    PATCH "/v1/resyncs/{id}", ADMIN, set_resync_speed(; Speed) -> [(200, "Resync")];
+    PATCH "/v1/resyncs/{id}", ADMIN, admin::set_resync_speed(; Speed) -> [(200, "Resync")];
     /// Cancel a resync.
-    DELETE "/v1/resyncs/{id}", ADMIN, cancel_resync() -> [(200, "Resync")];
+    DELETE "/v1/resyncs/{id}", ADMIN, admin::cancel_resync() -> [(200, "Resync")];
     /// Copy the local store to a directory on the sidecar's host.
-    POST "/v1/backups", ADMIN, backup(; Backup) -> [(200, "Backup")];
+    POST "/v1/backups", ADMIN, admin::backup(; Backup) -> [(200, "Backup")];
     /// Answer while the process serves.
-    GET "/healthz", None, healthz() -> [(200, "text/plain")];
+    GET "/healthz", None, overview::healthz() -> [(200, "text/plain")];
     /// Answer once each table known at the start is ready, skipped or failed.
-    GET "/readyz", None, readyz() -> [(200, "text/plain")];
+    GET "/readyz", None, overview::readyz() -> [(200, "text/plain")];
     /// Metrics for Prometheus.
-    GET "/metrics", READ, metrics() -> [(200, "text/plain")];
+    GET "/metrics", READ, overview::metrics() -> [(200, "text/plain")];
     /// This document.
-    GET "/openapi.json", READ, openapi() -> [(200, "Document")];
+    GET "/openapi.json", READ, overview::openapi() -> [(200, "Document")];
     /// The status page.
-    GET "/", READ, page() -> [(200, "text/html")];
+    GET "/", READ, overview::page() -> [(200, "text/html")];
 }
 
 impl Route {

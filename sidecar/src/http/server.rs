@@ -37,7 +37,7 @@ pub(crate) async fn serve<T>(
     stop: impl Future<Output = T>,
 ) -> Result<T> {
     let context = Arc::new(Context {
-        service: Service::new(repository, config.max_operations)?,
+        service: Service::new(repository)?,
         access: Access::new(config)?,
         config: config.clone(),
         metrics,

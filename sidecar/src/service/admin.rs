@@ -1,32 +1,32 @@
-//! Starting, steering and listing resyncs.
+//! Resyncs and backups.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use nearcopy_core::capability::{BackupCapability, ResyncCapability, ResyncJob, ResyncOptions};
-use nearcopy_core::{Error, ErrorKind, RepositoryExt, Result};
+use nearcopy_core::{Error, ErrorKind, Repository, RepositoryExt, Result};
 
-use super::{Fields, Rights, Service};
+use super::access::Rights;
 
-impl Service {
-    /// Returns the job, and whether the caller wants to wait for its end.
+pub(crate) struct Admin {
+    repository: Arc<dyn Repository>,
+}
+
+impl Admin {
+    pub(super) fn new(repository: Arc<dyn Repository>) -> Self {
+        Self { repository }
+    }
+
     pub(crate) fn start_resync(
         &self,
         rights: &Rights,
-        fields: &mut Fields,
-    ) -> Result<(Arc<dyn ResyncJob>, bool)> {
-        let mut options = ResyncOptions::default();
-        (options.tables, options.filter) =
-            (fields.names("tables")?.unwrap_or_default(), fields.filter()?);
-        (options.speed, options.rows_per_second) =
-            (fields.take("speed")?.unwrap_or(1.0), fields.take("rows_per_second")?);
-        (options.dry_run, options.full) = (fields.flag("dry_run")?, fields.flag("full")?);
-        let wait = fields.flag("wait")?;
-        fields.finish()?;
+        options: ResyncOptions,
+    ) -> Result<Arc<dyn ResyncJob>> {
         if options.tables.is_empty() {
             rights.check_all()?;
         }
         options.tables.iter().try_for_each(|table| rights.check(table))?;
-        Ok((self.repository.require::<dyn ResyncCapability>()?.start(options)?, wait))
+        self.repository.require::<dyn ResyncCapability>()?.start(options)
     }
 
     /// The jobs on tables that the caller may see.
@@ -46,15 +46,18 @@ impl Service {
         })
     }
 
-    pub(crate) async fn backup(&self, rights: &Rights, fields: &mut Fields) -> Result<String> {
-        let directory =
-            fields.take::<std::path::PathBuf>("directory")?.filter(|path| path.is_absolute());
-        fields.finish()?;
+    /// Returns the directory that now holds the backup.
+    pub(crate) async fn backup(
+        &self,
+        rights: &Rights,
+        directory: Option<PathBuf>,
+    ) -> Result<PathBuf> {
         rights.check_all()?;
-        let directory = directory.ok_or_else(|| {
+        let directory = directory.filter(|path| path.is_absolute()).ok_or_else(|| {
             Error::invalid("give `directory`, an absolute path on the sidecar's host")
         })?;
+
         self.repository.require::<dyn BackupCapability>()?.backup(&directory).await?;
-        super::to_json(&serde_json::json!({ "directory": directory }))
+        Ok(directory)
     }
 }

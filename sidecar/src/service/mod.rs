@@ -1,52 +1,46 @@
-//! What requests mean, apart from how they arrive. Answers are JSON text.
+//! What requests mean for a repository, apart from how they arrive and how answers are written.
 
 mod access;
 mod admin;
+mod answer;
 mod changes;
 mod expansion;
+mod freshness;
 mod overview;
+mod prepared;
 mod read;
 mod write;
 
 use std::sync::Arc;
 
-use nearcopy_core::capability::{FreshnessCapability, HealthCapability};
-use nearcopy_core::{ErrorKind, Repository, RepositoryExt, Result};
+use nearcopy_core::{Repository, Result};
 
-pub(crate) use crate::http::fields::{Fields, Members, QuerySpec, Style, from_json};
-pub(crate) use access::{Access, Rights};
-pub(crate) use changes::Notice;
-pub(crate) use write::{Order, Verb};
+pub(crate) use self::access::{Access, Rights};
+pub(crate) use self::answer::{
+    Answer, Found, Joined, MAX_ANSWER_BYTES, Page, Tagged, answer_too_large,
+};
+pub(crate) use self::freshness::{Aged, Freshness};
+pub(crate) use self::overview::{Description, Report};
+pub(crate) use self::prepared::{Prepared, ReadRequest};
+pub(crate) use self::write::{Precondition, Verb, WriteRequest};
 
-/// The answer to a read, and the age in seconds of the oldest table that it came from.
-pub(crate) struct Aged<T>(pub(crate) T, pub(crate) f64);
-
+/// Each part checks the caller's rights itself.
 pub(crate) struct Service {
-    pub(crate) repository: Arc<dyn Repository>,
-    pub(crate) health: Arc<dyn HealthCapability>,
-    freshness: Arc<dyn FreshnessCapability>,
-    max_operations: usize,
+    pub(crate) reads: read::Reads,
+    pub(crate) writes: write::Writes,
+    pub(crate) changes: changes::Changes,
+    pub(crate) overview: overview::Overview,
+    pub(crate) admin: admin::Admin,
 }
 
 impl Service {
-    pub(crate) fn new(repository: Arc<dyn Repository>, max_operations: usize) -> Result<Self> {
+    pub(crate) fn new(repository: Arc<dyn Repository>) -> Result<Self> {
         Ok(Self {
-            health: repository.require()?,
-            freshness: repository.require()?,
-            repository,
-            max_operations,
+            overview: overview::Overview::new(repository.clone())?,
+            reads: read::Reads::new(repository.clone())?,
+            writes: write::Writes::new(repository.clone()),
+            changes: changes::Changes::new(repository.clone()),
+            admin: admin::Admin::new(repository),
         })
     }
-
-    fn check_count(&self, count: usize, what: &str) -> Result<()> {
-        match count > self.max_operations {
-            true => Err(ErrorKind::TooLarge
-                .because(format!("a request may have at most {} {what}", self.max_operations))),
-            false => Ok(()),
-        }
-    }
-}
-
-pub(crate) fn to_json(value: &impl serde::Serialize) -> Result<String> {
-    serde_json::to_string(value).map_err(|error| ErrorKind::Internal.because(error.to_string()))
 }

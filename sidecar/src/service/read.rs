@@ -5,283 +5,160 @@ use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
+use nearcopy_core::capability::FreshnessCapability;
 use nearcopy_core::{
-    Error, ErrorKind, Etag, Input, Key, Query, Reader, Result, Row, Table, TransactionOptions,
+    Error, ErrorKind, Input, Key, Plan, Reader, Repository, RepositoryExt, Result,
+    TransactionOptions,
 };
-use serde_json::value::RawValue;
 
-use super::expansion::{Expansion, Renderer, etags, one_line};
-use super::{Aged, Fields, Members, QuerySpec, Rights, Service, Style, to_json};
+use super::access::Rights;
+use super::answer::{Answer, Collector, Found, Page, Tagged};
+use super::freshness::{Aged, Freshness, Origin};
+use super::prepared::{Prepared, ReadRequest};
 
-const DEFAULT_LIMIT: u64 = 100;
-const MAX_LIMIT: u64 = 10_000;
+/// The row, or the error that there is none. Unlike other errors, that is an answer, and has an age.
+type Lookup = Aged<Result<Tagged>>;
 
-/// A read that is checked against the catalog and the caller's rights.
-struct Prepared {
-    query: Query,
-    key: Option<Key>,
-    limit: Option<u64>,
-    /// The columns to write, if whole rows have to be read for their ETags or joins.
-    shown: Option<(Table, Vec<usize>)>,
-    expansion: Expansion,
-    tables: Vec<String>,
+pub(crate) struct Reads {
+    repository: Arc<dyn Repository>,
+    replica: Arc<dyn FreshnessCapability>,
 }
 
-impl Service {
-    fn prepare(
-        &self,
-        rights: &Rights,
-        spec: QuerySpec,
-        key: Option<&[Input]>,
-        style: &Style,
-    ) -> Result<Prepared> {
-        let QuerySpec { mut query, limit, select, expand } = spec;
-        rights.check(query.table())?;
-        let selected = select.as_ref().map(|names| query.select(names));
-        let resolved = self.repository.resolve(selected.as_ref().unwrap_or(&query))?;
-        let expansion =
-            Expansion::new(&expand, &resolved.table, &self.repository.catalog(), rights)?;
-        let tables: Vec<_> = resolved.tables().into_iter().chain(expansion.tables()).collect();
-        tables.iter().try_for_each(|table| rights.check(table))?;
-        let mut shown = None;
-        match selected {
-            Some(selected) if !style.etags && key.is_none() && expand.is_empty() => {
-                query = selected
-            }
-            _ => {
-                shown =
-                    resolved.select.map(|positions| (resolved.table.project(&positions), positions))
-            }
-        }
-        let key = key.map(|parts| resolved.table.parse_key(parts)).transpose()?;
-        Ok(Prepared { query, key, limit, shown, expansion, tables })
+impl Reads {
+    pub(super) fn new(repository: Arc<dyn Repository>) -> Result<Self> {
+        Ok(Self { replica: repository.require()?, repository })
     }
 
-    /// The master if the replica is not fresh enough for `style`, and else the replica's age.
-    async fn choose(&self, tables: &[&str], style: &Style) -> Result<Result<f64, Box<dyn Reader>>> {
-        let reached = match style.min_position {
-            Some(position) => self.freshness.wait_for(position, tables).await?,
-            None => true,
-        };
-        let age =
-            tables.iter().filter_map(|table| self.freshness.age(table)).max().unwrap_or_default();
-        match reached && style.max_stale.is_none_or(|limit| limit > Duration::ZERO && age <= limit)
-        {
-            true => Ok(Ok(age.as_secs_f64())),
-            false => Ok(Err(self.freshness.read_master().await?)),
-        }
-    }
-
-    /// What to read `reads` from. One that takes several steps gets a snapshot.
-    async fn reader(&self, reads: &[Prepared], style: &Style) -> Result<Aged<Arc<dyn Reader>>> {
-        let tables: Vec<_> =
-            reads.iter().flat_map(|read| &read.tables).map(String::as_str).collect();
-        Ok(match self.choose(&tables, style).await? {
-            Err(master) => Aged(master.into(), 0.0),
-            Ok(age) if tables.len() == 1 && reads[0].expansion.is_empty() => {
-                Aged(self.repository.clone(), age)
-            }
-            Ok(age) => {
-                let snapshot: Box<dyn Reader> =
-                    self.repository.begin(TransactionOptions::read_only()).await?;
-                Aged(snapshot.into(), age)
-            }
-        })
-    }
-
-    /// One row and its ETag. This is the hot path, so a plain read prepares nothing.
+    /// One whole row. This is the hot path, so it prepares nothing.
     pub(crate) async fn get(
         &self,
         rights: &Rights,
-        name: &str,
-        parts: &[Input],
-        fields: &mut Fields,
-    ) -> Result<Aged<Result<(String, Etag)>>> {
-        let (style, spec) = (
-            Style::take(fields)?,
-            (!fields.is_empty()).then(|| QuerySpec::for_row(name, fields)).transpose()?,
-        );
-        fields.finish()?;
-        rights.check(name)?;
-        let key = self.repository.table(name)?.parse_key(parts)?;
-        let missing = || {
-            ErrorKind::NotFound.because("there is no such row").in_table(name).at_key(key.clone())
+        table: &str,
+        key: &[Input],
+        freshness: Freshness,
+    ) -> Result<Lookup> {
+        let key = self.key(rights, table, key)?;
+        let (row, age) = match freshness.origin(&*self.replica, &[table]).await? {
+            Origin::Replica { age } => (self.repository.get(table, &key).await?, age),
+            Origin::Master => {
+                (self.replica.read_master().await?.get(table, &key).await?, Duration::ZERO)
+            }
         };
-        let Some(spec) = spec else {
-            let (row, age) = match self.choose(&[name], &style).await? {
-                Ok(age) => (self.repository.get(name, &key).await?, age),
-                Err(master) => (master.get(name, &key).await?, 0.0),
-            };
-            let written = |row: Row| {
-                let mut json = String::with_capacity(512);
-                row.write_json(style.integers, &mut json);
-                (json, row.etag())
-            };
-            return Ok(Aged(row.map(written).ok_or_else(missing), age));
-        };
-        let read = self.prepare(rights, spec, Some(parts), &style)?;
-        let Aged(reader, age) = self.reader(std::slice::from_ref(&read), &style).await?;
-        let mut renderer = Renderer::new(&*reader, style.integers);
-        let row = Box::pin(read.answer(&*reader, &mut renderer, &style)).await?;
-        Ok(Aged(row.map(|row| (renderer.out, row.etag())).ok_or_else(missing), age))
+
+        let row =
+            row.map(|row| Tagged { etag: row.etag(), found: Found { row, joined: Vec::new() } });
+        Ok(Aged { value: row.ok_or_else(|| no_row(table, key)), age })
     }
 
-    async fn query(
+    /// One row, with a selection or with related rows.
+    pub(crate) async fn get_shaped(
         &self,
         rights: &Rights,
-        table: &str,
-        fields: &mut Fields,
-    ) -> Result<(Prepared, Style, Aged<Arc<dyn Reader>>)> {
-        let (style, spec) = (Style::take(fields)?, QuerySpec::take(table, fields)?);
-        fields.finish()?;
-        let read = self.prepare(rights, spec, None, &style)?;
-        let reader = self.reader(std::slice::from_ref(&read), &style).await?;
-        Ok((read, style, reader))
+        request: ReadRequest,
+        freshness: Freshness,
+    ) -> Result<Lookup> {
+        let table = request.query.table().to_owned();
+        let key = self.key(rights, &table, request.key.as_deref().unwrap_or_default())?;
+        let read = self.prepare(rights, request)?;
+
+        let Aged { value: reader, age } = self.reader(&[&read], freshness).await?;
+        let row = read.row(&key, &mut Collector::new(&*reader)).await?;
+        Ok(Aged { value: row.ok_or_else(|| no_row(&table, key)), age })
     }
 
-    pub(crate) async fn page(
-        &self,
-        rights: &Rights,
-        table: &str,
-        fields: &mut Fields,
-    ) -> Result<Aged<String>> {
-        let (read, style, Aged(reader, age)) = self.query(rights, table, fields).await?;
-        let mut renderer = Renderer::new(&*reader, style.integers);
-        read.answer(&*reader, &mut renderer, &style).await?;
-        Ok(Aged(renderer.out, age))
+    pub(crate) fn prepare(&self, rights: &Rights, request: ReadRequest) -> Result<Prepared> {
+        Prepared::new(&*self.repository, rights, request)
     }
 
-    /// All rows, one a line.
+    pub(crate) async fn page(&self, read: &Prepared, freshness: Freshness) -> Result<Aged<Page>> {
+        let Aged { value: reader, age } = self.reader(&[read], freshness).await?;
+        Ok(Aged { value: read.page(&mut Collector::new(&*reader)).await?, age })
+    }
+
+    /// All the rows. The limits of an answer hold for each of them apart.
     pub(crate) async fn stream(
         &self,
-        rights: &Rights,
-        table: &str,
-        fields: &mut Fields,
-    ) -> Result<Aged<BoxStream<'static, Result<String>>>> {
-        let (read, style, Aged(reader, age)) = self.query(rights, table, fields).await?;
-        if style.etags {
+        read: Prepared,
+        freshness: Freshness,
+    ) -> Result<Aged<BoxStream<'static, Result<Found>>>> {
+        let Aged { value: reader, age } = self.reader(&[&read], freshness).await?;
+        if read.wants_etags {
             return Err(Error::invalid("a stream has no place for ETags; ask for pages"));
         }
         let rows = reader.fetch(&read.limited()).await?;
+
         // Only an expansion reads on, and a snapshot of the master should not wait for a slow client.
         let reader = if read.expansion.is_empty() { self.repository.clone() } else { reader };
         let shared = Arc::new((read, reader));
-        let lines = rows.try_ready_chunks(64).map_err(|failed| failed.1).and_then(move |rows| {
+        let found = rows.and_then(move |row| {
             let shared = shared.clone();
             async move {
-                let (mut text, (read, reader)) = (String::new(), &*shared);
-                for row in rows {
-                    let mut renderer = Renderer::new(&**reader, style.integers);
-                    renderer.row(&row, read.shown.as_ref(), &read.expansion).await?;
-                    text.extend([&one_line(renderer.out), "\n"]);
-                }
-                Ok(text)
+                let (read, reader) = &*shared;
+                read.present(row, &mut Collector::new(&**reader)).await
             }
         });
-        Ok(Aged(lines.boxed(), age))
+        Ok(Aged { value: found.boxed(), age })
     }
 
-    pub(crate) async fn count(
-        &self,
-        rights: &Rights,
-        table: &str,
-        fields: &mut Fields,
-    ) -> Result<Aged<String>> {
-        let (read, _, Aged(reader, age)) = self.query(rights, table, fields).await?;
-        Ok(Aged(format!("{{\"count\":{}}}", reader.count(&read.limited()).await?), age))
+    pub(crate) async fn count(&self, read: &Prepared, freshness: Freshness) -> Result<Aged<u64>> {
+        let Aged { value: reader, age } = self.reader(&[read], freshness).await?;
+        Ok(Aged { value: reader.count(&read.limited()).await?, age })
     }
 
     pub(crate) async fn explain(
         &self,
-        rights: &Rights,
-        table: &str,
-        fields: &mut Fields,
-    ) -> Result<Aged<String>> {
-        let (read, _, Aged(_, age)) = self.query(rights, table, fields).await?;
-        Ok(Aged(to_json(&self.repository.explain(&read.limited()).await?)?, age))
+        read: &Prepared,
+        freshness: Freshness,
+    ) -> Result<Aged<Plan>> {
+        let age = self.reader(&[read], freshness).await?.age;
+        Ok(Aged { value: self.repository.explain(&read.limited()).await?, age })
     }
 
-    pub(crate) async fn reads(&self, rights: &Rights, fields: &mut Fields) -> Result<Aged<String>> {
-        let (style, listed) = (Style::take(fields)?, fields.take::<Vec<Members>>("reads")?);
-        fields.finish()?;
-        let listed = listed.ok_or_else(|| {
-            Error::invalid("give `reads`, a list of objects with a table, and a key or a query")
-        })?;
-        self.check_count(listed.len(), "reads")?;
-        let prepare = |members| {
-            let mut fields = Fields::default();
-            fields.add_json(members);
-            let table = fields
-                .take::<String>("table")?
-                .ok_or_else(|| Error::invalid("give its `table`"))?;
-            let key = fields.take::<Box<RawValue>>("key")?.map(|key| super::write::key_parts(&key));
-            let spec = if key.is_some() {
-                QuerySpec::for_row(&table, &mut fields)?
-            } else {
-                QuerySpec::take(&table, &mut fields)?
-            };
-            let style = Style { etags: fields.flag("etags")? || style.etags, ..style };
-            fields.finish()?;
-            Ok((self.prepare(rights, spec, key.as_deref(), &style)?, style))
-        };
-        let numbered = listed.into_iter().enumerate().map(|(index, read)| {
-            prepare(read).map_err(|error: Error| error.context(format_args!("read {index}")))
-        });
-        let (reads, styles): (Vec<_>, Vec<_>) = numbered.collect::<Result<_>>()?;
-        let Aged(reader, age) = self.reader(&reads, &style).await?;
-        let (mut renderer, mut found) = (Renderer::new(&*reader, style.integers), Vec::new());
-        renderer.out += "{\"results\":[";
-        for (read, style) in reads.iter().zip(&styles) {
-            renderer.out.extend((!found.is_empty()).then_some(','));
-            found.push(read.answer(&*reader, &mut renderer, style).await?);
+    /// Answers all of `reads` from one snapshot.
+    pub(crate) async fn together(
+        &self,
+        reads: &[Prepared],
+        freshness: Freshness,
+    ) -> Result<Aged<Vec<Answer>>> {
+        let Aged { value: reader, age } = self.reader(&Vec::from_iter(reads), freshness).await?;
+        let mut collector = Collector::new(&*reader);
+        let mut answers = Vec::new();
+        for read in reads {
+            answers.push(read.answer(&mut collector).await?);
             tokio::task::coop::consume_budget().await;
         }
-        let tags = styles
-            .iter()
-            .any(|style| style.etags)
-            .then(|| etags(found.iter().map(Option::as_ref)))
-            .transpose()?;
-        Ok(Aged(renderer.out + "]" + &tags.unwrap_or_default() + "}", age))
+        Ok(Aged { value: answers, age })
+    }
+
+    fn key(&self, rights: &Rights, table: &str, parts: &[Input]) -> Result<Key> {
+        rights.check(table)?;
+        self.repository.table(table)?.parse_key(parts)
+    }
+
+    /// What to read `reads` from. One that takes several steps gets a snapshot.
+    async fn reader(
+        &self,
+        reads: &[&Prepared],
+        freshness: Freshness,
+    ) -> Result<Aged<Arc<dyn Reader>>> {
+        let tables: Vec<_> =
+            reads.iter().flat_map(|read| &read.tables).map(String::as_str).collect();
+        let is_one_step = tables.len() == 1 && reads.iter().all(|read| read.expansion.is_empty());
+
+        Ok(match freshness.origin(&*self.replica, &tables).await? {
+            Origin::Master => {
+                Aged { value: self.replica.read_master().await?.into(), age: Duration::ZERO }
+            }
+            Origin::Replica { age } if is_one_step => Aged { value: self.repository.clone(), age },
+            Origin::Replica { age } => {
+                let snapshot: Box<dyn Reader> =
+                    self.repository.begin(TransactionOptions::read_only()).await?;
+                Aged { value: snapshot.into(), age }
+            }
+        })
     }
 }
 
-impl Prepared {
-    fn limited(&self) -> Query {
-        self.limit.map_or_else(|| self.query.clone(), |limit| self.query.limit(limit))
-    }
-
-    /// Writes the row or null for a key, which is also returned, or else a page.
-    async fn answer(
-        &self,
-        reader: &dyn Reader,
-        renderer: &mut Renderer<'_>,
-        style: &Style,
-    ) -> Result<Option<Row>> {
-        if let Some(key) = &self.key {
-            let row = reader.get(self.query.table(), key).await?;
-            match &row {
-                Some(row) => renderer.row(row, self.shown.as_ref(), &self.expansion).await?,
-                None => renderer.out += "null",
-            }
-            return Ok(row);
-        }
-        let limit = self.limit.unwrap_or(DEFAULT_LIMIT);
-        if limit > MAX_LIMIT {
-            return Err(Error::invalid(format!(
-                "limit may be at most {MAX_LIMIT}; page with `after`, or stream with Accept: application/x-ndjson"
-            )));
-        }
-        let page = self.query.page(reader, limit).await?;
-        renderer.out.reserve(page.rows.len() * 256);
-        renderer.out += "{\"rows\":[";
-        for (index, row) in page.rows.iter().enumerate() {
-            renderer.out.extend((index > 0).then_some(','));
-            renderer.row(row, self.shown.as_ref(), &self.expansion).await?;
-        }
-        renderer.out +=
-            &format!("],\"next\":{}", to_json(&page.next.map(|token| token.to_string()))?);
-        renderer.out.extend(style.etags.then(|| etags(page.rows.iter().map(Some))).transpose()?);
-        renderer.out.push('}');
-        Ok(None)
-    }
+fn no_row(table: &str, key: Key) -> Error {
+    ErrorKind::NotFound.because("there is no such row").in_table(table).at_key(key)
 }

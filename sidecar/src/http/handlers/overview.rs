@@ -1,0 +1,56 @@
+//! The status, descriptions of tables, probes and metrics.
+
+use hyper::StatusCode;
+use nearcopy_core::{ErrorKind, Result};
+use serde_json::json;
+
+use crate::http::call::Call;
+use crate::http::json::{describe, to_json};
+use crate::http::reply::{self, Response};
+
+pub(in crate::http) async fn tables(call: &mut Call<'_>) -> Result<Response> {
+    let tables = call.context.service.overview.tables(&call.rights);
+    to_json(&json!({ "tables": Vec::from_iter(tables.iter().map(describe::table)) }))
+        .map(reply::json)
+}
+
+pub(in crate::http) async fn table(call: &mut Call<'_>) -> Result<Response> {
+    let table = call.context.service.overview.table(&call.rights, &call.subject()?)?;
+    to_json(&describe::table(&table)).map(reply::json)
+}
+
+pub(in crate::http) async fn status(call: &mut Call<'_>) -> Result<Response> {
+    let report = call.context.service.overview.report(&call.rights);
+    to_json(&describe::status(&report)).map(reply::json)
+}
+
+pub(in crate::http) async fn healthz(_: &mut Call<'_>) -> Result<Response> {
+    Ok(reply::text(StatusCode::OK, "text/plain", "ok\n"))
+}
+
+pub(in crate::http) async fn readyz(call: &mut Call<'_>) -> Result<Response> {
+    match call.context.service.overview.is_ready() {
+        true => Ok(reply::text(StatusCode::OK, "text/plain", "ready\n")),
+        false => {
+            Err(ErrorKind::NotReady.because("the first copy is not whole yet; see /v1/status"))
+        }
+    }
+}
+
+pub(in crate::http) async fn metrics(call: &mut Call<'_>) -> Result<Response> {
+    call.rights.check_all()?;
+    let report = call.context.service.overview.report(&call.rights);
+    Ok(reply::text(
+        StatusCode::OK,
+        "text/plain; version=0.0.4; charset=utf-8",
+        call.context.metrics.render(&report),
+    ))
+}
+
+pub(in crate::http) async fn openapi(call: &mut Call<'_>) -> Result<Response> {
+    Ok(reply::json(call.context.openapi.clone()))
+}
+
+pub(in crate::http) async fn page(_: &mut Call<'_>) -> Result<Response> {
+    Ok(reply::page(StatusCode::OK))
+}

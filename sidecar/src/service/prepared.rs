@@ -1,0 +1,111 @@
+//! One read, checked against the catalog and the caller's rights.
+
+use nearcopy_core::{Error, Input, Key, Query, Repository, Result, Row};
+
+use super::access::Rights;
+use super::answer::{Answer, Collector, Found, Page, Projection, Tagged};
+use super::expansion::Expansion;
+
+const DEFAULT_LIMIT: u64 = 100;
+const MAX_LIMIT: u64 = 10_000;
+
+/// One read as a caller gives it.
+pub(crate) struct ReadRequest {
+    /// Without the limit and the selection.
+    pub(crate) query: Query,
+    /// With a key, the query only names the table.
+    pub(crate) key: Option<Vec<Input>>,
+    pub(crate) limit: Option<u64>,
+    pub(crate) select: Option<Vec<String>>,
+    pub(crate) expand: Vec<String>,
+    pub(crate) wants_etags: bool,
+}
+
+pub(crate) struct Prepared {
+    query: Query,
+    key: Option<Key>,
+    limit: Option<u64>,
+    /// The columns to return, if whole rows have to be read for their ETags or joins.
+    shown: Option<Projection>,
+    pub(super) expansion: Expansion,
+    /// All the tables that it reads.
+    pub(super) tables: Vec<String>,
+    pub(crate) wants_etags: bool,
+}
+
+impl Prepared {
+    pub(super) fn new(
+        repository: &dyn Repository,
+        rights: &Rights,
+        request: ReadRequest,
+    ) -> Result<Self> {
+        let ReadRequest { mut query, key, limit, select, expand, wants_etags } = request;
+        rights.check(query.table())?;
+
+        let selected = select.as_ref().map(|names| query.select(names));
+        let resolved = repository.resolve(selected.as_ref().unwrap_or(&query))?;
+        let expansion = Expansion::new(&expand, &resolved.table, &repository.catalog(), rights)?;
+        let tables: Vec<_> = resolved.tables().into_iter().chain(expansion.tables()).collect();
+        tables.iter().try_for_each(|table| rights.check(table))?;
+
+        let mut shown = None;
+        if wants_etags || key.is_some() || !expand.is_empty() {
+            let project = |positions: Vec<usize>| Projection {
+                table: resolved.table.project(&positions),
+                positions,
+            };
+            shown = resolved.select.clone().map(project);
+        } else if let Some(selected) = selected {
+            query = selected;
+        }
+
+        let key = key.map(|parts| resolved.table.parse_key(&parts)).transpose()?;
+        Ok(Self { query, key, limit, shown, expansion, tables, wants_etags })
+    }
+
+    /// The query for all the rows, rather than for a page.
+    pub(super) fn limited(&self) -> Query {
+        self.limit.map_or_else(|| self.query.clone(), |limit| self.query.limit(limit))
+    }
+
+    pub(super) async fn answer(&self, collector: &mut Collector<'_>) -> Result<Answer> {
+        match &self.key {
+            Some(key) => self.row(key, collector).await.map(Answer::Row),
+            None => self.page(collector).await.map(Answer::Page),
+        }
+    }
+
+    pub(super) async fn row(
+        &self,
+        key: &Key,
+        collector: &mut Collector<'_>,
+    ) -> Result<Option<Tagged>> {
+        let Some(row) = collector.reader.get(self.query.table(), key).await? else {
+            return Ok(None);
+        };
+        let etag = row.etag();
+        Ok(Some(Tagged { found: self.present(row, collector).await?, etag }))
+    }
+
+    pub(super) async fn page(&self, collector: &mut Collector<'_>) -> Result<Page> {
+        let limit = self.limit.unwrap_or(DEFAULT_LIMIT);
+        if limit > MAX_LIMIT {
+            return Err(Error::invalid(format!(
+                "limit may be at most {MAX_LIMIT}; page with `after`, or stream with Accept: application/x-ndjson"
+            )));
+        }
+
+        let page = self.query.page(collector.reader, limit).await?;
+        let etags = self.wants_etags.then(|| page.rows.iter().map(Row::etag).collect());
+        let mut rows = Vec::with_capacity(page.rows.len());
+        for row in page.rows {
+            rows.push(self.present(row, collector).await?);
+        }
+        Ok(Page { rows, next: page.next, etags })
+    }
+
+    /// One of the query's rows, as the caller asked to see it.
+    pub(super) async fn present(&self, row: Row, collector: &mut Collector<'_>) -> Result<Found> {
+        collector.add(row, self.shown.as_ref(), &self.expansion).await
+    }
+}
