@@ -3,6 +3,7 @@
 mod access;
 mod api;
 mod commands;
+mod large_rows;
 mod limits;
 mod main_job;
 mod manual;

@@ -1,7 +1,7 @@
 //! Queries: immutable descriptions of which rows to read, and in what order.
 
 pub(crate) mod expr;
-mod page;
+pub(crate) mod page;
 pub(crate) mod resolve;
 
 use std::collections::BTreeMap;

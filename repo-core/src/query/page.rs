@@ -4,6 +4,7 @@ use std::fmt;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use futures::TryStreamExt;
 
 use super::Query;
 use super::resolve::{Resolved, SortKey};
@@ -74,36 +75,54 @@ impl fmt::Display for PageToken {
 impl Query {
     /// Reads the first `size` rows, and a token for [`Query::after`] if more follow.
     pub async fn page(&self, reader: &(impl Reader + ?Sized), size: u64) -> Result<Page> {
-        let mut query = self.at_most(size.saturating_add(1));
-        let resolved = reader.resolve(self)?;
-        if let Some(names) = &mut query.select {
-            // The token is made from the order's columns, selected or not.
-            for key in &resolved.order {
-                let joined = key.field.path.first().into_iter().flat_map(|hop| &hop.columns);
-                let positions = key.field.as_own().into_iter().chain(joined.map(|(here, _)| *here));
-                names.extend(
-                    positions.map(|position| resolved.table.columns[position].name.clone()),
-                );
+        page_within(self, reader, size, usize::MAX).await
+    }
+}
+
+/// [`Query::page`], but the page ends early, with the row that takes it past `max_bytes`.
+pub async fn page_within(
+    query: &Query,
+    reader: &(impl Reader + ?Sized),
+    size: u64,
+    max_bytes: usize,
+) -> Result<Page> {
+    let mut probing = query.at_most(size.saturating_add(1));
+    let resolved = reader.resolve(query)?;
+    if let Some(names) = &mut probing.select {
+        // The token is made from the order's columns, selected or not.
+        for key in &resolved.order {
+            let joined = key.field.path.first().into_iter().flat_map(|hop| &hop.columns);
+            let positions = key.field.as_own().into_iter().chain(joined.map(|(here, _)| *here));
+            names.extend(positions.map(|position| resolved.table.columns[position].name.clone()));
+        }
+    }
+
+    let mut unread = reader.fetch(&probing).await?;
+    let mut rows = Vec::new();
+    let mut weight = 0;
+    let more = loop {
+        match unread.try_next().await? {
+            None => break false,
+            Some(_) if rows.len() as u64 == size || weight > max_bytes => break true,
+            Some(row) => {
+                weight += row.weight();
+                rows.push(row);
             }
         }
-        let mut rows = query.all(reader).await?;
-        let more = rows.len() as u64 > size;
-        rows.truncate(size as usize);
-        let mut next = None;
-        if let Some(last) = rows.last().filter(|_| more) {
-            let values = resolved.position_of(last, reader).await?;
-            next = Some(PageToken::encode(&resolved.table, &resolved.order, &values));
-        }
-        if let (Some(select), Some(first)) = (&resolved.select, rows.first()) {
-            let positions: Vec<_> = (0..select.len()).collect();
-            let projected = first.table().project(&positions);
-            rows = rows
-                .iter()
-                .map(|row| row.project(&projected, &positions))
-                .collect::<Result<_>>()?;
-        }
-        Ok(Page { rows, next })
+    };
+    drop(unread);
+
+    let mut next = None;
+    if let Some(last) = rows.last().filter(|_| more) {
+        let values = resolved.position_of(last, reader).await?;
+        next = Some(PageToken::encode(&resolved.table, &resolved.order, &values));
     }
+    if let (Some(select), Some(first)) = (&resolved.select, rows.first()) {
+        let positions: Vec<_> = (0..select.len()).collect();
+        let projected = first.table().project(&positions);
+        rows = rows.iter().map(|row| row.project(&projected, &positions)).collect::<Result<_>>()?;
+    }
+    Ok(Page { rows, next })
 }
 
 impl Resolved {

@@ -1,5 +1,6 @@
 //! One read, checked against the catalog and the caller's rights.
 
+use nearcopy_core::backend::page_within;
 use nearcopy_core::{Error, Input, Key, Query, Repository, Result, Row};
 
 use super::access::Rights;
@@ -8,6 +9,8 @@ use super::expansion::Expansion;
 
 const DEFAULT_LIMIT: u64 = 100;
 const MAX_LIMIT: u64 = 10_000;
+/// A page ends with the row that takes it past this weight, whatever its limit.
+const PAGE_BYTES: usize = 16 << 20;
 
 /// One read as a caller gives it.
 pub(crate) struct ReadRequest {
@@ -95,7 +98,7 @@ impl Prepared {
             )));
         }
 
-        let page = self.query.page(collector.reader, limit).await?;
+        let page = page_within(&self.query, collector.reader, limit, PAGE_BYTES).await?;
         let etags = self.wants_etags.then(|| page.rows.iter().map(Row::etag).collect());
         let mut rows = Vec::with_capacity(page.rows.len());
         for row in page.rows {
