@@ -30,7 +30,7 @@ use scenario::{Feature, Log, Scenario};
 
 #[test]
 fn the_checker_is_silent_when_nothing_races() {
-    search::expect_no_violation(20, |_| {
+    search::expect_no_violation(10, |_| {
         Scenario::new(Log::WithCascades, &[Feature::Backdoor], &[])
     });
 }

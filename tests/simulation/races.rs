@@ -37,3 +37,8 @@ fn an_own_transaction_that_the_feed_lags_on_shows_in_part() {
     let scenario = Scenario::new(Log::WithWholeRows, &[OwnWrites, MasterReads], &[FeedLags]);
     expect_breach(Breach::Torn, &scenario);
 }
+
+#[test]
+fn a_first_copy_is_served_before_it_has_an_age() {
+    expect_breach(Breach::NoAge, &Scenario::new(Log::WithCascades, &[Backdoor], &[]));
+}
