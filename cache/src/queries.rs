@@ -3,7 +3,7 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use nearcopy_core::{Query, Reader, Result, Row, Rows};
 
 use crate::rows::{Held, RowCache};
@@ -56,7 +56,19 @@ impl RowCache {
         let (catalog, resolved) = (store.catalog(), store.resolve(query)?);
         let tables: Vec<_> = resolved.tables().iter().map(|table| self.table_hash(table)).collect();
         let stamp = self.stamp(&tables).filter(|_| Arc::ptr_eq(&catalog, &store.catalog()));
-        let answer = Arc::new(Answer { question, tables, rows: query.all(store).await? });
+
+        let mut unread = store.fetch(query).await?;
+        let mut found = Vec::new();
+        let mut weight = 0;
+        while let Some(row) = unread.try_next().await? {
+            weight += row.weight();
+            found.push(row);
+            if weight > MAX_WEIGHT {
+                return Ok(stream::iter(found).map(Ok).chain(unread).boxed());
+            }
+        }
+
+        let answer = Arc::new(Answer { question, tables, rows: found });
         if let Some(stamp) = stamp.filter(|_| answer.weight() <= MAX_WEIGHT) {
             self.entries.insert(hash, (stamp, Held::Answer(answer.clone())));
         }

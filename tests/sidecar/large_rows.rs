@@ -1,8 +1,8 @@
-//! A page is bounded in bytes, and paging still finds every row.
+//! Pages and queries are bounded in bytes, and paging still finds every row.
 
 use serde_json::{Value, json};
 
-use crate::harness::{Kind, Master, Sidecar};
+use crate::harness::{Kind, Master, Sidecar, peak_memory};
 
 const SMALL: usize = 10;
 const LARGE: usize = 24;
@@ -36,4 +36,21 @@ fn a_page_of_large_rows_ends_early() {
     // Columns that are not read take no room.
     let reply = sidecar.get("/v1/tables/t/rows?select=id");
     assert_eq!(reply.expect(200)["rows"].as_array().unwrap().len(), SMALL + LARGE);
+}
+
+#[test]
+fn a_query_holds_only_a_few_large_rows_at_once() {
+    let master = Master::new(Kind::Sqlite, "CREATE TABLE t (id integer PRIMARY KEY, body text)");
+    master.generate("t", &format!("i, hex(zeroblob({LENGTH} / 2))"), 250);
+    let sidecar = Sidecar::ready(&master, "memory = '16 MB'\nresync_every = 'never'");
+    let filled = peak_memory(sidecar.pid().as_raw_pid());
+
+    // The cache tries to keep the result of a query that comes a second time.
+    for _ in 0..2 {
+        sidecar.get("/v1/tables/t/rows?limit=250").expect(200);
+    }
+    sidecar.get("/v1/tables/t/rows?limit=250&select=id&max_stale=0").expect(200);
+
+    let growth = peak_memory(sidecar.pid().as_raw_pid()) - filled;
+    assert!(growth < 120 << 20, "the peak grew by {growth} bytes, for 250 MiB of rows");
 }

@@ -20,7 +20,8 @@ use self::plan::Node;
 use self::run::{Found, Run};
 use crate::storage::{Engine, View};
 
-/// A query is first tried on the caller's thread, and moved off it if it examines more than this.
+/// A query is first tried on the caller's thread, and moved off it if it examines more than this,
+/// or finds more than one chunk.
 const INLINE_ROWS: u64 = 600;
 const CHUNK_ROWS: usize = 1024;
 const CHUNK_BYTES: usize = 1 << 20;
@@ -83,23 +84,20 @@ impl Executor {
             None => row,
         };
         let run = Run::new(&self.engine, view, INLINE_ROWS);
-        match run.rows(&node).collect::<Result<Vec<_>>>() {
-            Err(_) if run.ran_out() => {}
-            rows => return Ok(stream::iter(rows?.into_iter().map(Ok).map(project)).boxed()),
+        match Chunk::take(&mut run.rows(&node)) {
+            Ok(Chunk { rows, is_last: true }) => {
+                return Ok(stream::iter(rows.into_iter().map(Ok).map(project)).boxed());
+            }
+            Err(error) if !run.ran_out() => return Err(error),
+            Ok(_) | Err(_) => {}
         }
+
         let state = (Worker::new(self, &run), Box::new(run.rows(&node).map(project)) as Found);
         let chunks = stream::try_unfold(state, |(worker, mut rows)| async move {
-            let step = worker.step(move || {
-                let (mut chunk, mut bytes) = (Vec::new(), 0);
-                while chunk.len() < CHUNK_ROWS && bytes < CHUNK_BYTES {
-                    let Some(row) = rows.next().transpose()? else { break };
-                    bytes += row.weight();
-                    chunk.push(Ok(row));
-                }
-                Ok((chunk, rows))
-            });
-            let (chunk, rows) = step.await?;
-            Result::<_>::Ok((!chunk.is_empty()).then(|| (stream::iter(chunk), (worker, rows))))
+            let (chunk, rows) =
+                worker.step(move || Ok((Chunk::take(&mut rows)?.rows, rows))).await?;
+            let has_rows = !chunk.is_empty();
+            Result::<_>::Ok(has_rows.then(|| (stream::iter(chunk).map(Ok), (worker, rows))))
         });
         Ok(chunks.try_flatten().boxed())
     }
@@ -117,6 +115,27 @@ impl Executor {
             }
             counted => counted,
         }
+    }
+}
+
+/// As many rows of a result as are held in memory at once.
+struct Chunk {
+    rows: Vec<Row>,
+    is_last: bool,
+}
+
+impl Chunk {
+    fn take(found: &mut Found) -> Result<Self> {
+        let mut rows = Vec::new();
+        let mut bytes = 0;
+        while rows.len() < CHUNK_ROWS && bytes < CHUNK_BYTES {
+            let Some(row) = found.next().transpose()? else {
+                return Ok(Self { rows, is_last: true });
+            };
+            bytes += row.weight();
+            rows.push(row);
+        }
+        Ok(Self { rows, is_last: false })
     }
 }
 
