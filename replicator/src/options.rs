@@ -67,10 +67,20 @@ pub struct Limits {
     pub spool: usize,
     /// The rows of one read from the master.
     pub page: usize,
+    /// The rows of one read that must be applied together, since a transaction ties them.
+    pub tied_rows: usize,
+    /// Each set of keys: of rows applied lately, in doubt, or reached by a cascade.
+    pub keys: usize,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { feed_batch: 2 << 20, spool: 8 << 20, page: 8 << 20 }
+        Self {
+            feed_batch: 2 << 20,
+            spool: 8 << 20,
+            page: 8 << 20,
+            tied_rows: 32 << 20,
+            keys: 16 << 20,
+        }
     }
 }

@@ -1,151 +1,69 @@
 //! Telling how the stack is doing.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use async_trait::async_trait;
-use nearcopy_core::capability::{
-    FeedState, HealthCapability, MasterState, Status, TableState, TableStatus,
-};
-use nearcopy_core::{Error, ErrorKind, Result, Table};
+use nearcopy_core::capability::{PendingCommitsStatus, Status, TableStatus};
 
-use crate::replicator::Replicator;
-use crate::tables::Record;
+use crate::order::Stage;
+use crate::parts::Parts;
+use crate::tables::{Enrollment, Record, State};
 
-/// A feed that is further behind than this is catching up.
-const LEVEL: Duration = Duration::from_secs(1);
+pub(crate) fn status(parts: &Parts) -> Status {
+    let mut status = Status::default();
+    status.master = parts.link.status();
+    status.feed = parts.progress.status();
+    status.pending_commits = pending_commits(parts);
+    status.storage_error = parts.writer.failure();
 
-fn state_of(record: &Record) -> TableState {
-    match record {
-        Record { skipped: Some(_), .. } | Record { master_only: true, .. } => TableState::Skipped,
-        _ if record.memo.as_of.is_some() => TableState::Ready,
-        Record { failed: Some(_), .. } => TableState::Failed,
-        _ => TableState::Filling,
+    let copies = parts.writer.copies();
+    let rows: BTreeMap<_, _> = copies.iter().map(|(copy, rows)| (&copy.name, *rows)).collect();
+    for (name, record) in parts.tables.all() {
+        let mut table = TableStatus::default();
+        table.state = record.public_state();
+        table.rows = rows.get(&name).copied().or(record.work.rows_loaded()).unwrap_or(0);
+        table.reason = reason(&record);
+        table.current_as_of = parts.tables.as_of(&name);
+        table.followed = record.is_followed() && parts.progress.is_live();
+        table.drift = record.drift;
+        table.name = name;
+        status.tables.push(table);
     }
+    status
 }
 
-impl Replicator {
-    pub(crate) fn check_ready(&self) {
-        if !self.is_ready()
-            && !self.tables.any(|_, record| state_of(record) == TableState::Filling)
-            && !self.tables.ready.send_replace(true)
-        {
-            tracing::info!(tables = self.store.copies().len(), "ready");
-        }
+/// What is most worth knowing about a table that is not simply there and current.
+fn reason(record: &Record) -> Option<String> {
+    if record.is_kept_on_master {
+        return Some("it is kept on the master".to_owned());
     }
-
-    /// The table with this name, wherever it is read from, or why it cannot be read.
-    pub(crate) fn table(&self, name: &str) -> Result<Table> {
-        self.replica.table(name).or_else(|error| match self.tables.is_master_only(name) {
-            true => self
-                .master
-                .table(name)
-                .map_err(|error| if self.is_up() { error } else { self.link.borrow().refusal() }),
-            false => Err(self.explain_absence(name, error)),
-        })
+    if let State::Skipped(reason) = &record.state {
+        return Some(reason.clone());
     }
-
-    /// Replaces the replica's "no such table" with the reason that it has none yet.
-    pub(crate) fn explain_absence(&self, name: &str, error: Error) -> Error {
-        let reason = self.tables.read(name, |record| match (&record.skipped, &record.failed) {
-            (Some(reason), _) => format!("it is skipped: {reason}"),
-            (None, Some((error, _))) => format!("copying it failed: {}", error.message()),
-            (None, None) => format!(
-                "its first copy is being made ({} rows so far); try again",
-                record.loading.unwrap_or(0)
-            ),
-        });
-        let unmet = || {
-            (!self.is_ready() && self.master.catalog().tables().is_empty())
-                .then(|| self.link.borrow().refusal().message().to_owned())
-        };
-        let unseen = || {
-            self.master
-                .catalog()
-                .get(name)
-                .map(|_| "its first copy is about to be made; try again".to_owned())
-        };
-        match reason
-            .or_else(unmet)
-            .or_else(unseen)
-            .filter(|_| error.kind() == ErrorKind::UnknownTable)
-        {
-            Some(reason) => ErrorKind::NotReady.because(reason).in_table(name),
-            None => error,
-        }
+    if let Some(failure) = &record.failure {
+        return Some(failure.error.message().to_owned());
     }
-
-    fn table_status(
-        &self,
-        name: String,
-        record: &Record,
-        rows: Option<u64>,
-        live: bool,
-    ) -> TableStatus {
-        let mut status = TableStatus::default();
-        let reasons = [
-            record.master_only.then(|| "it is kept on the master".to_owned()),
-            record.skipped.clone(),
-            record.failed.as_ref().map(|(error, _)| error.message().to_owned()),
-            record
-                .loading
-                .filter(|_| rows.is_some())
-                .map(|read| format!("a new copy is being made ({read} rows so far)")),
-            record
-                .unfollowed
-                .as_ref()
-                .map(|reason| format!("not followed, so kept current by resyncs: {reason}")),
-        ];
-        status.reason = reasons.into_iter().flatten().next();
-        (status.name, status.state, status.rows) =
-            (name, state_of(record), rows.or(record.loading).unwrap_or(0));
-        (status.current_as_of, status.followed, status.drift) =
-            (self.tables.as_of(record), live && record.memo.synced, record.drift);
-        status
+    if let Some(rows) = record.work.rows_loaded().filter(|_| record.has_copy()) {
+        return Some(format!("a new copy is being made ({rows} rows so far)"));
     }
+    if let Enrollment::LeftOut(reason) = &record.enrollment {
+        return Some(format!("not followed, so kept current by resyncs: {reason}"));
+    }
+    let awaits_resync = record.is_followed() && record.is_distrusted();
+    awaits_resync
+        .then(|| "the log may have left out changes, which a resync is to bring".to_owned())
 }
 
-#[async_trait]
-impl HealthCapability for Replicator {
-    fn status(&self) -> Status {
-        let (mut status, link, progress) =
-            (Status::default(), self.link.borrow().clone(), self.progress.borrow().clone());
-        status.master.state =
-            if link.up == Some(true) { MasterState::Up } else { MasterState::Down };
-        (status.master.since, status.master.error) = (link.since, link.error);
-        let behind_since = if progress.live {
-            progress.awaited.front().map(|(_, time)| *time)
-        } else {
-            *self.tables.feed_as_of.lock()
-        };
-        let lag = behind_since
-            .filter(|_| self.feed.is_some())
-            .and_then(|since| nearcopy_core::backend::now().duration_since(since).ok())
-            .unwrap_or_default();
-        status.feed.state = match (&self.feed, progress.live) {
-            (None, _) => FeedState::Off,
-            (Some(_), false) => FeedState::Down,
-            (Some(_), true) if lag > LEVEL => FeedState::CatchingUp,
-            (Some(_), true) => FeedState::Following,
-        };
-        (status.feed.lag_seconds, status.feed.error) =
-            (lag.as_millis() as f64 / 1e3, progress.error);
-        let (records, copies) = (self.tables.all(), self.store.copies());
-        let rows: BTreeMap<_, _> = copies.iter().map(|(copy, rows)| (&copy.name, *rows)).collect();
-        for (name, record) in records {
-            let rows = rows.get(&name).copied();
-            status.tables.push(self.table_status(name, &record, rows, progress.live));
-        }
-        status.storage_error = self.store.failure();
-        status
-    }
+fn pending_commits(parts: &Parts) -> PendingCommitsStatus {
+    let ledger = parts.order.lock();
+    let unresolved = || ledger.pending.all().filter(|pending| pending.stage != Stage::Writing);
 
-    fn is_ready(&self) -> bool {
-        *self.tables.ready.borrow()
+    let mut status = PendingCommitsStatus::default();
+    status.count = ledger.pending.all().count() as u64;
+    status.unresolved = unresolved().count() as u64;
+    if let Some(oldest) = unresolved().next() {
+        status.oldest_seconds = oldest.since.elapsed().as_millis() as f64 / 1e3;
+        let inherited = "it was under way when nearcopy last stopped";
+        status.error = Some(oldest.obstacle.as_deref().unwrap_or(inherited).to_owned());
     }
-
-    async fn ready(&self) {
-        // The sender lives as long as `self`.
-        let _ = self.tables.ready.subscribe().wait_for(|ready| *ready).await;
-    }
+    status
 }

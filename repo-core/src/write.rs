@@ -86,6 +86,13 @@ impl Write {
         &self.table
     }
 
+    /// The names of the columns that it sets or adds to.
+    #[doc(hidden)]
+    pub fn columns(&self) -> impl Iterator<Item = &str> {
+        let set = self.values.iter().map(|(column, _)| column);
+        set.chain(self.additions.iter().map(|(column, _)| column)).map(String::as_str)
+    }
+
     /// Looks up the columns and converts the values.
     pub fn resolve(&self, catalog: &Catalog) -> Result<Mutation> {
         let table = catalog.table(&self.table)?;

@@ -4,7 +4,8 @@ use nearcopy_core::backend::{Change, FeedEvent};
 use nearcopy_core::{Key, Row, Table, Value};
 
 /// Adds the events for a row that had the key `from`, and now has the values `new`, of which the
-/// log may have left some out. Those are unchanged, unless `must_read`. Fails if no key is known.
+/// log may have left some out. Those are unchanged, unless `must_read`. Fails if no key is known,
+/// or if a value must be read although the catalog says that the log has them all.
 pub(crate) fn row_change(
     table: &Table,
     from: Option<Key>,
@@ -22,6 +23,9 @@ pub(crate) fn row_change(
         }
     }
     let kept: Vec<_> = (0..new.len()).filter(|at| new[*at].is_none()).collect();
+    if must_read && !kept.iter().any(|at| table.columns[*at].unlogged) {
+        return None;
+    }
     let row = Row::new(
         table.clone(),
         new.into_iter().map(|value| value.unwrap_or(Value::Null)).collect(),
@@ -37,7 +41,6 @@ pub(crate) fn row_change(
         );
         out.push(FeedEvent::Change(Change::Put(row)));
     } else {
-        out.extend(must_read.then(|| FeedEvent::Suspect(table.clone(), row.key())));
         out.push(FeedEvent::Change(Change::Patch {
             from: from.unwrap_or_else(|| row.key()),
             row,

@@ -26,11 +26,26 @@ mod store;
 mod workload;
 mod world;
 
-use scenario::{Feature, Log, Scenario};
+use std::sync::Arc;
+
+use scenario::Scenario;
 
 #[test]
-fn the_checker_is_silent_when_nothing_races() {
-    search::expect_no_violation(10, |_| {
-        Scenario::new(Log::WithCascades, &[Feature::Backdoor], &[])
-    });
+fn the_promises_hold() {
+    search::expect_no_violation(400, Scenario::from_seed);
+}
+
+#[test]
+fn one_seed_gives_one_history() {
+    let used_store = Arc::default();
+    let mut earlier = Vec::new();
+    for seed in 0..12 {
+        let [first, second] = [&used_store, &Arc::default()]
+            .map(|store| run::run(seed, Scenario::from_seed(seed), store, true).history);
+
+        let difference = first.iter().zip(&second).find(|(first, second)| first != second);
+        assert_eq!((difference, first.len()), (None, second.len()), "NEARCOPY_SEED={seed}");
+        assert_ne!(first, earlier, "another seed gives another history");
+        earlier = first;
+    }
 }

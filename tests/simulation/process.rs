@@ -13,7 +13,7 @@ use crate::clients::Clients;
 use crate::disk::Disk;
 use crate::executor::{self, Owner, pick, sleep_millis, spawn_for};
 use crate::master::Connection;
-use crate::scenario::{Sabotage, Scenario};
+use crate::scenario::{Feature, Sabotage, Scenario};
 use crate::store::Store;
 use crate::world::World;
 
@@ -34,6 +34,10 @@ fn options(scenario: &Scenario) -> ReplicatorOptions {
     options.limits.feed_batch = 1500;
     options.limits.spool = 2500;
     options.limits.page = pick(&[1000, 100_000]);
+    if scenario.has(Feature::TightLimits) {
+        options.limits.keys = pick(&[1500, 4000]);
+        options.limits.tied_rows = pick(&[8000, 100_000]);
+    }
     options
 }
 

@@ -1,120 +1,179 @@
 //! Making a new copy of one table: its first, or one in place of an outdated one.
 
-use std::sync::Arc;
 use std::time::Duration;
-use tokio::time::Instant;
 
 use futures::{StreamExt, stream};
-use nearcopy_core::backend::Expr;
+use nearcopy_core::backend::{Expr, Handle};
 use nearcopy_core::capability::Cause;
-use nearcopy_core::{Error, ErrorKind, Result, Table};
+use nearcopy_core::{Error, ErrorKind, Result, Row, Table};
+use tokio::time::Instant;
 
-use super::Pages;
-use crate::follow::Waited;
-use crate::replicator::Replicator;
+use crate::link::Pages;
+use crate::order::RowId;
+use crate::parts::Parts;
+use crate::progress::Waited;
+use crate::refresher::Refresh;
+use crate::tables::{Check, Work};
+use crate::writer::{Flip, NewCopy, Source};
 
-/// How long a first fill waits for the feed to open, to spare a second one when it does.
-const FEED_GRACE: Duration = Duration::from_secs(10);
 const LOG_EVERY: Duration = Duration::from_secs(2);
+/// How often the rows that replay got wrong are read, before the load is started again.
+const MAX_REPAIRS: usize = 20;
+/// A load has no client, so it can wait long for the feed.
+const PATIENCE: Duration = Duration::from_secs(60);
 
-impl Replicator {
-    pub(super) fn start_load(self: &Arc<Self>, table: Table) {
-        self.tables.update(&table.name, |record| record.loading = Some(0));
-        let this = self.clone();
-        self.spawn(async move {
-            // After the grace the load goes on without the feed. The semaphore is never closed.
-            let _ = tokio::time::timeout(FEED_GRACE, this.await_feed_attempt()).await;
-            let (_permit, began, name) = (this.loads.acquire().await, Instant::now(), &table.name);
-            let asked = this.tables.read(name, |record| record.rebuilds.0).unwrap_or(0);
-            let result = this.load(&table).await;
-            if let Err(error) = &result {
-                this.abandon_load(name).await;
-                if error.is_retryable() {
-                    tokio::time::sleep(Duration::from_millis(200)).await;
-                }
-            }
-            this.tables.update(name, |record| {
-                let rows = record.loading.take().unwrap_or(0);
-                match result {
-                    Ok(()) => {
-                        tracing::info!(table = name, rows, seconds = began.elapsed().as_millis() as f64 / 1e3, "copied");
-                        (record.failed, record.rebuilds.1) = (None, asked);
-                    }
-                    Err(error) if error.is_retryable() && error.kind() != ErrorKind::SchemaChanged => record.due = true,
-                    // If the catalog has moved on there is something new to try; if not, it is a failure.
-                    Err(_) if this.master.catalog().get(name) != Some(&table) => record.due = true,
-                    Err(error) if error.message().contains("while it was copied") => record.due = true,
-                    Err(error) => {
-                        if record.failed.as_ref().is_none_or(|(before, _)| before.message() != error.message()) {
-                            tracing::error!(%error, "cannot copy the table; it will be tried again");
-                        }
-                        (record.failed, record.due) = (Some((error, Instant::now())), true);
-                    }
-                }
-            });
-            this.check_ready();
-            if this.tables.any(|_, record| record.loading.is_some()) && this.tables.read(name, |record| record.rebuilds.0 == asked && !record.due) == Some(true) {
-                return;
-            }
-            this.recheck.notify_one();
-        });
+/// Why a job on a table did not go through.
+pub(super) enum Setback {
+    /// It missed changes, or is no longer wanted.
+    Invalidated,
+    /// The master or its feed is down, or busy.
+    Unavailable,
+    Failed(Error),
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Self {
+        match error.kind() {
+            // Unless the catalog has changed too, that is for good.
+            ErrorKind::SchemaChanged => Self::Failed(error),
+            _ if error.is_retryable() => Self::Unavailable,
+            _ => Self::Failed(error),
+        }
+    }
+}
+
+pub(super) struct Load<'a> {
+    parts: &'a Parts,
+    table: &'a Table,
+    source: Source,
+}
+
+/// The pages of a load, and how far they have come.
+struct Scan {
+    pages: Pages,
+    rows: u64,
+    logged: Instant,
+}
+
+impl<'a> Load<'a> {
+    pub(super) fn new(parts: &'a Parts, table: &'a Table) -> Self {
+        let source = match parts.progress.session() {
+            Some(session) if parts.tables.waits_for_feed(&table.name) => Source::Feed { session },
+            _ => Source::Observations,
+        };
+        Self { parts, table, source }
     }
 
-    async fn load(self: &Arc<Self>, table: &Table) -> Result<()> {
-        let (name, fed, identity) =
-            (&table.name, self.is_following(&table.name), self.link.borrow().identity.clone());
-        if fed {
+    pub(super) async fn run(self) -> Result<(), Setback> {
+        let Parts { tables, writer, link, .. } = self.parts;
+        let name = &self.table.name;
+        let identity = link.identity();
+
+        let evidence = loop {
             // What is left in the log from before may be in the table's earlier shape.
             self.catch_up().await?;
-        }
-        self.open_load(table, fed).await;
-        self.await_visible().await?;
-        self.tables.update(name, |record| record.due = false);
-        let started = nearcopy_core::backend::now();
-        let state = (Pages::new(table, Expr::Const(true)), 0, Instant::now());
-        let pages = stream::try_unfold(state, |(mut pages, mut rows, mut logged)| async move {
-            let Some(page) = pages.next(self, usize::MAX).await? else { return Ok(None) };
-            rows += page.len() as u64;
-            self.tables.update(name, |record| record.loading = Some(rows));
-            if logged.elapsed() > LOG_EVERY {
-                tracing::info!(table = name, rows, "copying");
-                logged = Instant::now();
+            let evidence = tables.update(name, |record| {
+                record.check = Check::Begun;
+                record.gather_evidence()
+            });
+            if writer.open_load(self.table, self.source).await {
+                break evidence.ok_or(Setback::Invalidated)?;
             }
-            Result::<_>::Ok(Some((page, (pages, rows, logged))))
-        });
-        let loaded = match self.store.load(table.clone(), pages.boxed()).await {
-            Err(error) if error.kind() == ErrorKind::SchemaChanged => {
-                return self.guard(self.discovery.refresh()).await.and(Err(error));
-            }
-            loaded => loaded?,
+            self.await_step().await;
         };
-        if fed {
-            self.catch_up().await?;
-        } else {
-            // The scan may have seen half of a transaction that is between its two commits.
-            let noted: Vec<_> = self
-                .ledger
-                .lock()
-                .noted
-                .values()
-                .flat_map(|noted| &noted.rows)
-                .filter(|row| row.0 == *name)
-                .cloned()
-                .collect();
-            self.settle(noted, Cause::Write).await?;
+
+        link.await_visible().await?;
+        let rows = self.scan().await?;
+        match self.source {
+            Source::Feed { .. } => {
+                self.catch_up().await?;
+                writer.feed_has_passed_load(name).await;
+            }
+            Source::Observations => self.complete_pending_commits().await?,
         }
-        if self.tables.is_master_only(name) {
-            return Err(Error::invalid("it became master-only while it was copied"));
-        }
-        self.flip(name.clone(), loaded, started, identity).await
+
+        self.flip(NewCopy { table: name.clone(), rows, source: self.source, identity, evidence })
+            .await
     }
 
-    /// Waits until the feed has delivered all that the master has now.
-    async fn catch_up(&self) -> Result<()> {
-        let Some(feed) = &self.feed else { return Ok(()) };
-        match self.await_feed(self.guard(feed.barrier()).await?, Duration::MAX).await {
-            Waited::Reached => Ok(()),
-            _ => Err(ErrorKind::Busy.because("the change feed went down")),
+    async fn scan(&self) -> Result<Handle> {
+        let pages = Pages::new(self.table, Expr::Const(true), self.parts.options.limits.page);
+        let scan = Scan { pages, rows: 0, logged: Instant::now() };
+        let pages = stream::try_unfold(scan, |scan| self.next_page(scan));
+
+        match self.parts.writer.load(self.table, pages.boxed()).await {
+            // Whether that is a failure depends on the catalog as it is now.
+            Err(error) if error.kind() == ErrorKind::SchemaChanged => {
+                self.parts.link.read_catalog().await.and(Err(error))
+            }
+            loaded => loaded,
         }
+    }
+
+    async fn next_page(&self, mut scan: Scan) -> Result<Option<(Vec<Row>, Scan)>> {
+        let Some(page) = scan.pages.next(&self.parts.link, usize::MAX).await? else {
+            return Ok(None);
+        };
+
+        scan.rows += page.len() as u64;
+        self.parts.tables.update(&self.table.name, |record| record.work = Work::Loading(scan.rows));
+        if scan.logged.elapsed() > LOG_EVERY {
+            tracing::info!(table = self.table.name, rows = scan.rows, "copying");
+            scan.logged = Instant::now();
+        }
+        Ok(Some((page, scan)))
+    }
+
+    /// The scan may have seen part of a transaction that is between its two commits.
+    async fn complete_pending_commits(&self) -> Result<()> {
+        let name = &self.table.name;
+        let commits = Vec::from_iter(self.parts.order.lock().pending.all().cloned());
+
+        let mut rows: Vec<RowId> = Vec::new();
+        for pending in commits {
+            let cascades_here = pending.commit.cascades_to.contains(name);
+            let is_wanted = |row: &&RowId| cascades_here || row.table == *name;
+            rows.extend(pending.commit.rows.iter().filter(is_wanted).cloned());
+            if cascades_here {
+                rows.extend(self.parts.refresher.reach_of(pending.id, &pending.commit).await?.rows);
+            }
+        }
+
+        let how = Refresh::new(Cause::Write, PATIENCE);
+        self.parts.refresher.refresh(rows, how).await.map(drop)
+    }
+
+    async fn flip(&self, copy: NewCopy) -> Result<(), Setback> {
+        let mut repairs = 0;
+        loop {
+            match self.parts.writer.flip(copy.clone()).await? {
+                Flip::Done => return Ok(()),
+                Flip::FeedIsBehind => self.await_step().await,
+                Flip::Wrong(rows) if repairs < MAX_REPAIRS => {
+                    repairs += 1;
+                    self.parts
+                        .refresher
+                        .refresh(rows, Refresh::new(Cause::Resync, PATIENCE))
+                        .await?;
+                }
+                Flip::Wrong(_) | Flip::Invalidated => return Err(Setback::Invalidated),
+            }
+        }
+    }
+
+    /// Waits until the feed, if it is the source, has applied all that the master has now.
+    async fn catch_up(&self) -> Result<(), Setback> {
+        if self.source == Source::Observations {
+            return Ok(());
+        }
+        let barrier = self.parts.link.barrier().await?;
+        match self.parts.progress.wait_for(barrier, Duration::MAX).await {
+            Waited::Reached => Ok(()),
+            Waited::Lagging | Waited::Down => Err(Setback::Unavailable),
+        }
+    }
+
+    async fn await_step(&self) {
+        self.parts.progress.await_step(self.parts.options.feed_wait).await;
     }
 }

@@ -1,7 +1,7 @@
 //! One resync: its pace, its counts and its end.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use nearcopy_core::Result;
@@ -20,7 +20,6 @@ pub(super) struct Job {
     pub(super) throttle: Throttle,
     pub(super) cancelled: CancellationToken,
     pub(super) compared: AtomicU64,
-    automatic: AtomicBool,
     /// When the work since the last pause began.
     working_since: Mutex<Instant>,
     report: watch::Sender<ResyncReport>,
@@ -38,14 +37,15 @@ impl Drop for Ending {
 impl Job {
     pub(super) fn new(id: u64, options: ResyncOptions, total: u64) -> Result<Self> {
         let mut report = ResyncReport::default();
-        (report.id, report.total, report.dry_run) = (id, total, options.dry_run);
+        report.id = id;
+        report.total = total;
+        report.dry_run = options.dry_run;
         report.tables.clone_from(&options.tables);
         Ok(Self {
             throttle: Throttle::new(options.speed, options.rows_per_second)?,
             options,
             cancelled: CancellationToken::new(),
             compared: AtomicU64::new(0),
-            automatic: AtomicBool::new(false),
             working_since: Mutex::new(Instant::now()),
             report: watch::Sender::new(report),
         })
@@ -53,14 +53,6 @@ impl Job {
 
     pub(super) fn ending(self: &Arc<Self>) -> Ending {
         Ending(self.clone())
-    }
-
-    pub(super) fn make_automatic(&self) {
-        self.automatic.store(true, Relaxed);
-    }
-
-    pub(super) fn automatic(&self) -> bool {
-        self.automatic.load(Relaxed)
     }
 
     pub(super) fn is_running(&self) -> bool {
@@ -88,52 +80,58 @@ impl Job {
     pub(super) fn record(&self, table: &str, differed: &[Drift]) {
         self.report.send_modify(|report| {
             for drift in differed {
-                let mut sample = Sample::default();
-                let count;
-                (sample.kind, count) = match (&drift.old, &drift.new) {
+                let (kind, count) = match (&drift.old, &drift.new) {
                     (Some(_), Some(_)) => ("different", &mut report.updated),
                     (None, Some(_)) => ("missing", &mut report.inserted),
                     (_, None) => ("extra", &mut report.deleted),
                 };
                 *count += 1;
-                if let Some(row) = drift
-                    .new
-                    .as_ref()
-                    .or(drift.old.as_ref())
-                    .filter(|_| report.samples.len() < MAX_SAMPLES)
-                {
-                    let pairs = drift
-                        .old
-                        .iter()
-                        .zip(&drift.new)
-                        .flat_map(|(old, new)| old.values().iter().zip(new.values()));
-                    let differing =
-                        pairs.zip(&row.table().columns).filter(|((old, new), _)| old != new);
-                    sample.columns = differing.map(|(_, column)| column.name.clone()).collect();
-                    (sample.table, sample.key) = (table.to_owned(), row.key().to_string());
-                    report.samples.push(sample);
+                if report.samples.len() < MAX_SAMPLES {
+                    report.samples.extend(sample(table, kind, drift));
                 }
             }
         });
-        self.options
-            .listener
-            .iter()
-            .for_each(|listener| differed.iter().for_each(|drift| listener(drift)));
+
+        if let Some(listener) = &self.options.listener {
+            differed.iter().for_each(|drift| listener(drift));
+        }
     }
 
     pub(super) fn end(&self, state: ResyncState, error: Option<String>) {
-        if self.is_running() {
-            metrics::counter!("nearcopy_resyncs_total", "state" => format!("{state:?}").to_lowercase()).increment(1);
-            self.report.send_modify(|report| (report.state, report.error) = (state, error));
+        if !self.is_running() {
+            return;
         }
+        let label = format!("{state:?}").to_lowercase();
+        metrics::counter!("nearcopy_resyncs_total", "state" => label).increment(1);
+
+        self.report.send_modify(|report| {
+            report.state = state;
+            report.error = error;
+        });
     }
+}
+
+fn sample(table: &str, kind: &'static str, drift: &Drift) -> Option<Sample> {
+    let row = drift.new.as_ref().or(drift.old.as_ref())?;
+    let mut sample = Sample::default();
+    sample.kind = kind;
+    sample.table = table.to_owned();
+    sample.key = row.key().to_string();
+
+    if let Some((old, new)) = drift.old.as_ref().zip(drift.new.as_ref()) {
+        let pairs = old.values().iter().zip(new.values()).zip(&row.table().columns);
+        let differing = pairs.filter(|((old, new), _)| old != new);
+        sample.columns = differing.map(|(_, column)| column.name.clone()).collect();
+    }
+    Some(sample)
 }
 
 #[async_trait]
 impl ResyncJob for Job {
     fn report(&self) -> ResyncReport {
         let mut report = self.report.borrow().clone();
-        (report.compared, report.speed) = (self.compared.load(Relaxed), self.throttle.speed());
+        report.compared = self.compared.load(Relaxed);
+        report.speed = self.throttle.speed();
         report
     }
 

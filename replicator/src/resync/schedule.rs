@@ -3,134 +3,133 @@
 //! One task runs them all, so they never overlap.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use nearcopy_core::capability::{ResyncJob, ResyncOptions, ResyncState};
+use nearcopy_core::capability::{ResyncJob, ResyncOptions};
 use tokio::time::Instant;
 
-use crate::replicator::Replicator;
-use crate::tables::Record;
+use super::jobs::Resyncs;
+use super::pass::run_job;
+use crate::backoff::chance;
+use crate::link::Health;
+use crate::parts::Parts;
+use crate::tables::{Check, Record, Tables, Work};
 
 /// Catching up is more pressing than the schedule, but many sidecars may do it at once.
 const CATCH_UP_SPEED: f64 = 0.5;
 const AFTER_FAILURE: Duration = Duration::from_secs(2);
+/// Under steady writes a table can be due again as soon as it is resynced.
+const AFTER_RESYNC: Duration = Duration::from_millis(100);
 
-impl Replicator {
-    fn next_scheduled(&self) -> Option<Instant> {
-        let every = self.options.resync_every?.min(Duration::from_secs(1 << 32));
-        Some(Instant::now() + every.mul_f64(0.9 + crate::link::chance() / 5.0))
-    }
+pub(crate) async fn run_schedule(parts: Arc<Parts>, resyncs: Arc<Resyncs>) {
+    let Parts { tables, link, options, .. } = &*parts;
+    let mut health = link.watch_health();
+    let mut versions = Versions::default();
+    let mut scheduled = next_scheduled(options.resync_every);
+    let mut last_error = None;
+    loop {
+        link.await_up().await;
+        let now = health.borrow_and_update().clone();
+        let has_changed = options.watch && versions.has_changed(&now, tables);
+        let is_on_schedule = scheduled.is_some_and(|at| at <= Instant::now());
 
-    pub(crate) async fn run_schedule(self: Arc<Self>) {
-        let (mut scheduled, mut changed, mut link) =
-            (self.next_scheduled(), self.tables.changed.subscribe(), self.link.subscribe());
-        // The master's data version when the tables were last made due, and whether that is seen to.
-        let (mut version, mut last_error) = (None, None);
-        loop {
-            self.await_up().await;
-            let (since, now) = {
-                let link = link.borrow_and_update();
-                (link.since, link.version.filter(|_| self.options.watch))
-            };
-            let mut speed = self.options.resync_speed.max(CATCH_UP_SPEED);
-            let on_schedule = scheduled.is_some_and(|at| at <= Instant::now());
-            match (now, version) {
-                // Versions count anew on each connection, and a return makes every table due anyway.
-                (Some((number, _)), Some((seen, connected)))
-                    if connected == since && number != seen =>
-                {
-                    self.tables.update_all(|record| record.due = true);
-                    speed = self.options.resync_speed;
-                }
-                (Some((_, at)), Some((_, connected))) if connected == since => {
-                    self.tables.update_all(|record| {
-                        if !record.due && !record.unchecked && record.loading.is_none() {
-                            record.memo.as_of = record.memo.as_of.map(|as_of| as_of.max(at));
-                        }
-                    })
-                }
-                (Some((_, at)), _) => self.tables.update_all(|record| {
-                    record.due |= record.memo.as_of.is_some_and(|as_of| as_of < at)
-                }),
-                (None, _) => {}
-            }
-            version = now.map(|(number, _)| (number, since)).or(version);
-            if on_schedule {
-                self.tables.update_all(|record| record.due = true);
-                speed = self.options.resync_speed;
-            }
-            let error = self.resync_due(speed).await;
-            if let Some(error) = error.as_ref().filter(|_| error != last_error && self.is_up()) {
+        let mut speed = options.resync_speed.max(CATCH_UP_SPEED);
+        if has_changed || is_on_schedule {
+            tables.update_all(|record| record.check = Check::Due);
+            speed = options.resync_speed;
+        }
+
+        if tables.any(is_ripe) {
+            let error = resync_due(&parts, &resyncs, speed).await.err();
+            if let Some(error) = error.as_ref().filter(|_| error != last_error && link.is_up()) {
                 tracing::warn!(error, "a resync failed, and will be tried again");
             }
-            if error.is_some() {
-                tokio::time::sleep(AFTER_FAILURE).await;
-            }
+            tokio::time::sleep(if error.is_some() { AFTER_FAILURE } else { AFTER_RESYNC }).await;
             last_error = error;
-            if on_schedule {
-                scheduled = self.next_scheduled();
-            }
-            // Both senders live as long as `self`.
-            tokio::select! {
-            biased;
-                _ = link.changed() => {}
-                _ = changed.wait_for(|()| self.tables.any(|_, record| is_ripe(record))) => {}
-                () = tokio::time::sleep_until(scheduled.unwrap_or_else(Instant::now)), if scheduled.is_some() => {}
-            }
         }
-    }
+        if is_on_schedule {
+            scheduled = next_scheduled(options.resync_every);
+        }
 
-    /// Resyncs the tables that are due, and returns why that failed if it did.
-    async fn resync_due(self: &Arc<Self>, speed: f64) -> Option<String> {
-        if !self.tables.any(|_, record| is_ripe(record)) {
-            return None;
+        tokio::select! {
+            biased;
+            _ = health.changed() => {}
+            () = tables.wait_until(|| tables.any(is_ripe)) => {}
+            () = tokio::time::sleep_until(scheduled.unwrap_or_else(Instant::now)), if scheduled.is_some() => {}
         }
-        // A table that is about to be copied again needs no resync.
-        if let Err(error) = self.reconcile().await {
-            return Some(error.to_string());
-        }
-        let mut options = ResyncOptions::default().speed(speed);
-        options.rows_per_second = self.options.resync_rows_per_second;
-        options.tables = self
-            .tables
-            .all()
-            .into_iter()
-            .filter(|(_, record)| is_ripe(record))
-            .map(|(name, _)| name)
-            .collect();
-        if options.tables.is_empty() {
-            return None;
-        }
-        let job = match self.new_job(options) {
-            Ok(job) => job,
-            Err(error) => return Some(error.to_string()),
-        };
-        job.make_automatic();
-        self.jobs.list(job.clone());
-        job.options.tables.iter().for_each(|table| {
-            _ = self.tables.update(table, |record| (record.due, record.unchecked) = (false, true))
-        });
-        let (unfinished, ending) = (Unfinished(self, &job.options.tables), job.ending());
-        self.run_job(&job).await;
-        drop(ending);
-        let report = job.report();
-        // A job that an operator cancelled is not started again; one that failed is.
-        if report.state != ResyncState::Failed || report.compared > 0 {
-            std::mem::forget(unfinished);
-        }
-        report.error
     }
 }
 
-/// Leaves tables due if their resync is cut short, as by a stop.
-struct Unfinished<'a>(&'a Replicator, &'a [String]);
-
-impl Drop for Unfinished<'_> {
-    fn drop(&mut self) {
-        self.1.iter().for_each(|table| self.0.tables.mark_due(table));
-    }
+fn next_scheduled(every: Option<Duration>) -> Option<Instant> {
+    let every = every?.min(Duration::from_secs(1 << 32));
+    Some(Instant::now() + every.mul_f64(0.9 + chance() / 5.0))
 }
 
 fn is_ripe(record: &Record) -> bool {
-    record.due && record.memo.as_of.is_some() && record.loading.is_none() && record.failed.is_none()
+    record.check == Check::Due
+        && record.has_copy()
+        && record.work == Work::None
+        && record.failure.is_none()
+}
+
+/// Resyncs the tables that are due, or tells why that failed.
+async fn resync_due(parts: &Parts, resyncs: &Resyncs, speed: f64) -> Result<(), String> {
+    // A table that is about to be copied again needs no resync.
+    parts.link.await_review().await.map_err(|error| error.to_string())?;
+    let mut options = ResyncOptions::default().speed(speed);
+    options.rows_per_second = parts.options.resync_rows_per_second;
+    options.tables = parts.tables.names(is_ripe);
+    if options.tables.is_empty() {
+        return Ok(());
+    }
+
+    let job = resyncs.new_job(options).map_err(|error| error.to_string())?;
+    for table in &job.options.tables {
+        parts.tables.update(table, |record| record.check = Check::Begun);
+    }
+
+    // A job that an operator cancelled is not started again; one that failed is.
+    let ending = job.ending();
+    run_job(parts, &job).await.iter().for_each(|table| parts.tables.mark_due(table));
+    drop(ending);
+    job.report().error.map_or(Ok(()), Err)
+}
+
+/// Follows the data version of a master that has one.
+#[derive(Default)]
+struct Versions {
+    last: Option<Seen>,
+}
+
+struct Seen {
+    number: i64,
+    /// Versions count anew each time the master comes up.
+    up_since: Option<SystemTime>,
+}
+
+impl Versions {
+    /// Whether the master has changed since the last call. If it has not, the ages move on.
+    fn has_changed(&mut self, health: &Health, tables: &Tables) -> bool {
+        let Some(version) = health.version else { return false };
+        let last = self.last.replace(Seen { number: version.number, up_since: health.since });
+
+        match last.filter(|last| last.up_since == health.since) {
+            Some(last) if last.number != version.number => return true,
+            Some(_) => tables.update_all(|record| {
+                if record.check == Check::NotNeeded && record.work == Work::None {
+                    record.advance_to(version.at);
+                }
+            }),
+            // Nothing is known of the time before the first version.
+            None => {
+                let is_older = |table: &String| tables.as_of(table) < Some(version.at);
+                let copies = tables.names(Record::has_copy);
+                copies
+                    .iter()
+                    .filter(|table| is_older(table))
+                    .for_each(|table| tables.mark_due(table));
+            }
+        }
+        false
+    }
 }

@@ -1,11 +1,18 @@
-//! Writing through: to the master first, then to the replica.
+//! Writing through: to the master first, then to the copy.
+//!
+//! A write goes through these files in order: `batch` or `transaction` runs it on the master,
+//! `commit` commits it there, and `route` brings it to the copy. `repair` deals with a conflict,
+//! and `recovery` with a commit that could not be brought in at once.
 
-mod cascade;
+mod batch;
 mod commit;
-mod noted;
+mod recovery;
 mod repair;
+mod route;
+mod shortcut;
+mod touched;
 mod transaction;
 
-pub(crate) use cascade::{cascades, dependents};
-pub(crate) use noted::note_name;
+pub(crate) use batch::write_all;
+pub(crate) use recovery::recover_commits;
 pub(crate) use transaction::WriteThrough;

@@ -1,15 +1,123 @@
-//! Repairing the replica when a write shows it to be wrong.
+//! Repairing the copy when a write shows it to be wrong.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use nearcopy_core::backend::{Action, Expr, Mutation, PageLimit};
+use futures::TryStreamExt;
+use nearcopy_core::backend::{Action, Expr, Mutation, PageLimit, uncancellable};
 use nearcopy_core::capability::Cause;
-use nearcopy_core::{
-    Error, ErrorKind, Filter, Key, Query, Result, Row, Table, Value, Write, Written,
-};
+use nearcopy_core::{Error, ErrorKind, Filter, Key, Query, Result, Row, Table, Write, Written};
+use parking_lot::Mutex;
 
-use crate::ledger::{RowId, id_of};
-use crate::replicator::Replicator;
+use crate::order::RowId;
+use crate::parts::Parts;
+use crate::references::cascades;
+use crate::refresher::Refresh;
+
+/// A copy that has missed writes can have several rows with one alternate key.
+const MAX_DISPLACED: u64 = 16;
+
+/// The rows that a write conflicted with.
+struct Conflict {
+    rows: Vec<RowId>,
+    /// The master's row that has a key which the write wanted, if one was found.
+    in_the_way: Option<Row>,
+}
+
+/// Refreshes the rows that `write` conflicted with, so that an instant retry reads what the master
+/// has. Returns `error`, with the row in the way if that was found here.
+///
+/// A caller that holds locks on the master gives a `limit`, past which the refresh goes on alone.
+pub(super) async fn repair(
+    parts: &Arc<Parts>,
+    write: &Write,
+    error: Error,
+    limit: Option<Duration>,
+) -> Error {
+    let kind = match error.kind() {
+        ErrorKind::VersionConflict => "version",
+        ErrorKind::PreconditionFailed => "etag",
+        ErrorKind::DuplicateKey => "duplicate",
+        ErrorKind::NotFound => "vanished",
+        _ => return error,
+    };
+    metrics::counter!("nearcopy_conflicts_total", "kind" => kind).increment(1);
+    if !parts.directory.is_replicated(write.table()) {
+        return error;
+    }
+
+    let Conflict { rows, in_the_way } = match find_conflict(parts, write, &error).await {
+        Ok(conflict) => conflict,
+        Err(failure) => {
+            leave_to_resync(parts, write.table(), &failure);
+            return error;
+        }
+    };
+
+    let parts = parts.clone();
+    let table = write.table().to_owned();
+    let refreshing = uncancellable(async move {
+        if let Err(failure) = refresh_with_cascades(&parts, rows).await {
+            leave_to_resync(&parts, &table, &failure);
+        }
+    });
+    if tokio::time::timeout(limit.unwrap_or(Duration::MAX), refreshing).await.is_err() {
+        tracing::debug!("a conflict is reported before its repair has ended");
+    }
+
+    match in_the_way {
+        Some(row) => error.with_current(row),
+        None => error,
+    }
+}
+
+fn leave_to_resync(parts: &Parts, table: &str, failure: &Error) {
+    tracing::debug!(%failure, "cannot repair a conflict now; resyncing its table");
+    parts.tables.mark_due(table);
+}
+
+async fn find_conflict(parts: &Parts, write: &Write, error: &Error) -> Result<Conflict> {
+    let mutation = write.resolve(&parts.link.catalog())?;
+    let table = &mutation.table;
+    let given: Option<Key> = table.key.iter().map(|at| mutation.value(*at).cloned()).collect();
+    let own = match &mutation.action {
+        Action::Update(key) | Action::Delete(key) => Some(key),
+        Action::Insert => None,
+    };
+
+    let mut rows = Vec::from_iter(error.current().map(RowId::of));
+    let mut own_row = None;
+    for key in given.iter().chain(own) {
+        // The copy may spell the key differently, or be unable to decode the row.
+        let held = parts.replica.get(&table.name, key).await.ok().flatten();
+        rows.extend(held.iter().map(RowId::of));
+        rows.push(RowId::new(&table.name, key.clone()));
+        own_row = held.filter(|_| own.is_some());
+    }
+
+    let mut clashing = Vec::new();
+    if error.kind() == ErrorKind::DuplicateKey {
+        clashing = clashing_rows(parts, &mutation, own_row).await?;
+        clashing.retain(|row| Some(&row.key()) != own);
+        rows.extend(clashing.iter().map(RowId::of));
+    }
+    Ok(Conflict { rows, in_the_way: clashing.into_iter().next() })
+}
+
+/// A row that vanished or changed may have taken others with it.
+async fn refresh_with_cascades(parts: &Parts, rows: Vec<RowId>) -> Result<()> {
+    let how = Refresh::new(Cause::Repair, parts.options.feed_wait);
+    let catalog = parts.link.catalog();
+    let cascading = Mutex::new(Vec::new());
+    let listener = |differed: &[Written]| {
+        cascading.lock().extend(differed.iter().filter(|row| cascades(&catalog, row)).cloned());
+    };
+    parts.refresher.refresh(rows, Refresh { listener: Some(&listener), ..how }).await?;
+
+    let reach = parts.refresher.trace(&cascading.into_inner()).await?;
+    reach.tables.iter().for_each(|table| parts.tables.mark_due(table));
+    parts.refresher.refresh(reach.rows, how).await.map(drop)
+}
 
 /// The columns of each alternate key.
 fn alternate_keys(table: &Table) -> impl Iterator<Item = Vec<usize>> {
@@ -19,117 +127,64 @@ fn alternate_keys(table: &Table) -> impl Iterator<Item = Vec<usize>> {
     })
 }
 
-impl Replicator {
-    /// Settles the rows that `write` conflicted with, so that an instant retry reads what the
-    /// master has. Returns `error`, with the row in the way if that was found here.
-    pub(crate) async fn repair(self: &Arc<Self>, write: &Write, error: Error) -> Error {
-        let kind = match error.kind() {
-            ErrorKind::VersionConflict => "version",
-            ErrorKind::PreconditionFailed => "etag",
-            ErrorKind::DuplicateKey => "duplicate",
-            ErrorKind::NotFound => "vanished",
-            _ => return error,
+/// The master's rows that have a key which `mutation` would give to `own_row`.
+async fn clashing_rows(
+    parts: &Parts,
+    mutation: &Mutation,
+    own_row: Option<Row>,
+) -> Result<Vec<Row>> {
+    let table = &mutation.table;
+    let own_row = own_row.filter(|row| row.table().shape() == table.shape());
+    let value = |at: &usize| {
+        let kept = own_row.as_ref().map(|row| &row.values()[*at]);
+        Some((*at, mutation.value(*at).or(kept)?))
+    };
+
+    let mut rows = Vec::new();
+    for columns in [table.key.clone()].into_iter().chain(alternate_keys(table)) {
+        let Some(values) = columns.iter().map(value).collect::<Option<Vec<_>>>() else { continue };
+        let has_key = Expr::equal(table, values);
+        let limit = PageLimit { rows: 2, bytes: usize::MAX };
+        rows.extend(
+            parts.link.guard(parts.link.source.scan(table, &has_key, None, limit)).await?.rows,
+        );
+    }
+    Ok(rows)
+}
+
+/// The copy's rows that have an alternate key which the master just let another row take.
+pub(super) async fn displaced_rows(parts: &Parts, changes: &[Written]) -> Result<Vec<RowId>> {
+    let mut displaced = Vec::new();
+    for Written { old, new, .. } in changes {
+        let Some(new) = new else { continue };
+        let is_new_key = |columns: &Vec<usize>| {
+            let differs =
+                |old: &Row| columns.iter().any(|at| old.values()[*at] != new.values()[*at]);
+            old.as_ref().is_none_or(differs)
         };
-        metrics::counter!("nearcopy_conflicts_total", "kind" => kind).increment(1);
-        if self.is_owned(write.table()) || self.tables.is_master_only(write.table()) {
-            return error;
-        }
-        match self.settle_conflict(write, &error).await {
-            Ok(Some(row)) => error.with_current(row),
-            Ok(None) => error,
-            Err(failure) => {
-                tracing::debug!(%failure, "cannot repair a conflict now; resyncing its table");
-                self.tables.mark_due(write.table());
-                error
-            }
+
+        for columns in alternate_keys(new.table()).filter(is_new_key) {
+            let holders = holders_of_key(parts, new, &columns).await?;
+            displaced.extend(holders.into_iter().filter(|holder| holder.key != new.key()));
         }
     }
+    Ok(displaced)
+}
 
-    async fn settle_conflict(
-        self: &Arc<Self>,
-        write: &Write,
-        error: &Error,
-    ) -> Result<Option<Row>> {
-        let mutation = write.resolve(&self.master.catalog())?;
-        let (table, mut rows) = (&mutation.table, Vec::from_iter(error.current().map(id_of)));
-        let given: Option<Key> = table.key.iter().map(|at| mutation.value(*at).cloned()).collect();
-        let own = if let Action::Update(key) | Action::Delete(key) = &mutation.action {
-            Some(key.clone())
-        } else {
-            None
-        };
-        let mut held = None;
-        for key in given.into_iter().chain(own.clone()) {
-            // The replica may spell the key differently, or be unable to decode the row.
-            held = self.replica.get(&table.name, &key).await.ok().flatten();
-            rows.extend(held.iter().map(id_of).chain([(table.name.clone(), key)]));
-        }
-        let mut clashing = Vec::new();
-        if error.kind() == ErrorKind::DuplicateKey {
-            clashing = self.clashing(&mutation, held.as_ref().filter(|_| own.is_some())).await?;
-            clashing.retain(|row| Some(row.key()) != own);
-            rows.extend(clashing.iter().map(id_of));
-        }
-        let repaired = self.settle(rows, Cause::Repair).await?;
-        // A row that vanished or changed may have taken others with it.
-        let reach = self.trace(&repaired).await?;
-        reach.tables.iter().for_each(|table| self.tables.mark_due(table));
-        self.settle(reach.rows, Cause::Repair).await?;
-        Ok(clashing.into_iter().next())
+/// The copy's rows that equal `row` in `columns`.
+async fn holders_of_key(parts: &Parts, row: &Row, columns: &[usize]) -> Result<Vec<RowId>> {
+    let table = row.table();
+    let mut query = Query::new(&table.name).limit(MAX_DISPLACED);
+    for at in columns {
+        query = query
+            .and(Filter::column(&table.columns[*at].name).refers_to(row.values()[*at].clone()));
     }
 
-    /// The master's rows that have a key which `mutation` would give its own.
-    async fn clashing(&self, mutation: &Mutation, held: Option<&Row>) -> Result<Vec<Row>> {
-        let (table, mut rows) = (&mutation.table, Vec::new());
-        let held = held.filter(|held| held.table().shape() == table.shape());
-        let value =
-            |at: &usize| Some((*at, mutation.value(*at).or(held.map(|held| &held.values()[*at]))?));
-        for positions in [table.key.clone()].into_iter().chain(alternate_keys(table)) {
-            if let Some(pairs) =
-                positions.iter().map(value).collect::<Option<Vec<(usize, &Value)>>>()
-            {
-                let limit = PageLimit { rows: 2, bytes: usize::MAX };
-                rows.extend(
-                    self.guard(self.source.scan(table, &Expr::equal(table, pairs), None, limit))
-                        .await?
-                        .rows,
-                );
-            }
+    match parts.replica.fetch(&query).await {
+        // The table has no copy, or one with its earlier columns.
+        Err(error) if matches!(error.kind(), ErrorKind::UnknownTable | ErrorKind::Invalid) => {
+            Ok(Vec::new())
         }
-        Ok(rows)
-    }
-
-    /// The replica's rows that have an alternate key which the master just let another row take.
-    pub(super) async fn displaced(&self, changes: &[Written]) -> Result<Vec<RowId>> {
-        let mut rows = Vec::new();
-        for (old, new) in
-            changes.iter().filter_map(|written| Some((&written.old, written.new.as_ref()?)))
-        {
-            let table = new.table();
-            let changed = |positions: &Vec<usize>| {
-                old.as_ref().is_none_or(|old| {
-                    positions.iter().any(|at| old.values()[*at] != new.values()[*at])
-                })
-            };
-            for positions in alternate_keys(table).filter(changed) {
-                let equal = |at: &usize| {
-                    Filter::column(&table.columns[*at].name).refers_to(new.values()[*at].clone())
-                };
-                let query = positions
-                    .iter()
-                    .map(equal)
-                    .fold(Query::new(&table.name), |query, condition| query.and(condition));
-                match query.limit(16).all(&*self.replica).await {
-                    // The table has no copy, or one with its earlier columns.
-                    Err(error)
-                        if matches!(error.kind(), ErrorKind::UnknownTable | ErrorKind::Invalid) => {
-                    }
-                    found => {
-                        rows.extend(found?.iter().filter(|row| row.key() != new.key()).map(id_of))
-                    }
-                }
-            }
-        }
-        Ok(rows)
+        rows => rows?.map_ok(|row| RowId::of(&row)).try_collect().await,
     }
 }

@@ -3,20 +3,26 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use nearcopy_core::backend::uncancellable;
 use nearcopy_core::capability::Request;
 use nearcopy_core::{
-    Catalog, Commit, Key, Plan, Query, Reader, Result, Row, Rows, Table, Transaction,
+    Catalog, Commit, ErrorKind, Key, Plan, Query, Reader, Result, Row, Rows, Table, Transaction,
     TransactionOptions, Write, Written,
 };
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use super::commit::Touched;
-use crate::replicator::Replicator;
+use super::commit::commit;
+use super::repair::repair;
+use super::touched::Touched;
+use crate::parts::Parts;
+
+/// While it holds locks on the master, a transaction waits for a repair for this share of `feed_wait`.
+const REPAIR_SHARE: u32 = 3;
 
 /// Each side begins when it is first used, so one on local-only tables works in an outage.
 pub(crate) struct WriteThrough {
-    replicator: Arc<Replicator>,
+    parts: Arc<Parts>,
     options: TransactionOptions,
     master: OnceCell<Box<dyn Transaction>>,
     local: OnceCell<Box<dyn Transaction>>,
@@ -29,10 +35,16 @@ struct State {
     savepoints: usize,
 }
 
+#[derive(Clone, Copy)]
+enum Side {
+    Master,
+    Local,
+}
+
 impl WriteThrough {
-    pub(crate) fn new(replicator: Arc<Replicator>, options: TransactionOptions) -> Self {
+    pub(crate) fn new(parts: Arc<Parts>, options: TransactionOptions) -> Self {
         Self {
-            replicator,
+            parts,
             options,
             master: OnceCell::new(),
             local: OnceCell::new(),
@@ -40,10 +52,16 @@ impl WriteThrough {
         }
     }
 
-    async fn begun(&self, on_master: bool) -> Result<&dyn Transaction> {
-        let (cell, repository) = match on_master {
-            true => (&self.master, &self.replicator.master),
-            false => (&self.local, &self.replicator.replica),
+    pub(super) async fn write_without_repair(&self, write: &Write) -> Result<Written> {
+        let written = self.on(write.table(), |side| side.write(write)).await?;
+        self.record(write.table(), |touched| touched.add(written.clone()));
+        Ok(written)
+    }
+
+    async fn begun(&self, side: Side) -> Result<&dyn Transaction> {
+        let (cell, repository) = match side {
+            Side::Master => (&self.master, &self.parts.link.master),
+            Side::Local => (&self.local, &self.parts.replica),
         };
         let begin = async || {
             let transaction = repository.begin(self.options).await?;
@@ -65,16 +83,18 @@ impl WriteThrough {
     where
         F: Future<Output = Result<T>>,
     {
-        if self.replicator.is_owned(table) {
-            return call(self.begun(false).await?).await;
+        let Parts { directory, link, .. } = &*self.parts;
+        if directory.is_local_only(table) {
+            return call(self.begun(Side::Local).await?).await;
         }
-        self.replicator.require_up().await?;
-        self.replicator.table(table)?;
-        self.replicator.guard(async { call(self.begun(true).await?).await }).await
+
+        link.require_up().await?;
+        directory.table(table)?;
+        link.guard(async { call(self.begun(Side::Master).await?).await }).await
     }
 
     fn record(&self, table: &str, record: impl FnOnce(&mut Touched)) {
-        if !self.replicator.is_owned(table) {
+        if !self.parts.directory.is_local_only(table) {
             record(&mut self.state.lock().touched);
         }
     }
@@ -82,16 +102,39 @@ impl WriteThrough {
     fn sides(&self) -> impl Iterator<Item = &Box<dyn Transaction>> {
         self.master.get().into_iter().chain(self.local.get())
     }
+
+    /// The master goes first, since it is the likelier to refuse.
+    async fn commit_both(self) -> Result<Commit> {
+        let touched = self.state.into_inner().touched;
+        let (master, local) = match (self.master.into_inner(), self.local.into_inner()) {
+            (None, None) => return Ok(Commit::default()),
+            (None, Some(local)) => return local.commit().await,
+            (Some(master), None) => return commit(&self.parts, master, touched).await,
+            (Some(master), Some(local)) => (master, local),
+        };
+
+        // This fails if the local side has, before it is too late to roll the master back.
+        local.savepoint().await?;
+        local.end_savepoint(true).await?;
+
+        let committed = commit(&self.parts, master, touched).await?;
+        local.commit().await.map_err(|error| {
+            let half =
+                format!("the master committed, and the local-only tables may not have: {error}");
+            ErrorKind::OutcomeUnknown.because(half)
+        })?;
+        Ok(committed)
+    }
 }
 
 #[async_trait]
 impl Reader for WriteThrough {
     fn catalog(&self) -> Arc<Catalog> {
-        self.replicator.replica.catalog()
+        self.parts.replica.catalog()
     }
 
     fn table(&self, name: &str) -> Result<Table> {
-        self.replicator.table(name)
+        self.parts.directory.table(name)
     }
 
     async fn get(&self, table: &str, key: &Key) -> Result<Option<Row>> {
@@ -114,26 +157,24 @@ impl Reader for WriteThrough {
 #[async_trait]
 impl Transaction for WriteThrough {
     async fn write(&self, write: &Write) -> Result<Written> {
-        match self.on(write.table(), |side| side.write(write)).await {
-            Ok(written) => {
-                self.record(write.table(), |touched| touched.add(written.clone()));
-                Ok(written)
-            }
-            Err(error) => Err(self.replicator.repair(write, error).await),
+        let limit = self.parts.options.feed_wait / REPAIR_SHARE;
+        match self.write_without_repair(write).await {
+            Ok(written) => Ok(written),
+            Err(error) => Err(repair(&self.parts, write, error, Some(limit)).await),
         }
     }
 
     async fn delete_keys(&self, table: &str, keys: &[Key]) -> Result<Vec<Row>> {
         let rows = self.on(table, |side| side.delete_keys(table, keys)).await?;
         self.record(table, |touched| {
-            rows.iter().for_each(|row| touched.add(Written::new(Some(row.clone()), None)))
+            rows.iter().for_each(|row| touched.add(Written::new(Some(row.clone()), None)));
         });
         Ok(rows)
     }
 
     async fn truncate(&self, table: &str) -> Result<u64> {
         let rows = self.on(table, |side| side.truncate(table)).await?;
-        self.record(table, |touched| _ = touched.wholesale.insert(table.to_owned()));
+        self.record(table, |touched| _ = touched.unlisted.insert(table.to_owned()));
         Ok(rows)
     }
 
@@ -153,44 +194,23 @@ impl Transaction for WriteThrough {
         for side in self.sides() {
             side.end_savepoint(keep).await?;
         }
+
         let mut state = self.state.lock();
         state.savepoints = state.savepoints.saturating_sub(1);
-        state.touched.must_read |= !keep && !state.touched.rows.is_empty();
+        state.touched.is_uncertain |= !keep && !state.touched.rows.is_empty();
         Ok(())
     }
 
     async fn provide(&self, request: &mut Request) -> Result<()> {
         // Whoever is lent the connection may change the rows that were written.
-        self.state.lock().touched.must_read = true;
-        self.replicator.guard(async { self.begun(true).await?.provide(request).await }).await
+        self.state.lock().touched.is_uncertain = true;
+        self.parts
+            .link
+            .guard(async { self.begun(Side::Master).await?.provide(request).await })
+            .await
     }
 
-    /// The master goes first, since it is the likelier to refuse.
     async fn commit(self: Box<Self>) -> Result<Commit> {
-        let Self { replicator, master, local, state, .. } = *self;
-        nearcopy_core::backend::uncancellable(async move {
-            let Some(master) = master.into_inner() else {
-                return match local.into_inner() {
-                    Some(local) => local.commit().await,
-                    None => Ok(Commit::default()),
-                };
-            };
-            if let Some(local) = local.get() {
-                // This fails if the local side has, before it is too late to roll the master back.
-                local.savepoint().await?;
-                local.end_savepoint(true).await?;
-            }
-            let commit = replicator.commit(master, state.into_inner().touched).await?;
-            if let Some(local) = local.into_inner() {
-                let half = |error| {
-                    format!("the master committed, and the local-only tables may not have: {error}")
-                };
-                local.commit().await.map_err(|error| {
-                    nearcopy_core::ErrorKind::OutcomeUnknown.because(half(error))
-                })?;
-            }
-            Ok(commit)
-        })
-        .await
+        uncancellable(self.commit_both()).await
     }
 }

@@ -9,7 +9,7 @@ use futures::stream::BoxStream;
 use serde::Serialize;
 
 use super::replica::Change;
-use crate::{Catalog, Error, Key, Result, Table};
+use crate::{Catalog, Error, Result};
 
 /// A place in a master's log. Later places compare greater; the number means nothing else.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -33,10 +33,9 @@ impl FromStr for Position {
 /// One event of a feed.
 #[derive(Debug)]
 pub enum FeedEvent {
-    /// A change in the current transaction.
+    /// A change in the current transaction. Of the values that a patch leaves out, those of
+    /// [unlogged](crate::Column::unlogged) columns must be read, and the others are unchanged.
     Change(Change),
-    /// The log did not tell all of this row, so it must be read once the transaction is applied.
-    Suspect(Table, Key),
     /// A row of this table got another key.
     Rekeyed(String),
     /// This table changed in a way that its rows in the log do not tell.

@@ -95,6 +95,22 @@ pub struct TableStatus {
     pub drift: u64,
 }
 
+/// The writes that have been sent to the master, and that the replica does not have yet.
+///
+/// With 10,000 of them, or 128 MiB of their keys and cascading rows, new writes are refused.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct PendingCommitsStatus {
+    /// How many there are.
+    pub count: u64,
+    /// How many of those could not be brought in before their reply.
+    pub unresolved: u64,
+    /// How long the oldest unresolved one has been pending in this run.
+    pub oldest_seconds: f64,
+    /// What keeps that one from being resolved.
+    pub error: Option<String>,
+}
+
 /// The state of a replica and its master.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
@@ -103,6 +119,8 @@ pub struct Status {
     pub master: MasterStatus,
     /// The change feed.
     pub feed: FeedStatus,
+    /// The writes that are on their way to the replica.
+    pub pending_commits: PendingCommitsStatus,
     /// Each table, by name.
     pub tables: Vec<TableStatus>,
     /// Why the local store takes no more writes until it is opened again, if it does not.

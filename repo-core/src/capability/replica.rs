@@ -83,8 +83,8 @@ pub struct Applied {
     /// The tables that changed and have no rows listed: those that were flipped, truncated or
     /// changed by a batch with a spool, and those whose rows would take too much memory.
     pub unlisted: BTreeSet<String>,
-    /// Rows that are missing because a [`Change::Patch`] found nothing to take values from. At most
-    /// 10,000 are listed, and fewer if their keys are long.
+    /// Rows that are missing because a [`Change::Patch`] found nothing to take values from, and no
+    /// later change set them. At most 10,000 are listed, and fewer if their keys are long.
     pub incomplete: Vec<(Table, Key)>,
     /// The tables that have more such rows than `incomplete` lists.
     pub incomplete_tables: BTreeSet<String>,
@@ -108,6 +108,11 @@ pub trait Visitor: Send {
 
     /// Takes a row, or the key of one that cannot be decoded.
     fn visit(&mut self, row: Result<&Row, Key>);
+
+    /// Whether the scan should stop before its limit.
+    fn is_full(&self) -> bool {
+        false
+    }
 }
 
 impl<F: FnMut(Result<&Row, Key>) + Send> Visitor for F {

@@ -149,16 +149,13 @@ impl Staged {
     }
 
     fn patch(&mut self, stored: &Stored, row: &Row, kept: &[usize], from: &Key) -> Result<()> {
-        let key = row.key();
         // A row that cannot be read counts as missing, which has the caller fetch it again.
-        let find = |key| stored.get(&self.edit.view, key).ok().flatten();
-        let source = find(from);
-        if source.is_none() {
-            self.listing.incomplete(row.table(), key.clone());
-        }
+        let Some(source) = stored.get(&self.edit.view, from).ok().flatten() else {
+            self.listing.complete(row.table(), from);
+            self.listing.incomplete(row.table(), row.key());
+            return Ok(());
+        };
 
-        // When the log is replayed over a copy that is ahead of it, the row has moved already.
-        let Some(source) = source.or_else(|| find(&key)) else { return Ok(()) };
         let mut values: Vec<Value> = row.values().to_vec();
         kept.iter().for_each(|at| values[*at] = source.values()[*at].clone());
         let row = Row::new(row.table().clone(), values)?;
@@ -173,6 +170,7 @@ impl Staged {
     }
 
     fn set(&mut self, stored: &Stored, key: &Key, row: Option<Row>) -> Result<()> {
+        self.listing.complete(&stored.table, key);
         match self.edit.set(stored, key, row)? {
             Some(written) if self.lists_rows => self.listing.changed(&stored.table, written),
             Some(_) => self.listing.leave_out(&stored.table),

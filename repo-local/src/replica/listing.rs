@@ -2,6 +2,8 @@
 //!
 //! A small batch can remove or patch rows of any size, so its own weight bounds nothing.
 
+use std::collections::BTreeMap;
+
 use nearcopy_core::backend::Applied;
 use nearcopy_core::{Key, Row, Table, Written};
 
@@ -9,6 +11,8 @@ const MAX_INCOMPLETE: usize = 10_000;
 
 pub(super) struct Listing {
     applied: Applied,
+    /// By table name and key.
+    incomplete: BTreeMap<(String, Key), Table>,
     /// The bytes that are left for changed rows. The last row may overdraw them.
     room_for_rows: usize,
     /// The same for the keys of incomplete rows.
@@ -18,7 +22,12 @@ pub(super) struct Listing {
 impl Listing {
     /// Lists up to about `bytes` of changed rows.
     pub(super) fn new(bytes: usize) -> Self {
-        Self { applied: Applied::default(), room_for_rows: bytes, room_for_keys: bytes / 4 }
+        Self {
+            applied: Applied::default(),
+            incomplete: BTreeMap::new(),
+            room_for_rows: bytes,
+            room_for_keys: bytes / 4,
+        }
     }
 
     pub(super) fn changed(&mut self, table: &Table, written: Written) {
@@ -44,16 +53,27 @@ impl Listing {
     }
 
     pub(super) fn incomplete(&mut self, table: &Table, key: Key) {
-        if self.room_for_keys == 0 || self.applied.incomplete.len() >= MAX_INCOMPLETE {
+        if self.room_for_keys == 0 || self.incomplete.len() >= MAX_INCOMPLETE {
             self.applied.incomplete_tables.insert(table.name.clone());
             return;
         }
 
         self.room_for_keys = self.room_for_keys.saturating_sub(key.weight());
-        self.applied.incomplete.push((table.clone(), key));
+        self.incomplete.insert((table.name.clone(), key), table.clone());
     }
 
-    pub(super) fn finish(self) -> Applied {
+    /// Records that the row under `key` is known, or known to be gone.
+    pub(super) fn complete(&mut self, table: &Table, key: &Key) {
+        if !self.incomplete.is_empty()
+            && self.incomplete.remove(&(table.name.clone(), key.clone())).is_some()
+        {
+            self.room_for_keys += key.weight();
+        }
+    }
+
+    pub(super) fn finish(mut self) -> Applied {
+        self.applied.incomplete =
+            self.incomplete.into_iter().map(|((_, key), table)| (table, key)).collect();
         self.applied
     }
 }

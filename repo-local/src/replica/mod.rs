@@ -84,7 +84,7 @@ impl ReplicaCapability for Local {
                 if index % 128 == 127 {
                     std::thread::yield_now();
                 }
-                if index + 1 >= limit {
+                if index + 1 >= limit || visitor.is_full() {
                     return key_of(&place).map(Some);
                 }
             }

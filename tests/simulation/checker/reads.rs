@@ -8,7 +8,7 @@ use nearcopy_core::Row;
 
 use super::{Breach, Checker};
 use crate::executor::clock;
-use crate::master::Server;
+use crate::master::{Server, Version};
 use crate::scenario::Log;
 use crate::schema::{Fields, Kind, Place, TWICE, has_unlogged_column};
 use crate::store::{Copy, Image};
@@ -91,9 +91,12 @@ impl Checker {
             return self.report(Breach::NoAge, format_args!("{kind:?} is served with no age"));
         };
         for place in kind.places() {
-            if let Some(versions) = self.rows.stored.get(&place) {
-                self.judge_age(server, place, *versions.end(), clock().saturating_sub(age));
-            }
+            let Some(stored) = self.rows.stored.get(&place) else { continue };
+            // The master may have returned to the stored value since.
+            let versions = &server.versions[&place];
+            let is_alike = |version: &Version| version.fields == versions[*stored.end()].fields;
+            let latest = versions.iter().rposition(is_alike).unwrap();
+            self.judge_age(server, place, latest, clock().saturating_sub(age));
         }
     }
 

@@ -49,7 +49,7 @@ impl Transactions {
 
 /// The place among a row's versions of the one that commit `number` wrote.
 fn version_of(server: &Server, place: Place, number: usize) -> usize {
-    server.versions[&place].partition_point(|version| version.commit < number)
+    server.versions[&place].partition_point(|version| version.commit <= number) - 1
 }
 
 fn commit_of(server: &Server, operation: u32) -> Option<usize> {

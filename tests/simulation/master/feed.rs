@@ -124,7 +124,6 @@ fn decode_row(
     }
     if table.columns[TWICE].unlogged {
         kept.push(TWICE);
-        events.push(FeedEvent::Suspect(table.clone(), row.key()));
     }
 
     if kept.is_empty() {

@@ -10,7 +10,7 @@ use nearcopy_core::{Catalog, Table};
 use tokio::sync::Notify;
 
 use crate::executor::clock;
-use crate::scenario::Scenario;
+use crate::scenario::{Log, Scenario};
 use crate::schema::{self, Definition, Fields, KINDS, Kind, Place};
 
 pub(crate) type Rows = BTreeMap<Place, Fields>;
@@ -46,6 +46,22 @@ pub(crate) struct Work {
     /// Whether it emptied a table.
     pub(crate) wholesale: bool,
     pub(crate) locks: BTreeSet<Place>,
+}
+
+impl Work {
+    /// The rows that a cascade changed after the transaction had written them, as it wrote them.
+    /// That is what a log without cascades tells, and what a copy shows until it has read the rest.
+    fn logged_before_cascades(&self) -> BTreeMap<Place, Option<Fields>> {
+        let mut logged = BTreeMap::new();
+        for step in &self.steps {
+            if let Step::Row { kind, old, new, cascaded: false } = *step {
+                logged.extend(old.map(|old| (old.place(kind), None)));
+                logged.extend(new.map(|new| (new.place(kind), Some(new))));
+            }
+        }
+        logged.retain(|place, fields| self.written[place] != *fields);
+        logged
+    }
 }
 
 /// A transaction in the log. Its number is its place there, from 1.
@@ -198,7 +214,11 @@ impl Server {
     /// The first half of a commit. Returns its number, unless the transaction was rolled back.
     pub(crate) fn log_commit(&mut self, id: u64, author: Author) -> Option<usize> {
         let work = self.open.remove(&id)?;
-        let written = work.written.clone();
+        let mut written = Vec::new();
+        if self.scenario.log == Log::WithWholeRows {
+            written.extend(work.logged_before_cascades());
+        }
+        written.extend(work.written.clone());
         self.extend_log();
         self.log.push(Committed {
             author,

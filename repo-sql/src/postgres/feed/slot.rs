@@ -119,7 +119,10 @@ impl ChangeFeedCapability for Slot {
         let end = self.barrier().await?;
         let start = from.filter(|from| (confirmed..=end).contains(from)).unwrap_or(confirmed);
         self.acknowledged.send_replace(start);
-        self.delivered.clear();
+        if from != Some(start) {
+            // They may be another server's. On the same one, they may still not be visible.
+            self.delivered.clear();
+        }
 
         let client = client::connect(&self.endpoint, &self.name, publication, start).await?;
         let log = ReadAhead::start(client, self.acknowledged.subscribe());

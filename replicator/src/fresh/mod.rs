@@ -1,0 +1,7 @@
+//! Reads that must be fresher than the copy is known to be.
+
+mod position;
+mod snapshot;
+
+pub(crate) use position::wait_for_position;
+pub(crate) use snapshot::MasterSnapshot;

@@ -1,0 +1,190 @@
+//! Reading past the copy, without letting a later read of it go back.
+//!
+//! Before an answer is given, the rows on which the copy's answer differs are refreshed.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use nearcopy_core::backend::Summary;
+use nearcopy_core::capability::Cause;
+use nearcopy_core::cursor::{Side, merge_join, sort};
+use nearcopy_core::{
+    Catalog, Key, Plan, Query, Reader, Result, Row, Rows, Transaction, TransactionOptions,
+};
+
+use crate::order::RowId;
+use crate::parts::Parts;
+use crate::refresher::{OnLag, Refresh};
+use crate::tables::Record;
+
+const KEYS_PER_REFRESH: usize = 500;
+
+/// A snapshot of the master.
+pub(crate) struct MasterSnapshot {
+    parts: Arc<Parts>,
+    snapshot: Box<dyn Transaction>,
+    /// Whether it has waited for the feed in vain, which it does only once.
+    has_overtaken: AtomicBool,
+}
+
+/// What a comparison found among the first rows of the copy's answer.
+#[derive(Default)]
+struct Window {
+    rows: u64,
+    /// Those that are still there, where they were.
+    survivors: u64,
+}
+
+fn by_key(a: &Summary, b: &Summary) -> std::cmp::Ordering {
+    a.key.cmp(&b.key)
+}
+
+fn hash(row: &Row) -> Option<u128> {
+    Some(row.etag().into())
+}
+
+impl MasterSnapshot {
+    pub(crate) async fn begin(parts: Arc<Parts>) -> Result<Self> {
+        let link = &parts.link;
+        link.await_visible().await?;
+        let snapshot = link.guard(link.master.begin(TransactionOptions::read_only())).await?;
+        Ok(Self { parts, snapshot, has_overtaken: AtomicBool::new(false) })
+    }
+
+    async fn refresh(&self, rows: Vec<RowId>) -> Result<()> {
+        let has_overtaken = self.has_overtaken.load(Relaxed);
+        let patience = if has_overtaken { Duration::ZERO } else { self.parts.options.feed_wait };
+        let how = Refresh { on_lag: OnLag::Overtake, ..Refresh::new(Cause::Repair, patience) };
+
+        let refreshed = self.parts.refresher.refresh(rows, how).await?;
+        self.has_overtaken.fetch_or(refreshed.overtook, Relaxed);
+        Ok(())
+    }
+
+    /// The copy's row, or none if that cannot be read.
+    async fn held(&self, table: &str, key: &Key) -> Option<Row> {
+        self.parts.replica.get(table, key).await.ok().flatten()
+    }
+
+    /// Refreshes the rows on which the two sides' answers to `query` differ.
+    async fn align(&self, query: &Query) -> Result<()> {
+        if self.parts.tables.is_master_only(query.table()) {
+            return Ok(());
+        }
+        // A first copy that is still being made could later show rows that this answer lacks.
+        self.parts.directory.table(query.table())?;
+
+        let query = query.select_all();
+        let Some(limit) = self.snapshot.resolve(&query)?.limit else {
+            return self.compare(&query, &query).await.map(drop);
+        };
+
+        // Under a limit, each row that goes can uncover another that the master does not have. The
+        // window doubles, so this ends however fast the table changes.
+        let mut size = limit;
+        loop {
+            let window = self.compare(&query, &query.limit(size)).await?;
+            if window.rows < size || window.survivors >= limit {
+                return Ok(());
+            }
+            size = size.saturating_mul(2);
+        }
+    }
+
+    /// Refreshes each row that is not the same in the master's answer to `query` and the copy's to
+    /// `local_query`.
+    async fn compare(&self, query: &Query, local_query: &Query) -> Result<Window> {
+        let on_master = self.parts.link.guard(self.snapshot.fetch(query)).await?;
+        let on_master = self.by_key(on_master).await?;
+        let in_copy = self.by_key(self.parts.replica.fetch(local_query).await?).await?;
+
+        let mut window = Window::default();
+        let mut chunks =
+            merge_join(on_master, in_copy, by_key).try_chunks(KEYS_PER_REFRESH).boxed();
+        let mut differing = Vec::new();
+        while let Some(sides) = chunks.try_next().await.map_err(|failed| failed.1)? {
+            for side in sides {
+                window.rows += u64::from(!matches!(side, Side::Left(_)));
+                match side {
+                    Side::Both(master, copy) if master.hash == copy.hash => window.survivors += 1,
+                    differs => differing.push(differs),
+                }
+            }
+            if differing.len() >= KEYS_PER_REFRESH {
+                window.survivors +=
+                    self.repair(query.table(), std::mem::take(&mut differing)).await?;
+            }
+        }
+        window.survivors += self.repair(query.table(), differing).await?;
+        Ok(window)
+    }
+
+    /// Refreshes rows that differ, and counts those of the copy's that stay as they were.
+    async fn repair(&self, table: &str, differing: Vec<Side<Summary>>) -> Result<u64> {
+        let id = |side: &Side<Summary>| {
+            let (Side::Left(row) | Side::Right(row) | Side::Both(row, _)) = side;
+            RowId::new(table, row.key.clone())
+        };
+        self.refresh(differing.iter().map(id).collect()).await?;
+
+        let mut survivors = 0;
+        for side in differing {
+            let (Side::Both(_, seen) | Side::Right(seen)) = side else { continue };
+            let held = self.held(table, &seen.key).await;
+            survivors += u64::from(held.is_some_and(|row| hash(&row) == seen.hash));
+        }
+        Ok(survivors)
+    }
+
+    /// The keys and hashes of `rows`, sorted with spill.
+    async fn by_key(&self, rows: Rows) -> Result<BoxStream<'static, Result<Summary>>> {
+        let summaries = rows.map_ok(|row| Summary { key: row.key(), hash: hash(&row) });
+        sort(summaries, by_key, self.parts.writer.sort_options()).await
+    }
+}
+
+#[async_trait]
+impl Reader for MasterSnapshot {
+    fn catalog(&self) -> Arc<Catalog> {
+        self.snapshot.catalog()
+    }
+
+    async fn get(&self, table: &str, key: &Key) -> Result<Option<Row>> {
+        let row = self.parts.link.guard(self.snapshot.get(table, key)).await?;
+        if self.parts.tables.is_master_only(table) {
+            return Ok(row);
+        }
+
+        // A first copy that is still being made may have the row, and must hear that it is gone.
+        let has_copy = self.parts.tables.is(table, Record::has_copy);
+        let held = self.held(table, key).await;
+        if row != held {
+            self.refresh(row.iter().chain(&held).map(RowId::of).collect()).await?;
+        } else if !has_copy {
+            let key = self.snapshot.table(table)?.coerce_key(key)?.into_owned();
+            self.refresh(vec![RowId::new(table, key)]).await?;
+        }
+        Ok(row)
+    }
+
+    async fn fetch(&self, query: &Query) -> Result<Rows> {
+        self.align(query).await?;
+        self.parts.link.guard(self.snapshot.fetch(query)).await
+    }
+
+    async fn count(&self, query: &Query) -> Result<u64> {
+        let count = self.parts.link.guard(self.snapshot.count(query)).await?;
+        if self.parts.replica.count(query).await.ok() != Some(count) {
+            self.align(query).await?;
+        }
+        Ok(count)
+    }
+
+    async fn explain(&self, query: &Query) -> Result<Plan> {
+        self.snapshot.explain(query).await
+    }
+}

@@ -1,0 +1,11 @@
+//! The way to the master: whether it answers, and calls that end as soon as it does not.
+
+mod keyed;
+mod master;
+mod pages;
+mod probe;
+
+pub(crate) use keyed::Found;
+pub(crate) use master::{Health, Link};
+pub(crate) use pages::Pages;
+pub(crate) use probe::watch_master;

@@ -1,0 +1,193 @@
+//! Finding the rows that the master's foreign keys carried a change to.
+//!
+//! The copy still has those rows as they were, so the change is followed through the copy.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use nearcopy_core::{
+    Catalog, ErrorKind, Filter, ForeignKey, Key, Query, Reader, Result, Row, Rows, Table, Value,
+    Written,
+};
+
+use crate::order::{RowId, weight_of};
+use crate::references::{acts, cascades, dependents, key_references, reached_by};
+
+/// A cascade that reaches more rows than this is not listed.
+const MAX_ROWS: usize = 20_000;
+
+/// The rows that may have changed, and the tables in which any may have.
+#[derive(Default)]
+pub(crate) struct Reach {
+    pub(crate) rows: BTreeSet<RowId>,
+    pub(crate) tables: BTreeSet<String>,
+}
+
+pub(super) struct Trace<'a> {
+    replica: &'a dyn Reader,
+    catalog: &'a Catalog,
+    /// The bytes that are left for what is found.
+    room: usize,
+    reach: Reach,
+    /// Changes whose own cascades are still to be found.
+    unvisited: Vec<Written>,
+    /// Rows that the copy does not have under their keys yet, and that a cascade can move again.
+    movable: BTreeMap<Parent, Vec<Row>>,
+}
+
+/// What the rows of a table refer to by one of its references.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Parent {
+    child: String,
+    columns: Vec<(String, String)>,
+    values: Key,
+}
+
+impl Parent {
+    fn new<'v>(
+        child: &str,
+        reference: &ForeignKey,
+        values: impl Iterator<Item = Result<&'v Value>>,
+    ) -> Option<Self> {
+        let values = values.map(|value| value.ok().cloned()).collect::<Option<_>>()?;
+        Some(Self { child: child.to_owned(), columns: reference.columns.clone(), values })
+    }
+}
+
+impl<'a> Trace<'a> {
+    pub(super) fn new(replica: &'a dyn Reader, catalog: &'a Catalog, max_weight: usize) -> Self {
+        Self {
+            replica,
+            catalog,
+            room: max_weight,
+            reach: Reach::default(),
+            unvisited: Vec::new(),
+            movable: BTreeMap::new(),
+        }
+    }
+
+    /// Counts `row` among those of the copy.
+    pub(super) fn expect(&mut self, row: &Row) {
+        let Some(table) = self.catalog.get(&row.table().name) else { return };
+        for reference in key_references(table) {
+            let values = reference.columns.iter().map(|(here, _)| row.get(here));
+            if let Some(parent) = Parent::new(&table.name, reference, values) {
+                self.movable.entry(parent).or_default().push(row.clone());
+            }
+        }
+    }
+
+    /// What `changes` reach, if they come after all those that were followed before.
+    pub(super) async fn follow(&mut self, changes: &[Written]) -> Result<Reach> {
+        let catalog = self.catalog;
+        let roots =
+            Vec::from_iter(changes.iter().filter(|written| cascades(catalog, written)).cloned());
+        self.unvisited = roots.iter().rev().cloned().collect();
+        self.reach = Reach::default();
+
+        while let Some(Written { old, new, .. }) = self.unvisited.pop() {
+            let Some(old) = old else { continue };
+            self.visit(&old, new.as_ref()).await?;
+            if self.is_full() {
+                return Ok(Reach { rows: BTreeSet::new(), tables: reached_by(catalog, &roots) });
+            }
+        }
+        Ok(std::mem::take(&mut self.reach))
+    }
+
+    fn is_full(&self) -> bool {
+        self.room == 0 || self.reach.rows.len() > MAX_ROWS
+    }
+
+    async fn visit(&mut self, old: &Row, new: Option<&Row>) -> Result<()> {
+        let parent = &old.table().name;
+        let hidden =
+            self.catalog.get(parent).into_iter().flat_map(|table| &table.hidden_dependents);
+        self.reach.tables.extend(hidden.cloned());
+
+        for (child, reference) in self.catalog.dependents(parent) {
+            // Below a deleted row, a child may have been deleted or else had its reference cleared.
+            if new.is_some() && !acts(reference, old, new) {
+                continue;
+            }
+            let Some(referrers) = self.referrers(child, reference, old).await? else {
+                self.reach.tables.insert(child.name.clone());
+                self.reach.tables.extend(dependents(self.catalog, [&child.name]));
+                continue;
+            };
+
+            let values = reference.columns.iter().map(|(_, there)| old.get(there));
+            let expected = Parent::new(&child.name, reference, values)
+                .and_then(|parent| self.movable.get(&parent));
+            let expected = stream::iter(expected.cloned().unwrap_or_default()).map(Ok);
+
+            let mut referrers = referrers.chain(expected);
+            while let Some(row) = referrers.try_next().await?.filter(|_| !self.is_full()) {
+                let moved = new.map(|new| repointed(&row, reference, new)).transpose()?;
+                self.add(Written::new(Some(row), moved));
+            }
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, change: Written) {
+        let mut is_new = false;
+        for row in change.old.iter().chain(&change.new).map(RowId::of) {
+            self.room = self.room.saturating_sub(row.weight());
+            is_new |= self.reach.rows.insert(row);
+        }
+
+        change.new.iter().for_each(|moved| self.expect(moved));
+        if is_new {
+            self.room = self.room.saturating_sub(weight_of(&change));
+            self.unvisited.push(change);
+        }
+    }
+
+    /// The copy's rows that refer to `parent`, unless it cannot tell.
+    async fn referrers(
+        &self,
+        child: &Table,
+        reference: &ForeignKey,
+        parent: &Row,
+    ) -> Result<Option<Rows>> {
+        let mut query = Query::new(&child.name).select(self.linking_columns(child, reference));
+        for (here, there) in &reference.columns {
+            let Ok(value) = parent.get(there) else { return Ok(None) };
+            query = query.and(Filter::column(here).refers_to(value.clone()));
+        }
+
+        match self.replica.fetch(&query).await {
+            // The table has no copy, or one with its earlier columns.
+            Err(error) if matches!(error.kind(), ErrorKind::UnknownTable | ErrorKind::Invalid) => {
+                Ok(None)
+            }
+            rows => rows.map(Some),
+        }
+    }
+
+    /// The columns of `table` that a trace needs. The others may be of any size.
+    fn linking_columns(&self, table: &Table, reference: &ForeignKey) -> BTreeSet<String> {
+        let key = table.key_columns().map(|column| &column.name);
+        let referring =
+            key_references(table).chain([reference]).flat_map(|reference| &reference.columns);
+        let referring = referring.map(|(here, _)| here);
+        let references = self.catalog.dependents(&table.name).map(|(_, reference)| reference);
+        let referred_to =
+            references.flat_map(|reference| &reference.columns).map(|(_, there)| there);
+
+        let has = |column: &&String| table.position(column).is_ok();
+        key.chain(referring).chain(referred_to.filter(has)).cloned().collect()
+    }
+}
+
+/// `row`, referring to `parent` as that is now.
+fn repointed(row: &Row, reference: &ForeignKey, parent: &Row) -> Result<Row> {
+    let mut values = row.values().to_vec();
+    for (here, there) in &reference.columns {
+        let at = row.table().position(here)?;
+        let value = parent.get(there)?.clone();
+        values[at] = row.table().columns[at].ty.coerce(value).unwrap_or(Value::Null);
+    }
+    Row::new(row.table().clone(), values)
+}

@@ -1,0 +1,183 @@
+//! Running a job: for each table, refreshing the suspects and then vouching for the copy.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use futures::TryStreamExt;
+use nearcopy_core::backend::Expr;
+use nearcopy_core::capability::{Cause, ResyncOptions, ResyncState};
+use nearcopy_core::{Catalog, Error, ErrorKind, Key, Query, Result, Table, Written};
+
+use super::compare::suspects;
+use super::job::Job;
+use crate::order::RowId;
+use crate::parts::Parts;
+use crate::progress::Waited;
+use crate::refresher::Refresh;
+use crate::tables::{Evidence, Record, Work};
+
+const SUSPECTS_PER_READ: usize = 500;
+/// A resync is in no hurry, so it can wait long for the feed.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A job's filter, for `table`.
+pub(super) fn condition(table: &Table, options: &ResyncOptions) -> Result<Expr> {
+    let Some(filter) = &options.filter else { return Ok(Expr::Const(true)) };
+    let alone = Catalog::new([table.clone()], Default::default());
+    let filter = Query::new(&table.name).and(filter.clone()).resolve(&alone)?.filter;
+
+    let mut has_join = false;
+    filter.visit_hops(&mut |_| has_join = true);
+    if has_join {
+        return Err(Error::invalid("the filter of a resync cannot follow a join"));
+    }
+    Ok(filter)
+}
+
+/// Runs `job` to its end, and returns the tables that it failed on.
+pub(super) async fn run_job(parts: &Parts, job: &Job) -> Vec<String> {
+    let Some(outcome) = job.cancelled.run_until_cancelled(resync_all(parts, job)).await else {
+        return Vec::new();
+    };
+    let (errors, failed) = match outcome {
+        Ok(errors) => {
+            let failed = errors.iter().map(|(table, _)| table.clone()).collect();
+            (errors.into_iter().map(|(table, error)| error.in_table(&table)).collect(), failed)
+        }
+        Err(error) => (vec![error], job.options.tables.clone()),
+    };
+
+    match errors.as_slice() {
+        [] => job.end(ResyncState::Done, None),
+        [only] => job.end(ResyncState::Failed, Some(only.to_string())),
+        [first, ..] => {
+            let all = format!("{first} (and {} more tables)", errors.len() - 1);
+            job.end(ResyncState::Failed, Some(all));
+        }
+    }
+    failed
+}
+
+/// Returns what went wrong in which table. One's failure holds up no other.
+async fn resync_all(parts: &Parts, job: &Job) -> Result<Vec<(String, Error)>> {
+    let catalog = parts.link.await_review().await?;
+    let mut names = job.options.tables.clone();
+    if names.is_empty() {
+        names = catalog.tables().iter().map(|table| table.name.clone()).collect();
+        names.retain(|name| parts.directory.is_replicated(name));
+    }
+
+    let mut errors = Vec::new();
+    for name in names {
+        let mut result = resync_table(parts, job, &name).await;
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::SchemaChanged)
+            && parts.link.await_review().await.is_ok()
+        {
+            result = resync_table(parts, job, &name).await;
+        }
+        errors.extend(result.err().map(|error| (name, error)));
+    }
+    Ok(errors)
+}
+
+async fn resync_table(parts: &Parts, job: &Job, name: &str) -> Result<()> {
+    parts.link.await_table(name, |record| record.work == Work::None).await?;
+    let table = parts.link.catalog().table(name)?.clone();
+    if parts.directory.table(name)?.shape() != table.shape() {
+        return Err(ErrorKind::SchemaChanged.because("its copy is about to be made again"));
+    }
+    let filter = condition(&table, &job.options)?;
+
+    let evidence = match job.options.filter {
+        None => begin_pass(parts, name).await?,
+        Some(_) => None,
+    };
+    let began = parts.order.now();
+    job.resume().await;
+    let drift = repair(parts, job, &table, filter).await?;
+
+    let dry_run = job.options.dry_run;
+    if drift > 0 {
+        tracing::info!(table = name, rows = drift, repaired = !dry_run, "found drift");
+    }
+
+    // The rows of a pending commit are no drift, but a dry run has not brought them either.
+    let is_right = !dry_run || (drift == 0 && !has_pending_commit(parts, name, began));
+    match evidence {
+        Some(evidence) if is_right => parts.writer.vouch(name, evidence).await,
+        _ => Ok(()),
+    }
+}
+
+/// Whether a commit from before the time `before` is still on its way to `table`.
+fn has_pending_commit(parts: &Parts, table: &str, before: u64) -> bool {
+    let ledger = parts.order.lock();
+    let mut earlier = ledger.pending.all().take_while(|pending| pending.id.0 < before);
+    earlier.any(|pending| pending.commit.affected_tables().contains(table))
+}
+
+/// A row that is found equal stays as of now only if nothing older is still on its way to it.
+async fn begin_pass(parts: &Parts, table: &str) -> Result<Option<Evidence>> {
+    let evidence = parts.tables.read(table, Record::gather_evidence);
+    parts.writer.begin_pass(table).await?;
+
+    if parts.tables.waits_for_feed(table) {
+        let barrier = parts.link.barrier().await?;
+        match parts.progress.wait_for(barrier, PATIENCE).await {
+            Waited::Reached => {}
+            Waited::Down => parts.writer.begin_pass(table).await?,
+            Waited::Lagging => {
+                return Err(ErrorKind::Busy.because("the change feed is behind; try again"));
+            }
+        }
+    }
+    parts.link.await_visible().await?;
+    Ok(evidence)
+}
+
+/// Refreshes the suspects among the rows that pass `filter`, and returns how many differed.
+async fn repair(parts: &Parts, job: &Job, table: &Table, filter: Expr) -> Result<u64> {
+    let name = &table.name;
+    let drift = AtomicU64::new(0);
+    let listener = |differed: &[Written]| {
+        let is_here = |written: &&Written| {
+            written.old.iter().chain(&written.new).all(|row| row.table().name == *name)
+        };
+        let differed = Vec::from_iter(differed.iter().filter(is_here).cloned());
+        job.record(name, &differed);
+        drift.fetch_add(differed.len() as u64, Relaxed);
+        parts.tables.update(name, |record| record.drift += differed.len() as u64);
+    };
+    let dry_run = job.options.dry_run;
+    let how =
+        Refresh { dry_run, listener: Some(&listener), ..Refresh::new(Cause::Resync, PATIENCE) };
+
+    let per_read = SUSPECTS_PER_READ.min(job.throttle.burst());
+    let mut suspects = suspects(parts, job, table, filter).await?.try_chunks(per_read);
+    while let Some(keys) = suspects.try_next().await.map_err(|failed| failed.1)? {
+        job.pace(keys.len()).await;
+        for rows in split_by_stored_weight(parts, name, keys).await {
+            parts.refresher.refresh(rows, how).await?;
+        }
+    }
+    Ok(drift.into_inner())
+}
+
+/// Groups whose rows in the copy are few enough to be reported. The master's side bounds itself.
+async fn split_by_stored_weight(parts: &Parts, table: &str, keys: Vec<Key>) -> Vec<Vec<RowId>> {
+    let max_weight = parts.options.limits.page / 8;
+    let mut groups = Vec::new();
+    let mut group = Vec::new();
+    let mut weight = 0;
+    for key in keys {
+        // A row that cannot be read is reported without its values.
+        weight += parts.replica.get(table, &key).await.ok().flatten().map_or(0, |row| row.weight());
+        group.push(RowId::new(table, key));
+        if weight > max_weight {
+            groups.push(std::mem::take(&mut group));
+            weight = 0;
+        }
+    }
+    groups.push(group);
+    groups
+}

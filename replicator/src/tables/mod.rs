@@ -1,0 +1,12 @@
+//! What is known of each table beyond its rows. No other part computes an age.
+
+mod age_hold;
+mod memo;
+mod record;
+mod registry;
+mod reviews;
+
+pub(crate) use age_hold::AgeHold;
+pub(crate) use memo::{Memo, Note};
+pub(crate) use record::{Check, Enrollment, Evidence, Failure, Record, State, Work};
+pub(crate) use registry::Tables;

@@ -1,0 +1,188 @@
+//! The records of all tables, and waiting for one to change.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use nearcopy_core::Catalog;
+use nearcopy_core::capability::TableState;
+use parking_lot::RwLock;
+use tokio::sync::watch;
+
+use super::memo::Memo;
+use super::record::{Check, Record, State};
+use super::reviews::Reviews;
+use crate::progress::FeedProgress;
+
+pub(crate) struct Tables {
+    records: RwLock<BTreeMap<String, Record>>,
+    /// The master's tables as the last review saw them. Until there is one, the copies.
+    catalog: RwLock<Arc<Catalog>>,
+    progress: Arc<FeedProgress>,
+    pub(crate) reviews: Reviews,
+    /// Ticks whenever a record changes.
+    changed: watch::Sender<()>,
+    /// Set once each table known at the start is ready, skipped or failed.
+    ready: watch::Sender<bool>,
+}
+
+impl Tables {
+    pub(crate) fn new(copies: Arc<Catalog>, progress: Arc<FeedProgress>) -> Self {
+        Self {
+            records: RwLock::default(),
+            catalog: RwLock::new(copies),
+            progress,
+            reviews: Reviews::new(),
+            changed: watch::Sender::default(),
+            ready: watch::Sender::default(),
+        }
+    }
+
+    pub(crate) fn catalog(&self) -> Arc<Catalog> {
+        self.catalog.read().clone()
+    }
+
+    pub(crate) fn set_catalog(&self, catalog: Arc<Catalog>) {
+        *self.catalog.write() = catalog;
+    }
+
+    pub(crate) fn read<T>(&self, table: &str, read: impl FnOnce(&Record) -> T) -> Option<T> {
+        self.records.read().get(table).map(read)
+    }
+
+    /// Whether there is a record, and `test` holds for it.
+    pub(crate) fn is(&self, table: &str, test: impl FnOnce(&Record) -> bool) -> bool {
+        self.read(table, test) == Some(true)
+    }
+
+    pub(crate) fn any(&self, test: impl Fn(&Record) -> bool) -> bool {
+        self.records.read().values().any(test)
+    }
+
+    pub(crate) fn names(&self, test: impl Fn(&Record) -> bool) -> Vec<String> {
+        let records = self.records.read();
+        records.iter().filter(|(_, record)| test(record)).map(|(name, _)| name.clone()).collect()
+    }
+
+    pub(crate) fn all(&self) -> BTreeMap<String, Record> {
+        self.records.read().clone()
+    }
+
+    /// Changes a record, if there is one.
+    pub(crate) fn update<T>(
+        &self,
+        table: &str,
+        change: impl FnOnce(&mut Record) -> T,
+    ) -> Option<T> {
+        let result = self.records.write().get_mut(table).map(change);
+        self.changed.send_replace(());
+        result
+    }
+
+    pub(crate) fn upsert<T>(&self, table: &str, change: impl FnOnce(&mut Record) -> T) -> T {
+        let result = change(self.records.write().entry(table.to_owned()).or_default());
+        self.changed.send_replace(());
+        result
+    }
+
+    pub(crate) fn update_all(&self, change: impl Fn(&mut Record)) {
+        self.records.write().values_mut().for_each(change);
+        self.changed.send_replace(());
+    }
+
+    pub(crate) fn retain(&self, keep: impl Fn(&str, &Record) -> bool) {
+        self.records.write().retain(|name, record| keep(name, record));
+        self.changed.send_replace(());
+    }
+
+    /// Waits until `test` holds. It is tried again whenever a record changes.
+    pub(crate) async fn wait_until(&self, test: impl Fn() -> bool) {
+        // The sender lives as long as `self`.
+        drop(self.changed.subscribe().wait_for(|()| test()).await);
+    }
+
+    pub(crate) fn is_followed(&self, table: &str) -> bool {
+        self.is(table, Record::is_followed)
+    }
+
+    /// Whether what is read from the master for `table` must wait for the feed to get as far.
+    pub(crate) fn waits_for_feed(&self, table: &str) -> bool {
+        self.progress.is_live() && self.is(table, Record::is_on_feed)
+    }
+
+    pub(crate) fn is_master_only(&self, table: &str) -> bool {
+        self.is(table, |record| matches!(record.state, State::MasterOnly))
+    }
+
+    /// Whether `table` is master-only, or will be once its copy is removed.
+    pub(crate) fn is_kept_on_master(&self, table: &str) -> bool {
+        self.is(table, |record| record.is_kept_on_master)
+    }
+
+    /// Has `table` resynced soon.
+    pub(crate) fn mark_due(&self, table: &str) {
+        self.update(table, |record| record.check = Check::Due);
+    }
+
+    /// Has `table` resynced soon, and takes the feed's word for its age no further until then.
+    pub(crate) fn distrust(&self, table: &str) {
+        self.distrust_from(table, self.progress.as_of());
+    }
+
+    pub(crate) fn distrust_from(&self, table: &str, as_of: Option<SystemTime>) {
+        self.update(table, |record| record.distrust(as_of));
+    }
+
+    /// The time up to which the copy of `table` has every change.
+    pub(crate) fn as_of(&self, table: &str) -> Option<SystemTime> {
+        // The feed's time is read first. What holds it back is recorded before it moves.
+        let feed = self.progress.as_of();
+        self.read(table, |record| record.as_of(feed))?
+    }
+
+    pub(crate) fn age(&self, table: &str) -> Option<Duration> {
+        let as_of = self.as_of(table)?;
+        Some(nearcopy_core::backend::now().duration_since(as_of).unwrap_or_default())
+    }
+
+    /// The feed's time, as far as it counts for `table`.
+    pub(crate) fn feed_as_of(&self, table: &str) -> Option<SystemTime> {
+        let feed = self.progress.as_of();
+        self.read(table, |record| record.capped(feed)).unwrap_or(feed)
+    }
+
+    /// The followed tables for which the feed's time counts only up to some earlier one.
+    pub(crate) fn behind_feed(&self) -> BTreeMap<String, Option<SystemTime>> {
+        let records = self.records.read();
+        let followed = records.iter().filter(|(_, record)| record.is_followed());
+        followed
+            .filter_map(|(name, record)| Some((record.cap()?, name)))
+            .map(|(cap, name)| (name.clone(), cap))
+            .collect()
+    }
+
+    /// The memo of `table` once it has left the feed, unless it has already.
+    pub(crate) fn memo_off_the_feed(&self, table: &str) -> Option<Memo> {
+        let memo = self.read(table, Record::memo)?.filter(|memo| memo.followed)?;
+        Some(Memo { followed: false, as_of: self.as_of(table), ..memo })
+    }
+
+    /// Becomes ready if no table is still being filled for the first time.
+    pub(crate) fn check_ready(&self) {
+        if self.is_ready() || self.any(|record| record.public_state() == TableState::Filling) {
+            return;
+        }
+        if !self.ready.send_replace(true) {
+            tracing::info!(tables = self.names(Record::has_copy).len(), "ready");
+        }
+    }
+
+    pub(crate) fn is_ready(&self) -> bool {
+        *self.ready.borrow()
+    }
+
+    pub(crate) async fn await_ready(&self) {
+        // The sender lives as long as `self`.
+        drop(self.ready.subscribe().wait_for(|ready| *ready).await);
+    }
+}

@@ -1,0 +1,87 @@
+//! The feed's stored position.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use nearcopy_core::capability::Position;
+use nearcopy_core::{Result, Table};
+use serde::{Deserialize, Serialize};
+
+use super::replica::Writer;
+use crate::progress::Place;
+use crate::tables::{Note, Record};
+
+const POSITION: &str = "feed/position";
+/// While this note exists, followed tables may have rows from after the stored position.
+const AHEAD: &str = "feed/ahead";
+
+#[derive(Serialize, Deserialize)]
+struct Bookmark {
+    position: u64,
+    identity: String,
+    as_of: Option<SystemTime>,
+    /// The tables for which `as_of` does not count, each with the time that does.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    behind: BTreeMap<String, Option<SystemTime>>,
+}
+
+pub(super) fn ahead_note(is_ahead: bool) -> Note {
+    (AHEAD.to_owned(), is_ahead.then(String::new))
+}
+
+impl Writer {
+    pub(super) fn bookmark(&self, place: &Place) -> Note {
+        let bookmark = Bookmark {
+            position: place.position.0,
+            identity: place.identity.clone(),
+            as_of: self.progress.as_of(),
+            behind: self.tables.behind_feed(),
+        };
+        (POSITION.to_owned(), serde_json::to_string(&bookmark).ok())
+    }
+
+    /// Takes up the stored position, and tells whether there is one.
+    pub(super) fn restore_position(&self, stopped_cleanly: bool) -> Result<bool> {
+        let stored = self.store.notes(POSITION)?.pop();
+        let parsed = stored.and_then(|(_, text)| serde_json::from_str(&text).ok());
+        let Some(Bookmark { position, identity, as_of, behind }) = parsed else { return Ok(false) };
+
+        let position = Position(position);
+        self.progress.restore(Place { identity, position }, as_of);
+        *self.stored_position.lock() = Some(position);
+        if !self.store.notes(AHEAD)?.is_empty() {
+            self.order.lock().lead.begin_unmeasured();
+        }
+
+        behind.into_iter().for_each(|(table, as_of)| self.tables.distrust_from(&table, as_of));
+        // The debts of the last step were not stored with it.
+        for (table, _) in self.copies().into_iter().filter(|_| !stopped_cleanly) {
+            if self.may_be_owed(&table) && self.tables.is(&table.name, Record::is_followed) {
+                self.tables.distrust(&table.name);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether the log can fail to tell all of a change to `table`.
+    fn may_be_owed(&self, table: &Table) -> bool {
+        table.row_filter.is_some()
+            || table.columns.iter().any(|column| column.unlogged)
+            || self.has_unlogged_cascades(table)
+    }
+
+    /// Stores the feed's position, unless a step is under way, which will store a later one.
+    /// Returns a position that survives a power cut.
+    pub(crate) async fn checkpoint(&self) -> Result<Option<Position>> {
+        if let Ok(_between_steps) = self.between_steps.try_lock()
+            && let Some(place) = self.progress.applied()
+        {
+            self.save([self.bookmark(&place)]).await?;
+            *self.stored_position.lock() = Some(place.position);
+        }
+
+        let stored = *self.stored_position.lock();
+        self.store.persist().await?;
+        Ok(stored)
+    }
+}

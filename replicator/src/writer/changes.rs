@@ -1,0 +1,111 @@
+//! The latest commits to the copy, for subscribers.
+//!
+//! All read from one bounded ring, each at its own pace. One that the ring leaves behind is told so.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+use nearcopy_core::Written;
+use nearcopy_core::capability::{Cause, ChangeEvent, ChangeKind, EventId, Position};
+use tokio::sync::watch;
+
+use crate::order::weight_of;
+
+/// The weight of the events that are kept.
+const CAPACITY: usize = 16 << 20;
+const EVENT_WEIGHT: usize = 64;
+
+/// All that one commit to the copy changed.
+pub(super) struct Committed {
+    pub(super) cause: Cause,
+    /// Each with its own cause, which is `Write` for a row of a pending commit.
+    pub(super) rows: Vec<(Written, Cause)>,
+    /// The tables whose changes are not listed.
+    pub(super) unlisted: BTreeSet<String>,
+    /// Where the feed stands with this commit, if it is one of the feed's.
+    pub(super) position: Option<Position>,
+}
+
+pub(crate) struct ChangeLog {
+    run: u64,
+    ring: watch::Sender<Ring>,
+}
+
+#[derive(Default)]
+struct Ring {
+    events: VecDeque<ChangeKind>,
+    /// The number of the newest event.
+    last: u64,
+    weight: usize,
+    closed: bool,
+}
+
+fn weight(event: &ChangeKind) -> usize {
+    EVENT_WEIGHT + if let ChangeKind::Row(written, _) = event { weight_of(written) } else { 0 }
+}
+
+impl Ring {
+    fn push(&mut self, event: ChangeKind) {
+        self.last += 1;
+        self.weight += weight(&event);
+        self.events.push_back(event);
+
+        while self.weight > CAPACITY && self.events.len() > 1 {
+            self.weight -= self.events.pop_front().as_ref().map_or(0, weight);
+        }
+    }
+
+    /// The number and content of the event after number `seen`, if there is one.
+    fn after(&self, seen: u64) -> Option<(u64, ChangeKind)> {
+        match self.events.len().checked_sub((self.last - seen) as usize) {
+            Some(at) => Some((seen + 1, self.events.get(at)?.clone())),
+            None => Some((self.last, ChangeKind::Lagged)),
+        }
+    }
+}
+
+impl ChangeLog {
+    pub(super) fn new() -> Self {
+        Self { run: nearcopy_core::backend::random(), ring: watch::Sender::default() }
+    }
+
+    /// Adds the events of one commit, with no other's between them.
+    pub(super) fn publish(&self, committed: Committed) {
+        let Committed { cause, rows, unlisted, position } = committed;
+        if rows.is_empty() && unlisted.is_empty() {
+            return;
+        }
+        tracing::trace!(cause = cause.name(), rows = rows.len(), ?unlisted, ?position, "applied");
+        metrics::counter!("nearcopy_rows_applied_total", "cause" => cause.name())
+            .increment(rows.len() as u64);
+
+        self.ring.send_modify(|ring| {
+            unlisted.into_iter().for_each(|table| ring.push(ChangeKind::Reset(table, cause)));
+            rows.into_iter()
+                .for_each(|(written, cause)| ring.push(ChangeKind::Row(written, cause)));
+        });
+    }
+
+    /// Ends the streams of all subscribers.
+    pub(crate) fn close(&self) {
+        self.ring.send_modify(|ring| ring.closed = true);
+    }
+
+    pub(crate) fn subscribe(&self, after: Option<EventId>) -> BoxStream<'static, ChangeEvent> {
+        let run = self.run;
+        let event = move |sequence, kind| ChangeEvent { id: EventId { run, sequence }, kind };
+
+        let ring = self.ring.subscribe();
+        let last = ring.borrow().last;
+        let is_lost = after.is_some_and(|id| id.run != run || id.sequence > last);
+        let seen = after.filter(|_| !is_lost).map_or(last, |id| id.sequence);
+
+        let events = stream::unfold((ring, seen), move |(mut ring, seen)| async move {
+            let has_more = |ring: &Ring| ring.last > seen || ring.closed;
+            let (sequence, kind) = ring.wait_for(has_more).await.ok()?.after(seen)?;
+            Some((event(sequence, kind), (ring, sequence)))
+        });
+        stream::iter(is_lost.then(|| event(last, ChangeKind::Lagged))).chain(events).boxed()
+    }
+}
