@@ -32,6 +32,10 @@ groups:
         for: 2m
         labels: { severity: warning }
         annotations: { summary: "The change feed of {{ $labels.instance }} is down or behind" }
+      - alert: NearcopyUnresolvedCommits
+        expr: nearcopy_unresolved_commit_age_seconds > 60 or nearcopy_unresolved_commits > 1000
+        labels: { severity: warning }
+        annotations: { summary: "Writes through {{ $labels.instance }} do not reach its copy, and may soon be refused" }
       - alert: NearcopyRetainedWal
         expr: nearcopy_retained_wal_bytes > 5e9
         for: 5m

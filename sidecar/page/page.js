@@ -5,6 +5,7 @@
  *   current_as_of: string | null, drift: number}} Table
  * @typedef {{master: {state: string, since: string | null, error: string | null},
  *   feed: {state: string, lag_seconds: number, error: string | null},
+ *   pending_commits: {unresolved: number, error: string | null},
  *   tables: Table[], storage_error: string | null, version: string}} Status
  * @typedef {{id: number, state: string, tables: string[], compared: number, total: number,
  *   inserted: number, updated: number, deleted: number, speed: number, dry_run: boolean,
@@ -92,7 +93,7 @@ function offer(id, options) {
 }
 
 /** @type {(status: Status, jobs: Job[]) => [string, string]} */
-function verdict({ master, feed, tables, storage_error }, jobs) {
+function verdict({ master, feed, pending_commits: pending, tables, storage_error }, jobs) {
   const count = (/** @type {string} */ state) => tables.filter((table) => table.state === state).length;
   const last = jobs.findLast((job) => job.state === "done");
   if (storage_error) return [`The local store has failed: ${storage_error}`, "bad"];
@@ -101,6 +102,7 @@ function verdict({ master, feed, tables, storage_error }, jobs) {
   if (last?.dry_run && drift(last)) return [`The last verify found drift in ${number(drift(last))} of the rows`, "bad"];
   if (count("filling")) return [`Copying ${count("filling")} of ${tables.length} tables`, "warn"];
   if (feed.state === "down" || feed.state === "catching_up") return ["The change feed is behind", "warn"];
+  if (pending.unresolved) return [`The copy lacks ${number(pending.unresolved)} of the writes: ${pending.error}`, "warn"];
   const oldest = tables.flatMap((table) => table.current_as_of ?? []).sort()[0];
   return oldest ? [`The copy equalled the master ${since(oldest)} ago`, "good"] : ["No table is copied", "warn"];
 }

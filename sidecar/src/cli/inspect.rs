@@ -57,6 +57,14 @@ pub(super) async fn status(remote: &Remote) -> Result<()> {
         text(&feed["state"]).replace('_', " "),
         cause(&feed["error"])
     ));
+    let pending = &status["pending_commits"];
+    if let Some(unresolved @ 1..) = pending["unresolved"].as_u64() {
+        let oldest = &pending["oldest_seconds"];
+        print(format!(
+            "writes  {unresolved} unresolved, the oldest for {oldest} s{}",
+            cause(&pending["error"])
+        ));
+    }
     if !status["storage_error"].is_null() {
         print(format!("store   failed{}", cause(&status["storage_error"])));
     }

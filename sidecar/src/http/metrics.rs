@@ -129,6 +129,16 @@ impl Metrics {
             one(status.feed.lag_seconds),
         );
         family(
+            "unresolved_commits",
+            "Writes that could not be brought to the replica before their reply.",
+            one(status.pending_commits.unresolved as f64),
+        );
+        family(
+            "unresolved_commit_age_seconds",
+            "How long the oldest of those has been pending.",
+            one(status.pending_commits.oldest_seconds),
+        );
+        family(
             "cache_hits_total",
             "Reads by key that were answered from memory.",
             one(cache.hits as f64),
