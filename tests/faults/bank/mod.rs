@@ -3,6 +3,10 @@
 //! A seed fixes the stream of random choices, but not how threads interleave. `NEARCOPY_SEEDS`
 //! sets how many are run.
 
+mod chaos;
+mod history;
+mod splitting;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
@@ -16,9 +20,9 @@ use nearcopy::capability::{
 use nearcopy::*;
 use rand::Rng;
 
-use super::chaos::{Chaos, Dice};
-use super::history::{Event, History, Place};
-use super::splitting::Splitting;
+use self::chaos::{Chaos, Dice};
+use self::history::{Event, History, Place};
+use self::splitting::Splitting;
 use crate::harness::{Kind, Master, Stack, eventually, seeded};
 
 const SCHEMA: &str = "
