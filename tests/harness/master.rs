@@ -136,6 +136,14 @@ impl Master {
         rows.iter().map(line).collect::<Vec<_>>().join("\n")
     }
 
+    /// Has PostgreSQL keep the column's large values out of line, so that its log leaves them out
+    /// of an update that does not change them.
+    pub(crate) fn store_out_of_line(&self, table: &str, column: &str) {
+        if self.kind == Kind::Postgres {
+            self.sql(&format!("ALTER TABLE {table} ALTER {column} SET STORAGE EXTERNAL"));
+        }
+    }
+
     /// Inserts one row for each `i` from 1 to `count`.
     pub(crate) fn generate(&self, table: &str, values: &str, count: usize) {
         self.sql(&format!("INSERT INTO {table} WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {count}) SELECT {values} FROM n"));

@@ -3,10 +3,13 @@
 mod browser;
 mod events;
 mod master;
+mod offering;
 mod proxy;
 mod server;
 mod sidecar;
 mod stack;
+mod tap;
+mod valve;
 
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -14,14 +17,17 @@ use std::time::{Duration, Instant};
 pub(crate) use browser::Browser;
 pub(crate) use events::Events;
 pub(crate) use master::{Kind, Master};
+pub(crate) use offering::Offering;
 pub(crate) use proxy::{Fault, Proxy};
 use rand::SeedableRng;
 pub(crate) use server::{Server, certificate, postgres_program};
 pub(crate) use sidecar::{Sidecar, nearcopy};
 pub(crate) use stack::{Stack, json};
+pub(crate) use tap::{Gate, Point, Tap};
+pub(crate) use valve::{Jump, Valve};
 
 /// Only a test that fails waits this long.
-const PATIENCE: Duration = Duration::from_secs(90);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 
 /// Waits until `condition` holds.
 #[track_caller]
@@ -33,12 +39,26 @@ pub(crate) fn until(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
-pub(crate) async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+pub(crate) async fn eventually(what: &str, condition: impl AsyncFnMut() -> bool) {
+    assert!(comes_true(condition).await, "gave up waiting until {what}");
+}
+
+/// The same, for a test that has more to say if `condition` never holds.
+pub(crate) async fn comes_true(mut condition: impl AsyncFnMut() -> bool) -> bool {
     let began = Instant::now();
     while !condition().await {
-        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        if began.elapsed() > PATIENCE {
+            return false;
+        }
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
+    true
+}
+
+/// Runs `work`, which must not hang.
+pub(crate) async fn within_patience<T>(what: &str, work: impl Future<Output = T>) -> T {
+    let result = tokio::time::timeout(PATIENCE, work).await;
+    result.unwrap_or_else(|_| panic!("gave up waiting until {what}"))
 }
 
 /// A generator from `NEARCOPY_SEED`, or else from a seed of its own, which it prints.
