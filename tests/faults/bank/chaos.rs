@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use nearcopy::backend::{
@@ -11,59 +10,35 @@ use nearcopy::backend::{
 use nearcopy::capability::Request;
 use nearcopy::*;
 use parking_lot::Mutex;
-use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
 
-pub(super) struct Dice {
-    random: Mutex<StdRng>,
-    pub(super) calm: AtomicBool,
-    pub(super) faults: AtomicU64,
-    /// How each commit stands whose reply was lost.
-    fates: Mutex<HashMap<String, Outcome>>,
-}
+use super::dice::{Dice, Fault};
 
-impl Dice {
-    pub(super) fn new(seed: u64) -> Arc<Self> {
-        Arc::new(Self {
-            random: StdRng::seed_from_u64(seed).into(),
-            calm: true.into(),
-            faults: 0.into(),
-            fates: Mutex::default(),
-        })
-    }
+/// How each commit stands whose reply was lost, by its token.
+#[derive(Default)]
+pub(super) struct LateCommits(Mutex<HashMap<String, Outcome>>);
 
-    pub(super) fn below(&self, end: u64) -> u64 {
-        self.random.lock().random_range(0..end)
-    }
-
-    fn one_in(&self, chances: u64) -> bool {
-        let hit = !self.calm.load(SeqCst) && self.below(chances) == 0;
-        self.faults.fetch_add(hit.into(), SeqCst);
-        hit
-    }
-
-    async fn dawdle(&self) {
-        if self.one_in(4) {
-            tokio::time::sleep(Duration::from_millis(1 << self.below(5))).await;
-        }
-    }
-
-    /// Makes `call`, unless it is refused, and may hold back its answer.
-    async fn around<T>(&self, refusable: bool, call: impl Future<Output = Result<T>>) -> Result<T> {
-        if refusable && self.one_in(40) {
-            return Err(ErrorKind::MasterUnavailable.because("injected"));
-        }
-        let result = call.await;
-        self.dawdle().await;
-        result
-    }
-
-    /// Waits until no commit can land any more.
-    pub(super) async fn await_commits(&self) {
-        while self.fates.lock().values().any(|fate| *fate == Outcome::Running) {
+impl LateCommits {
+    /// Waits until none can land any more.
+    pub(super) async fn wait(&self) {
+        while self.0.lock().values().any(|outcome| *outcome == Outcome::Running) {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
     }
+}
+
+/// Makes `call`, and may hold back its answer.
+async fn delayed<T>(dice: &Dice, call: impl Future<Output = T>) -> T {
+    let answer = call.await;
+    dice.dawdle().await;
+    answer
+}
+
+/// The same, unless it is refused.
+async fn refusable<T>(dice: &Dice, call: impl Future<Output = Result<T>>) -> Result<T> {
+    if dice.strikes(Fault::Refusal, 40) {
+        return Err(ErrorKind::MasterUnavailable.because("injected"));
+    }
+    delayed(dice, call).await
 }
 
 #[derive(Clone)]
@@ -71,11 +46,13 @@ pub(super) struct Chaos {
     inner: Arc<dyn Repository>,
     source: Option<Arc<dyn SourceCapability>>,
     dice: Arc<Dice>,
+    late_commits: Arc<LateCommits>,
 }
 
 impl Chaos {
-    pub(super) fn new(inner: impl Repository, dice: &Arc<Dice>) -> Self {
-        Self { source: inner.capability(), inner: Arc::new(inner), dice: dice.clone() }
+    pub(super) fn new(inner: impl Repository, dice: &Arc<Dice>, late: &Arc<LateCommits>) -> Self {
+        let source = inner.capability();
+        Self { source, inner: Arc::new(inner), dice: dice.clone(), late_commits: late.clone() }
     }
 
     fn source(&self) -> &dyn SourceCapability {
@@ -90,11 +67,11 @@ impl Reader for Chaos {
     }
 
     async fn get(&self, table: &str, key: &Key) -> Result<Option<Row>> {
-        self.dice.around(false, self.inner.get(table, key)).await
+        delayed(&self.dice, self.inner.get(table, key)).await
     }
 
     async fn fetch(&self, query: &Query) -> Result<Rows> {
-        self.dice.around(false, self.inner.fetch(query)).await
+        delayed(&self.dice, self.inner.fetch(query)).await
     }
 
     async fn count(&self, query: &Query) -> Result<u64> {
@@ -109,11 +86,16 @@ impl Reader for Chaos {
 #[async_trait]
 impl Repository for Chaos {
     async fn begin(&self, options: TransactionOptions) -> Result<Box<dyn Transaction>> {
-        self.dice.around(self.source.is_some(), async { Ok(()) }).await?;
-        let token = self.dice.below(u64::MAX).to_string();
+        match self.source {
+            Some(_) => refusable(&self.dice, async { Ok(()) }).await?,
+            None => self.dice.dawdle().await,
+        }
+
+        let token = self.dice.below(i64::MAX).to_string();
         Ok(Box::new(Unlucky {
             inner: self.inner.begin(options).await?,
             dice: self.dice.clone(),
+            late_commits: self.late_commits.clone(),
             token,
         }))
     }
@@ -143,7 +125,7 @@ impl SourceCapability for Chaos {
         after: Option<&Key>,
         limit: PageLimit,
     ) -> Result<ScannedPage> {
-        self.dice.around(true, self.source().scan(table, filter, after, limit)).await
+        refusable(&self.dice, self.source().scan(table, filter, after, limit)).await
     }
 
     fn scans_in_key_order(&self, table: &Table) -> bool {
@@ -151,15 +133,15 @@ impl SourceCapability for Chaos {
     }
 
     async fn read(&self, keys: &[(Table, Vec<Key>)], max_bytes: usize) -> Result<Option<Vec<Row>>> {
-        self.dice.around(true, self.source().read(keys, max_bytes)).await
+        refusable(&self.dice, self.source().read(keys, max_bytes)).await
     }
 
     async fn shortcut(&self, update: &Mutation) -> Result<Option<Shortcut>> {
         let dice = self.dice.clone();
         Ok(self.source().shortcut(update).await?.map(|Shortcut { token, run }| {
             let run = async move {
-                let row = dice.around(true, run).await?;
-                if dice.one_in(10) { Err(lost()) } else { Ok(row) }
+                let row = refusable(&dice, run).await?;
+                if dice.strikes(Fault::LostReply, 10) { Err(lost()) } else { Ok(row) }
             };
             Shortcut { token, run: Box::pin(run) }
         }))
@@ -170,9 +152,9 @@ impl SourceCapability for Chaos {
     }
 
     async fn outcome(&self, token: &str) -> Result<Outcome> {
-        let fate = self.dice.fates.lock().get(token).copied().unwrap_or(Outcome::Ended);
+        let fate = self.late_commits.0.lock().get(token).copied().unwrap_or(Outcome::Ended);
         let vague = fate != Outcome::Running && self.dice.one_in(2);
-        self.dice.around(true, async { Ok(if vague { Outcome::Ended } else { fate }) }).await
+        refusable(&self.dice, async { Ok(if vague { Outcome::Ended } else { fate }) }).await
     }
 }
 
@@ -183,6 +165,7 @@ fn lost() -> Error {
 struct Unlucky {
     inner: Box<dyn Transaction>,
     dice: Arc<Dice>,
+    late_commits: Arc<LateCommits>,
     token: String,
 }
 
@@ -191,7 +174,7 @@ forward_reads!(Unlucky, inner);
 #[async_trait]
 impl Transaction for Unlucky {
     async fn write(&self, write: &Write) -> Result<Written> {
-        match self.dice.one_in(60) {
+        match self.dice.strikes(Fault::FailedWrite, 60) {
             true => Err(ErrorKind::Busy.because("injected")),
             false => self.inner.write(write).await,
         }
@@ -214,16 +197,18 @@ impl Transaction for Unlucky {
     }
 
     async fn commit(self: Box<Self>) -> Result<Commit> {
-        let Self { inner, dice, token } = *self;
-        if !dice.one_in(8) {
-            return dice.around(false, inner.commit()).await;
+        let Self { inner, dice, late_commits, token } = *self;
+        if !dice.strikes(Fault::LostReply, 8) {
+            return delayed(&dice, inner.commit()).await;
         }
+
         // The reply is lost. The commit is too, or it lands, perhaps late.
-        dice.fates.lock().insert(token.clone(), Outcome::Running);
+        late_commits.0.lock().insert(token.clone(), Outcome::Running);
         tokio::spawn(async move {
             dice.dawdle().await;
             let landed = !dice.one_in(3) && inner.commit().await.is_ok();
-            dice.fates
+            late_commits
+                .0
                 .lock()
                 .insert(token, if landed { Outcome::Committed } else { Outcome::RolledBack });
         });

@@ -1,24 +1,52 @@
 //! What clients saw, in the order that it happened, and what is wrong with that.
 //!
-//! Each row goes through numbered steps. At every third step of a slot there is no row.
+//! Each row goes through numbered steps. A row that can be absent is so at every third step.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 
-pub(super) type Place = (&'static str, i64);
+/// One row, through all its steps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    pub(super) table: &'static str,
+    pub(super) id: i64,
+}
+
+impl Place {
+    pub(super) fn at(self, step: i64) -> Step {
+        Step { place: self, number: step }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Step {
+    pub(super) place: Place,
+    pub(super) number: i64,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Event {
     /// A write of this step was sent.
-    Sent(Place, i64),
+    Sent(Step),
     /// It was acknowledged as visible.
-    Acknowledged(Place, i64),
-    /// A read that began when the history had this length found this step, or no row.
-    Read(Place, usize, Option<i64>),
+    Acknowledged(Step),
+    /// A read that `began` when the history had that length found this step, or no row.
+    Read { place: Place, began: usize, found: Option<i64> },
     /// A transfer was acknowledged, or refused.
-    Transfer(i64, bool),
+    Transfer { id: i64, is_made: bool },
 }
+
+/// A step that a row is known to have reached.
+#[derive(Clone, Copy)]
+struct Floor {
+    step: i64,
+    since: usize,
+    /// What it means if a later read finds less.
+    breach: &'static str,
+}
+
+const START: Floor = Floor { step: 0, since: 0, breach: "a row from nowhere" };
 
 #[derive(Default)]
 pub(super) struct History {
@@ -41,34 +69,42 @@ impl History {
 
     /// All violations, given the transfers that the master has at the end.
     pub(super) fn check(&self, ledger: &BTreeSet<i64>) -> Vec<String> {
-        // For each row, the steps that it was known to have reached, and since when.
-        let (mut reached, mut sent) =
-            (BTreeMap::<Place, Vec<(usize, i64, &str)>>::new(), BTreeMap::new());
+        let mut floors = BTreeMap::<Place, Vec<Floor>>::new();
+        let mut sent = BTreeMap::new();
+
         for (now, event) in self.events.lock().iter().enumerate() {
             match *event {
-                Event::Sent(place, step) => _ = sent.insert(place, step),
-                Event::Acknowledged(place, step) => reached.entry(place).or_default().push((
-                    now,
-                    step,
-                    "a stale read after an acknowledgement",
-                )),
-                Event::Transfer(id, done) => self.require(ledger.contains(&id) == done, || {
-                    format!("transfer {id} was {}", if done { "lost" } else { "refused, yet made" })
-                }),
-                Event::Read(place, began, found) => {
-                    let known = reached.entry(place).or_default();
-                    let earlier = known.iter().filter(|(since, ..)| *since < began);
-                    let (floor, kind) = earlier
-                        .map(|(_, step, kind)| (*step, *kind))
-                        .max()
-                        .unwrap_or((0, "a row from nowhere"));
-                    let step = found.unwrap_or((floor + 2) / 3 * 3);
-                    let possible =
+                Event::Sent(step) => _ = sent.insert(step.place, step.number),
+                Event::Acknowledged(step) => {
+                    let breach = "a stale read after an acknowledgement";
+                    let floor = Floor { step: step.number, since: now, breach };
+                    floors.entry(step.place).or_default().push(floor);
+                }
+                Event::Transfer { id, is_made } => {
+                    self.require(ledger.contains(&id) == is_made, || {
+                        format!(
+                            "transfer {id} was {}",
+                            if is_made { "lost" } else { "refused, yet made" }
+                        )
+                    })
+                }
+                Event::Read { place, began, found } => {
+                    let known = floors.entry(place).or_default();
+                    let earlier = known.iter().filter(|floor| floor.since < began);
+                    let floor = *earlier.max_by_key(|floor| floor.step).unwrap_or(&START);
+
+                    // No row stands for the first step without one that is not below the floor.
+                    let step = found.unwrap_or((floor.step + 2) / 3 * 3);
+                    let is_possible =
                         found.is_some() || step <= sent.get(&place).copied().unwrap_or(0);
-                    self.require(step >= floor && possible, || {
-                        format!("{kind}: {place:?} had reached {floor}, and read as {found:?}")
+                    self.require(step >= floor.step && is_possible, || {
+                        let Floor { step, breach, .. } = floor;
+                        format!("{breach}: {place:?} had reached {step}, and read as {found:?}")
                     });
-                    known.push((now, step, "a row went back"));
+
+                    if step > floor.step {
+                        known.push(Floor { step, since: now, breach: "a row went back" });
+                    }
                 }
             }
         }
