@@ -4,3 +4,4 @@ mod bank;
 mod connections;
 mod crashes;
 mod disks;
+mod races;
