@@ -1,6 +1,8 @@
 //! One interleaving at a time, each forced by a tap on the replicator's calls or a valve on its feed.
 
 mod cascade_after_repair;
+mod large_transaction;
+mod own_transaction;
 mod read_ahead_of_the_feed;
 mod removal_cancelled;
 mod replayed_key_change;
