@@ -1,7 +1,9 @@
 //! One interleaving at a time, each forced by a tap on the replicator's calls or a valve on its feed.
 
 mod cascade_after_repair;
+mod hot_row;
 mod large_transaction;
+mod master_read_under_writes;
 mod own_transaction;
 mod read_ahead_of_the_feed;
 mod removal_cancelled;
@@ -9,3 +11,4 @@ mod replayed_key_change;
 mod rig;
 mod rival;
 mod states;
+mod unresolved_commit;
