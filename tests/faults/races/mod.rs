@@ -2,7 +2,9 @@
 
 mod cascade_after_repair;
 mod hot_row;
+mod index_build;
 mod large_transaction;
+mod long_local_work;
 mod master_read_under_writes;
 mod own_transaction;
 mod read_ahead_of_the_feed;
