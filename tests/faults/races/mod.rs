@@ -3,6 +3,7 @@
 mod cascade_after_repair;
 mod hot_row;
 mod index_build;
+mod large_rows;
 mod large_transaction;
 mod long_local_work;
 mod master_read_under_writes;
