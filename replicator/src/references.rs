@@ -54,6 +54,13 @@ pub(crate) fn key_references(table: &Table) -> impl Iterator<Item = &ForeignKey>
     })
 }
 
+/// Whether a cascade that reaches a row of `table` can go on to other rows, or to another key.
+pub(crate) fn passes_cascades_on(catalog: &Catalog, table: &Table) -> bool {
+    let has_dependents = || catalog.dependents(&table.name).next().is_some();
+    key_references(table).next().is_some()
+        || (acting_references(table).next().is_some() && has_dependents())
+}
+
 /// All tables that a write to one of `tables` can cascade to.
 pub(crate) fn dependents(
     catalog: &Catalog,

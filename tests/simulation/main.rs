@@ -30,6 +30,9 @@ use std::sync::Arc;
 
 use scenario::Scenario;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[test]
 fn the_promises_hold() {
     search::expect_no_violation(400, Scenario::from_seed);

@@ -164,6 +164,9 @@ impl Scenario {
 
     /// Whether there are changes that only a scheduled resync can find.
     pub(crate) fn needs_resyncs(&self) -> bool {
-        self.has_other_writers() && (self.log == Log::None || self.has(Feature::UnfollowedTable))
+        // A power cut can lose the record of a stalled commit, which then lands unannounced.
+        let may_forget_commits = self.allows(Fault::PowerCut) && self.allows(Fault::ReplyIsLost);
+        let has_unfollowed_tables = self.log == Log::None || self.has(Feature::UnfollowedTable);
+        has_unfollowed_tables && (self.has_other_writers() || may_forget_commits)
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use nearcopy_core::backend::{Expr, Handle};
+use nearcopy_core::backend::{Expr, Handle, now};
 use nearcopy_core::capability::Cause;
 use nearcopy_core::{Error, ErrorKind, Result, Row, Table};
 use tokio::time::Instant;
@@ -70,11 +70,13 @@ impl<'a> Load<'a> {
         let identity = link.identity();
 
         let evidence = loop {
-            // What is left in the log from before may be in the table's earlier shape.
+            // What is left in the log from before may be in the table's earlier shape. What comes
+            // after is replayed on the new copy, which therefore is no more current than that.
+            let as_of = now();
             self.catch_up().await?;
             let evidence = tables.update(name, |record| {
                 record.check = Check::Begun;
-                record.gather_evidence()
+                record.gather_evidence(as_of)
             });
             if writer.open_load(self.table, self.source).await {
                 break evidence.ok_or(Setback::Invalidated)?;

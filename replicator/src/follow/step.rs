@@ -10,7 +10,7 @@ use nearcopy_core::backend::Change;
 use nearcopy_core::capability::Position;
 use nearcopy_core::{Error, Key, Result, Row, Table};
 
-use super::unlogged::{Reading, RowReader, complete, incomplete_row, is_current};
+use super::unlogged::{Reading, RowReader, Wanted, complete, is_current};
 use crate::link::Found;
 use crate::order::{Doubts, RowId, RowSet};
 use crate::parts::Parts;
@@ -86,19 +86,22 @@ impl<'a> Step<'a> {
         let mut changes = std::mem::take(&mut chunk.changes);
         self.chunk.append(chunk);
 
-        let mut unread = self.rows_to_complete(&changes);
-        while !unread.is_empty() {
+        let wanted = Wanted::among(&changes, |table| self.is_on_feed(table));
+        loop {
+            let unread = wanted.keys(&changes, self.reader.max_keys());
+            if unread.is_empty() {
+                break;
+            }
             match self.reader.read(&unread).await? {
                 Reading::Found { keys, rows } => {
-                    let covered = self.prefix_with(&changes, keys);
-                    self.add_completed(changes.drain(..covered).collect(), &rows).await?;
+                    let covered = changes.drain(..wanted.prefix_with(&changes, keys)).collect();
+                    self.add_completed(covered, &wanted, &rows).await?;
                 }
                 Reading::Unreadable(table, error) => {
                     changes.retain(|change| change.table().name != table);
                     self.give_up_on(table, &error);
                 }
             }
-            unread = self.rows_to_complete(&changes);
         }
 
         for change in changes {
@@ -231,28 +234,17 @@ impl<'a> Step<'a> {
         self.doubts.mark_all_wrong(&table);
     }
 
-    fn row_to_complete<'c>(&self, change: &'c Change) -> Option<&'c Row> {
-        incomplete_row(change).filter(|row| self.is_on_feed(&row.table().name))
-    }
-
-    fn rows_to_complete(&self, changes: &[Change]) -> Vec<(Table, Key)> {
-        let rows = changes.iter().filter_map(|change| self.row_to_complete(change));
-        rows.take(self.reader.max_keys()).map(|row| (row.table().clone(), row.key())).collect()
-    }
-
-    /// How many of `changes` come before the one that needs the row after the first `rows`.
-    fn prefix_with(&self, changes: &[Change], rows: usize) -> usize {
-        let incomplete =
-            changes.iter().enumerate().filter(|(_, change)| self.row_to_complete(change).is_some());
-        incomplete.map(|(at, _)| at).nth(rows).unwrap_or(changes.len())
-    }
-
     /// Adds `changes`, given the master's `current` rows for those that are incomplete.
-    async fn add_completed(&mut self, changes: Vec<Change>, current: &Found) -> Result<()> {
+    async fn add_completed(
+        &mut self,
+        changes: Vec<Change>,
+        wanted: &Wanted,
+        current: &Found,
+    ) -> Result<()> {
         // Whether each row's last change here is its last on the master too.
         let mut is_last = BTreeMap::new();
         for change in changes {
-            let Some(row) = self.row_to_complete(&change).cloned() else {
+            let Some(row) = wanted.row_of(&change).cloned() else {
                 self.push(change).await?;
                 continue;
             };

@@ -1,6 +1,6 @@
 //! Reading from the master what a logged change does not tell.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use nearcopy_core::backend::Change;
 use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table};
@@ -77,8 +77,37 @@ fn group(rows: &[(Table, Key)]) -> Vec<(Table, Vec<Key>)> {
     by_table
 }
 
+/// The tables whose incomplete rows are read. It is fixed for a run of changes, so that a table
+/// which leaves the feed meanwhile cannot put the changes and the rows read out of step.
+pub(super) struct Wanted(BTreeSet<String>);
+
+impl Wanted {
+    pub(super) fn among(changes: &[Change], is_on_feed: impl Fn(&str) -> bool) -> Self {
+        let tables = changes.iter().filter_map(incomplete_row).map(|row| &row.table().name);
+        let tables = BTreeSet::from_iter(tables).into_iter();
+        Self(tables.filter(|table| is_on_feed(table)).cloned().collect())
+    }
+
+    /// The row of `change`, if that must be read.
+    pub(super) fn row_of<'c>(&self, change: &'c Change) -> Option<&'c Row> {
+        incomplete_row(change).filter(|row| self.0.contains(&row.table().name))
+    }
+
+    /// The first `limit` rows that must be read for `changes`.
+    pub(super) fn keys(&self, changes: &[Change], limit: usize) -> Vec<(Table, Key)> {
+        let rows = changes.iter().filter_map(|change| self.row_of(change));
+        rows.take(limit).map(|row| (row.table().clone(), row.key())).collect()
+    }
+
+    /// How many of `changes` need no rows but the first `rows` of those.
+    pub(super) fn prefix_with(&self, changes: &[Change], rows: usize) -> usize {
+        let mut incomplete = (0..changes.len()).filter(|at| self.row_of(&changes[*at]).is_some());
+        incomplete.nth(rows).unwrap_or(changes.len())
+    }
+}
+
 /// The row of a change that lacks a value which the log never has, such as a generated column's.
-pub(super) fn incomplete_row(change: &Change) -> Option<&Row> {
+fn incomplete_row(change: &Change) -> Option<&Row> {
     let Change::Patch { row, kept, .. } = change else { return None };
     kept.iter().any(|at| row.table().columns[*at].unlogged).then_some(row)
 }

@@ -1,5 +1,6 @@
 //! Reads that must be fresher than the copy is known to be.
 
+mod extent;
 mod position;
 mod snapshot;
 

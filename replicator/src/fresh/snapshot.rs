@@ -2,6 +2,7 @@
 //!
 //! Before an answer is given, the rows on which the copy's answer differs are refreshed.
 
+use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -16,6 +17,7 @@ use nearcopy_core::{
     Catalog, Key, Plan, Query, Reader, Result, Row, Rows, Transaction, TransactionOptions,
 };
 
+use super::extent::Extent;
 use crate::order::RowId;
 use crate::parts::Parts;
 use crate::refresher::{OnLag, Refresh};
@@ -37,6 +39,8 @@ struct Window {
     rows: u64,
     /// Those that are still there, where they were.
     survivors: u64,
+    /// Whether the rows that come after the master's answer could be told, and were left out.
+    has_known_end: bool,
 }
 
 fn by_key(a: &Summary, b: &Summary) -> std::cmp::Ordering {
@@ -83,12 +87,12 @@ impl MasterSnapshot {
             return self.compare(&query, &query).await.map(drop);
         };
 
-        // Under a limit, each row that goes can uncover another that the master does not have. The
-        // window doubles, so this ends however fast the table changes.
-        let mut size = limit;
+        // The master's answer also tells which rows are absent, up to its last. The copy may have
+        // any number of those. The window doubles, so this ends however fast the table changes.
+        let mut size = limit.saturating_add(1);
         loop {
             let window = self.compare(&query, &query.limit(size)).await?;
-            if window.rows < size || window.survivors >= limit {
+            if window.rows < size || (!window.has_known_end && window.survivors >= limit) {
                 return Ok(());
             }
             size = size.saturating_mul(2);
@@ -96,13 +100,20 @@ impl MasterSnapshot {
     }
 
     /// Refreshes each row that is not the same in the master's answer to `query` and the copy's to
-    /// `local_query`.
+    /// `local_query`, as far as the master's goes.
     async fn compare(&self, query: &Query, local_query: &Query) -> Result<Window> {
+        let mut extent = Extent::default();
         let on_master = self.parts.link.guard(self.snapshot.fetch(query)).await?;
-        let on_master = self.by_key(on_master).await?;
-        let in_copy = self.by_key(self.parts.replica.fetch(local_query).await?).await?;
+        let on_master = self.by_key(on_master.inspect_ok(|row| extent.add(row)).boxed()).await?;
 
-        let mut window = Window::default();
+        let copy = self.parts.directory.table(query.table())?;
+        let end = extent.end(self.snapshot.resolve(query)?, &copy);
+        let has_known_end = end.is_some();
+        let is_within = |row: &Row| ready(Ok(end.as_ref().is_none_or(|end| end.covers(row))));
+        let in_copy = self.parts.replica.fetch(local_query).await?;
+        let in_copy = self.by_key(in_copy.try_take_while(is_within).boxed()).await?;
+
+        let mut window = Window { has_known_end, ..Window::default() };
         let mut chunks =
             merge_join(on_master, in_copy, by_key).try_chunks(KEYS_PER_REFRESH).boxed();
         let mut differing = Vec::new();
@@ -141,7 +152,10 @@ impl MasterSnapshot {
     }
 
     /// The keys and hashes of `rows`, sorted with spill.
-    async fn by_key(&self, rows: Rows) -> Result<BoxStream<'static, Result<Summary>>> {
+    async fn by_key(
+        &self,
+        rows: BoxStream<'_, Result<Row>>,
+    ) -> Result<BoxStream<'static, Result<Summary>>> {
         let summaries = rows.map_ok(|row| Summary { key: row.key(), hash: hash(&row) });
         sort(summaries, by_key, self.parts.writer.sort_options()).await
     }

@@ -27,8 +27,8 @@ pub(crate) struct PendingCommit {
     pub(crate) unlisted: BTreeSet<String>,
     /// Its changes that foreign keys carry on to other rows. A restart loses these.
     pub(crate) cascading: Vec<Written>,
-    /// The rows that it wrote and that a cascade can give another key. A restart loses these too.
-    pub(crate) movable: Vec<Row>,
+    /// The rows that it wrote and that a cascade can lead through. A restart loses these too.
+    pub(crate) links: Vec<Row>,
     /// The tables that `cascading` may reach.
     pub(crate) cascades_to: BTreeSet<String>,
     /// The name by which the master can be asked how it ended.
@@ -51,8 +51,8 @@ impl PendingCommit {
 
     fn weight(&self) -> usize {
         let rows = self.rows.iter().map(|row| 2 * row.weight());
-        let movable = self.movable.iter().map(Row::weight);
-        rows.chain(self.cascading.iter().map(weight_of)).chain(movable).sum()
+        let links = self.links.iter().map(Row::weight);
+        rows.chain(self.cascading.iter().map(weight_of)).chain(links).sum()
     }
 }
 
@@ -145,6 +145,10 @@ impl PendingCommits {
 
     pub(crate) fn has_row(&self, row: &Row) -> bool {
         !self.by_row.is_empty() && self.by_row.contains_key(&RowId::of(row))
+    }
+
+    pub(crate) fn contains(&self, row: &RowId) -> bool {
+        self.by_row.contains_key(row)
     }
 
     /// `rows`, and all that commits from before the time `before` tie to them. Ties hold only

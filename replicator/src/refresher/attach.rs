@@ -62,7 +62,7 @@ impl Tracer {
             rows.extend(
                 other.rows.iter().filter(|row| commit.cascades_to.contains(&row.table)).cloned(),
             );
-            other.movable.iter().for_each(|row| trace.expect(row));
+            other.links.iter().for_each(|row| trace.expect(row));
             if other.cascading.iter().any(|written| written.new.is_some())
                 && !other.cascades_to.is_disjoint(&commit.cascades_to)
             {
@@ -70,7 +70,7 @@ impl Tracer {
             }
         }
 
-        commit.movable.iter().for_each(|row| trace.expect(row));
+        commit.links.iter().for_each(|row| trace.expect(row));
         let mut reach = trace.follow(&commit.cascading).await?;
         reach.rows.extend(rows);
         Ok(reach)
@@ -96,11 +96,15 @@ impl Tracer {
 
         let tables = commits.iter().flat_map(|pending| pending.commit.affected_tables());
         let differences = self.differences(observation, &tables.collect()).await;
-        let changed = BTreeSet::from_iter(
+        let mut changed = BTreeSet::from_iter(
             differences
                 .iter()
                 .flat_map(|written| written.old.iter().chain(&written.new).map(RowId::of)),
         );
+
+        // A row that one commit inserted, and a later one's cascade removed, makes no difference.
+        let applied = observation.rows.keys().filter(|row| !self.is_left_to_feed(observation, row));
+        changed.extend(applied.filter(|row| self.order.lock().pending.contains(row)).cloned());
 
         let is_involved = |pending: &&Pending| {
             changed.iter().any(|row| pending.commit.cascades_to.contains(&row.table))

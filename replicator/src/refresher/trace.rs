@@ -11,7 +11,9 @@ use nearcopy_core::{
 };
 
 use crate::order::{RowId, weight_of};
-use crate::references::{acts, cascades, dependents, key_references, reached_by};
+use crate::references::{
+    acting_references, acts, cascades, dependents, key_references, reached_by,
+};
 
 /// A cascade that reaches more rows than this is not listed.
 const MAX_ROWS: usize = 20_000;
@@ -31,8 +33,8 @@ pub(super) struct Trace<'a> {
     reach: Reach,
     /// Changes whose own cascades are still to be found.
     unvisited: Vec<Written>,
-    /// Rows that the copy does not have under their keys yet, and that a cascade can move again.
-    movable: BTreeMap<Parent, Vec<Row>>,
+    /// Rows that the copy does not have as they are yet, and that a cascade can lead through.
+    expected: BTreeMap<Parent, Vec<Row>>,
 }
 
 /// What the rows of a table refer to by one of its references.
@@ -62,17 +64,17 @@ impl<'a> Trace<'a> {
             room: max_weight,
             reach: Reach::default(),
             unvisited: Vec::new(),
-            movable: BTreeMap::new(),
+            expected: BTreeMap::new(),
         }
     }
 
     /// Counts `row` among those of the copy.
     pub(super) fn expect(&mut self, row: &Row) {
         let Some(table) = self.catalog.get(&row.table().name) else { return };
-        for reference in key_references(table) {
+        for reference in acting_references(table) {
             let values = reference.columns.iter().map(|(here, _)| row.get(here));
             if let Some(parent) = Parent::new(&table.name, reference, values) {
-                self.movable.entry(parent).or_default().push(row.clone());
+                self.expected.entry(parent).or_default().push(row.clone());
             }
         }
     }
@@ -118,7 +120,7 @@ impl<'a> Trace<'a> {
 
             let values = reference.columns.iter().map(|(_, there)| old.get(there));
             let expected = Parent::new(&child.name, reference, values)
-                .and_then(|parent| self.movable.get(&parent));
+                .and_then(|parent| self.expected.get(&parent));
             let expected = stream::iter(expected.cloned().unwrap_or_default()).map(Ok);
 
             let mut referrers = referrers.chain(expected);

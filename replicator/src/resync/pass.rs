@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures::TryStreamExt;
-use nearcopy_core::backend::Expr;
+use nearcopy_core::backend::{Expr, now};
 use nearcopy_core::capability::{Cause, ResyncOptions, ResyncState};
 use nearcopy_core::{Catalog, Error, ErrorKind, Key, Query, Result, Table, Written};
 
@@ -14,7 +14,7 @@ use crate::order::RowId;
 use crate::parts::Parts;
 use crate::progress::Waited;
 use crate::refresher::Refresh;
-use crate::tables::{Evidence, Record, Work};
+use crate::tables::{Evidence, Work};
 
 const SUSPECTS_PER_READ: usize = 500;
 /// A resync is in no hurry, so it can wait long for the feed.
@@ -118,7 +118,7 @@ fn has_pending_commit(parts: &Parts, table: &str, before: u64) -> bool {
 
 /// A row that is found equal stays as of now only if nothing older is still on its way to it.
 async fn begin_pass(parts: &Parts, table: &str) -> Result<Option<Evidence>> {
-    let evidence = parts.tables.read(table, Record::gather_evidence);
+    let evidence = parts.tables.read(table, |record| record.gather_evidence(now()));
     parts.writer.begin_pass(table).await?;
 
     if parts.tables.waits_for_feed(table) {

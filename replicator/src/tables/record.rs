@@ -187,8 +187,8 @@ impl Record {
         self.check = Check::Due;
     }
 
-    pub(crate) fn gather_evidence(&self) -> Evidence {
-        Evidence { as_of: nearcopy_core::backend::now(), distrusts: self.distrusts }
+    pub(crate) fn gather_evidence(&self, as_of: SystemTime) -> Evidence {
+        Evidence { as_of, distrusts: self.distrusts }
     }
 
     /// Takes the word of a pass that has ended.
@@ -236,10 +236,7 @@ mod tests {
     fn only_a_pass_that_began_after_the_last_distrust_ends_it() {
         let memo = Memo { identity: String::new(), followed: true, as_of: at(1) };
         let mut record = Record { state: memo.into(), ..Record::default() };
-        let pass_at = |record: &Record, second| Evidence {
-            as_of: at(second).unwrap(),
-            ..record.gather_evidence()
-        };
+        let pass_at = |record: &Record, second| record.gather_evidence(at(second).unwrap());
         assert_eq!(record.as_of(at(5)), at(5));
 
         let too_early = pass_at(&record, 4);

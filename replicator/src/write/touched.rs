@@ -6,7 +6,7 @@ use nearcopy_core::backend::Change;
 use nearcopy_core::{Catalog, Written};
 
 use crate::order::{PendingCommit, RowId, weight_of};
-use crate::references::{cascades, dependents, key_references, reached_by};
+use crate::references::{cascades, dependents, passes_cascades_on, reached_by};
 
 /// Past this weight of written rows, their tables are copied again instead.
 const MAX_WEIGHT: usize = 32 << 20;
@@ -69,13 +69,13 @@ impl Touched {
         cascades_to.extend(dependents(catalog, &self.unlisted));
 
         let new_rows = self.rows.iter().filter_map(|written| written.new.as_ref());
-        let movable = new_rows.filter(|row| key_references(row.table()).next().is_some());
+        let links = new_rows.filter(|row| passes_cascades_on(catalog, row.table()));
 
         PendingCommit {
             rows: Vec::from_iter(rows),
             unlisted: self.unlisted.clone(),
             cascading,
-            movable: movable.cloned().collect(),
+            links: links.cloned().collect(),
             cascades_to,
             token,
         }

@@ -62,7 +62,8 @@ impl Writer {
         detached(async move {
             let _between_steps = between_steps;
             if has_gap {
-                this.unfollow(this.tables.names(Record::is_followed)).await?;
+                // That includes a table whose new copy is being put in place, and will be followed.
+                this.unfollow(this.tables.names(Record::is_on_feed)).await?;
                 this.save([this.bookmark(&start)]).await?;
                 *this.stored_position.lock() = Some(start.position);
             }

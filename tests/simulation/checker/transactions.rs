@@ -3,6 +3,7 @@
 //! Each exception that is made here is a limit that `docs/guarantees.md` states.
 
 use std::collections::BTreeMap;
+use std::iter::successors;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -182,9 +183,12 @@ impl Checker {
         let followed = |kind: Kind| self.transactions.followed[kind as usize];
         let arrive_alike =
             followed(a) == followed(b) && self.is_settled(number, a) && self.is_settled(number, b);
+        let has_settled_copy = |kind: Kind| {
+            self.is_settled(number, kind) && self.rows.stored.keys().any(|place| place.kind == kind)
+        };
         let is_traced = |place: &Place| {
             self.knows_cascades(server, number, *place)
-                && self.is_settled(number, place.kind)
+                && successors(Some(place.kind), |kind| kind.parent()).all(has_settled_copy)
                 && !self.scenario.has(Feature::TightLimits)
         };
         operation > self.transactions.last_before_power_cut
