@@ -125,6 +125,10 @@ fn unfinished(
     if world.checker.lock().has_running_operations() {
         return Some((Breach::NoProgress, "an operation does not end".into()));
     }
+    let pending = stack.require::<dyn HealthCapability>().unwrap().status().pending_commits;
+    if pending.count > 0 {
+        return Some((Breach::NoProgress, format!("{pending:?}")));
+    }
     if world.server.lock().has_transactions() {
         return Some((Breach::Harm, "a transaction is left open".into()));
     }

@@ -166,6 +166,11 @@ impl Router<'_> {
         let mut untraceable = self.commit.unlisted.clone();
         untraceable.extend(dependents(&catalog, &self.commit.unlisted));
 
+        // A first copy may have rows below some that are gone from their own copy by now.
+        let is_absent =
+            |table: &&String| tables.is(table, |record| matches!(record.state, State::Absent));
+        untraceable.extend(self.commit.cascades_to.iter().filter(is_absent).cloned());
+
         // A feed that logs cascades takes away the rows by which one would be traced further.
         if link.feed.as_ref().is_some_and(|feed| feed.logs_cascades()) {
             let followed = self.commit.cascades_to.iter().filter(|table| tables.is_followed(table));

@@ -158,7 +158,6 @@ impl Connection {
         let replays = resumed > Some(confirmed) && self.world.strikes(Fault::FeedReplays, 3);
 
         server.cut_feed();
-        server.slot.healthy_since = Some(clock());
         Ok(resumed.filter(|_| !replays).unwrap_or(confirmed))
     }
 }
@@ -181,6 +180,11 @@ impl ChangeFeedCapability for Connection {
         let open = |server: &mut Server| Ok((self.take_slot(server, from)?, server.slot.session));
         let (start, session) = call(&self.world, open).await?;
         self.world.record(format_args!("feed opens at {}, asked for {from:?}", start.0));
+
+        let slot = &mut self.world.server.lock().slot;
+        if slot.session == session {
+            slot.healthy_since = Some(clock());
+        }
 
         let sender = Sender { connection: self.clone(), session, position: start };
         let transactions = stream::try_unfold(sender, async |mut sender| {
