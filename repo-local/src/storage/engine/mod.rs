@@ -125,7 +125,7 @@ impl Engine {
             .worker_threads(4)
             .max_journaling_size(128 << 20);
         let db = faults.check(builder.open())?;
-        let keyspace = faults.check(db.keyspace(SHARED, || keyspace_options(options)))?;
+        let keyspace = faults.check(db.keyspace(SHARED, || shared_options(options)))?;
         let (tables, catalog) = Default::default();
         let state = State {
             snapshot: db.snapshot(),
@@ -220,6 +220,15 @@ fn catalog_of(tables: &Tables) -> Catalog {
 
 fn keyspace_name(id: u32) -> String {
     format!("t{id}")
+}
+
+/// The shared keyspace has the parts of large objects, of which one compressed file can take any
+/// number. While a compaction writes that, each entry of its block index keeps a whole block in
+/// memory. A partitioned index is written as it goes, and lets them go.
+fn shared_options(options: &LocalOptions) -> KeyspaceCreateOptions {
+    // fjall compresses from the third level on.
+    let where_compressed = PartitioningPolicy::new([false, false, true]);
+    keyspace_options(options).index_block_partitioning_policy(where_compressed)
 }
 
 fn keyspace_options(options: &LocalOptions) -> KeyspaceCreateOptions {
