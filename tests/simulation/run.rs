@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use crate::checker::{Breach, Violation};
 use crate::executor::{self, below, clock, one_in, pick, sleep_millis};
+use crate::logging::Recording;
 use crate::outside;
 use crate::process::Process;
 use crate::scenario::{Fault, Feature, Log, Scenario};
@@ -42,7 +43,7 @@ pub(crate) fn run(
     executor::run(seed, async move {
         store.lock().reset();
         let world = World::new(scenario, record);
-        let _logging = record.then(|| crate::logging::record_in(&world));
+        let _recording = record.then(|| Recording::start(&world));
 
         outside::start(&world);
         let process = work_and_fail(&world, &store).await;
