@@ -95,13 +95,8 @@ impl Tracer {
         }
 
         let tables = commits.iter().flat_map(|pending| pending.commit.affected_tables());
-        let differences = self.differences(observation, &tables.collect()).await;
-        let mut changed = BTreeSet::from_iter(
-            differences
-                .iter()
-                .flat_map(|written| written.old.iter().chain(&written.new).map(RowId::of)),
-        );
-
+        let Differences { mut changed, below } =
+            self.differences(observation, &tables.collect()).await?;
         // A row that one commit inserted, and a later one's cascade removed, makes no difference.
         let applied = observation.rows.keys().filter(|row| !self.is_left_to_feed(observation, row));
         changed.extend(applied.filter(|row| self.order.lock().pending.contains(row)).cloned());
@@ -120,9 +115,6 @@ impl Tracer {
         }
 
         // Whichever commit removed a row, what is below it can be found only while it is there.
-        let catalog = self.link.catalog();
-        let removals = differences.iter().filter_map(|written| possible_cascade(&catalog, written));
-        let below = self.trace(&removals.collect::<Vec<_>>()).await?;
         below.tables.iter().for_each(|table| self.tables.distrust(table));
         attached.extend(below.rows);
 
@@ -147,8 +139,12 @@ impl Tracer {
         &self,
         observation: &Observation,
         tables: &BTreeSet<&str>,
-    ) -> Vec<Written> {
-        let mut differences = Vec::new();
+    ) -> Result<Differences> {
+        let catalog = self.link.catalog();
+        let mut changed = BTreeSet::new();
+        let mut below = Reach::default();
+        let mut trace = Trace::new(&*self.replica, &catalog, self.max_weight);
+
         for (row, change) in &observation.rows {
             if !tables.contains(row.table.as_str()) || self.is_left_to_feed(observation, row) {
                 continue;
@@ -157,10 +153,26 @@ impl Tracer {
             // A row that cannot be read leads nowhere, and is replaced all the same.
             let old = self.replica.get(&row.table, &row.key).await.ok().flatten();
             let new = if let Some(Change::Put(new)) = change { Some(new.clone()) } else { None };
-            if old != new {
-                differences.push(Written::new(old, new));
+            if old == new {
+                continue;
+            }
+            changed.extend(old.iter().chain(&new).map(RowId::of));
+
+            // Each is traced at once, since the copy's rows may be too large to gather.
+            if let Some(removal) = possible_cascade(&catalog, &Written::new(old, new)) {
+                let removal = [removal];
+                self.distrust_loads(&reached_by(&catalog, &removal));
+                let reach = trace.follow(&removal).await?;
+                below.rows.extend(reach.rows);
+                below.tables.extend(reach.tables);
             }
         }
-        differences
+        Ok(Differences { changed, below })
     }
+}
+
+struct Differences {
+    changed: BTreeSet<RowId>,
+    /// What the copy has below the rows that would be removed, or get another key.
+    below: Reach,
 }

@@ -1,10 +1,10 @@
 //! The store takes long over one table. Work on the others must not wait for it.
 
-use nearcopy::capability::{CatalogCapability, ResyncCapability, ResyncOptions};
+use nearcopy::capability::{ResyncCapability, ResyncOptions};
 use nearcopy::{RepositoryExt, Write};
 
 use super::rig::{Feed, Rig};
-use crate::harness::{Gate, Kind, Master, Point, within_patience};
+use crate::harness::{Gate, Kind, Master, Point, eventually, within_patience};
 
 on_masters!([sqlite, postgres, mariadb]:
     a_flip_holds_up_no_other_table, a_large_repair_holds_up_no_other_table);
@@ -46,9 +46,8 @@ async fn build_an_index(kind: Kind, feed: Feed) {
     write(&rig, "big").await;
 
     rig.master.sql("CREATE TABLE late (id integer PRIMARY KEY); INSERT INTO late VALUES (1)");
-    let catalog = rig.stack.require::<dyn CatalogCapability>().unwrap();
-    within_patience("the catalog is refreshed", catalog.refresh()).await.unwrap();
-    assert_eq!(rig.stack.row("late", 1).await["id"], 1);
+    let has_row = async || matches!(rig.stack.get("late", &1.into()).await, Ok(Some(_)));
+    eventually("a new table is copied", has_row).await;
 }
 
 async fn an_index_build_holds_up_nothing(kind: Kind) {

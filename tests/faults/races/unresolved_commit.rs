@@ -12,7 +12,8 @@ use super::rig::{Feed, Rig};
 use crate::harness::{Fault, Kind, Master, Point, Proxy, Sidecar, eventually, until};
 use crate::replication::ONE_ROW;
 
-on_masters!([sqlite, postgres, mariadb]: a_failing_inquiry_shows_in_the_status);
+// MariaDB can tell only that a connection has ended, and the tap leaves that open.
+on_masters!([sqlite, postgres]: a_failing_inquiry_shows_in_the_status);
 on_masters!([postgres, mariadb]: a_stalled_commit_shows_over_http);
 
 fn none_pending() -> Value {
