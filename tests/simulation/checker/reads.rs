@@ -9,7 +9,7 @@ use nearcopy_core::Row;
 use super::{Breach, Checker};
 use crate::executor::clock;
 use crate::master::{Server, Version};
-use crate::scenario::Log;
+use crate::scenario::{Feature, Log};
 use crate::schema::{Fields, Kind, Place, TWICE, has_unlogged_column};
 use crate::store::{Copy, Image};
 
@@ -162,11 +162,21 @@ impl Checker {
 
         let may_differ =
             self.scenario.log != Log::None && has_unlogged_column(place.kind, &self.scenario);
-        let mut versions = server.versions[&place].iter();
-        match versions
-            .rposition(|version| twice.is_some() && version.fields.map(Fields::twice) == twice)
-        {
+        let has_it =
+            |version: &Version| twice.is_some() && version.fields.map(Fields::twice) == twice;
+        let was_under_another_key = || {
+            self.scenario.has(Feature::KeyChanges)
+                && place.kind.places().any(|other| server.versions[&other].iter().any(has_it))
+        };
+        match server.versions[&place].iter().rposition(has_it) {
             Some(version) if may_differ => self.judge_age(server, place, version, as_of),
+            // The row has taken it along, so the time claimed must be from before it moved.
+            None if may_differ && was_under_another_key() => {
+                let found = Some(Fields::of_row(row));
+                let mut versions = server.versions[&place].iter();
+                let arrival = versions.position(|version| version.fields == found).unwrap_or(0);
+                self.judge_age(server, place, arrival.saturating_sub(1), as_of);
+            }
             _ => self.report(Breach::NeverExisted, format_args!("{row:?} has a wrong twice")),
         }
     }

@@ -186,8 +186,11 @@ impl Checker {
         let has_settled_copy = |kind: Kind| {
             self.is_settled(number, kind) && self.rows.stored.keys().any(|place| place.kind == kind)
         };
+        // The feed removes the documents by which a cascade would be traced to notes.
+        let is_cut_off = followed(Kind::Doc) && !followed(Kind::Note);
         let is_traced = |place: &Place| {
             self.knows_cascades(server, number, *place)
+                && !(place.kind == Kind::Note && is_cut_off)
                 && successors(Some(place.kind), |kind| kind.parent()).all(has_settled_copy)
                 && !self.scenario.has(Feature::TightLimits)
         };
