@@ -83,6 +83,10 @@ impl Valve {
     pub(crate) fn jump(&self, jump: Jump) {
         *self.jump.lock() = Some(jump);
     }
+
+    pub(crate) fn has_jumped(&self) -> bool {
+        self.jump.lock().is_none()
+    }
 }
 
 fn cut_off() -> Error {

@@ -92,28 +92,20 @@ async fn resync_table(parts: &Parts, job: &Job, name: &str) -> Result<()> {
         None => begin_pass(parts, name).await?,
         Some(_) => None,
     };
-    let began = parts.order.now();
     job.resume().await;
-    let drift = repair(parts, job, &table, filter).await?;
+    let Findings { has_suspects, drift } = repair(parts, job, &table, filter).await?;
 
     let dry_run = job.options.dry_run;
     if drift > 0 {
         tracing::info!(table = name, rows = drift, repaired = !dry_run, "found drift");
     }
 
-    // The rows of a pending commit are no drift, but a dry run has not brought them either.
-    let is_right = !dry_run || (drift == 0 && !has_pending_commit(parts, name, began));
+    // A suspect with a write on its way counts as no drift, yet may have been wrong before it.
+    let is_right = !(dry_run && has_suspects);
     match evidence {
         Some(evidence) if is_right => parts.writer.vouch(name, evidence).await,
         _ => Ok(()),
     }
-}
-
-/// Whether a commit from before the time `before` is still on its way to `table`.
-fn has_pending_commit(parts: &Parts, table: &str, before: u64) -> bool {
-    let ledger = parts.order.lock();
-    let mut earlier = ledger.pending.all().take_while(|pending| pending.id.0 < before);
-    earlier.any(|pending| pending.commit.affected_tables().contains(table))
 }
 
 /// A row that is found equal stays as of now only if nothing older is still on its way to it.
@@ -135,8 +127,14 @@ async fn begin_pass(parts: &Parts, table: &str) -> Result<Option<Evidence>> {
     Ok(evidence)
 }
 
-/// Refreshes the suspects among the rows that pass `filter`, and returns how many differed.
-async fn repair(parts: &Parts, job: &Job, table: &Table, filter: Expr) -> Result<u64> {
+struct Findings {
+    has_suspects: bool,
+    /// How many of the suspects differed.
+    drift: u64,
+}
+
+/// Refreshes the suspects among the rows that pass `filter`.
+async fn repair(parts: &Parts, job: &Job, table: &Table, filter: Expr) -> Result<Findings> {
     let name = &table.name;
     let drift = AtomicU64::new(0);
     let listener = |differed: &[Written]| {
@@ -154,13 +152,15 @@ async fn repair(parts: &Parts, job: &Job, table: &Table, filter: Expr) -> Result
 
     let per_read = SUSPECTS_PER_READ.min(job.throttle.burst());
     let mut suspects = suspects(parts, job, table, filter).await?.try_chunks(per_read);
+    let mut has_suspects = false;
     while let Some(keys) = suspects.try_next().await.map_err(|failed| failed.1)? {
+        has_suspects = true;
         job.pace(keys.len()).await;
         for rows in split_by_stored_weight(parts, name, keys).await {
             parts.refresher.refresh(rows, how).await?;
         }
     }
-    Ok(drift.into_inner())
+    Ok(Findings { has_suspects, drift: drift.into_inner() })
 }
 
 /// Groups whose rows in the copy are few enough to be reported. The master's side bounds itself.

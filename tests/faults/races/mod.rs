@@ -1,6 +1,8 @@
 //! One interleaving at a time, each forced by a tap on the replicator's calls or a valve on its feed.
 
+mod absent_rows;
 mod cascade_after_repair;
+mod gap_during_flip;
 mod hot_row;
 mod index_build;
 mod large_rows;
@@ -15,3 +17,4 @@ mod rig;
 mod rival;
 mod states;
 mod unresolved_commit;
+mod verify_beside_a_write;
