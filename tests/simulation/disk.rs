@@ -77,6 +77,10 @@ impl Disk {
         self.world.record(format_args!("store applies {batch:?}"));
         let notes = batch.notes.clone();
         let applied = self.local.apply(batch).await?;
+        if !tables.is_empty() && notes.iter().any(|(name, _)| name == "feed/position") {
+            let incomplete = applied.incomplete.iter().map(|(table, _)| Kind::named(&table.name));
+            self.world.checker.lock().step_was_applied(incomplete.collect());
+        }
         self.after_commit(&tables, notes);
         pause().await;
         Ok(applied)
