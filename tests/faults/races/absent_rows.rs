@@ -1,6 +1,6 @@
 //! An answer of the master also tells which rows are not there. No later read may bring those back.
 
-use nearcopy::{Query, Reader, Write};
+use nearcopy::{Query, Write};
 
 use super::rig::{Feed, Rig};
 use crate::harness::{Kind, Master};
