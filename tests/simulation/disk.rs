@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 
 use crate::executor::{below, one_in, sleep_millis};
 use crate::scenario::{Fault, Feature, Sabotage};
-use crate::schema::{KINDS, Kind};
+use crate::schema::{KINDS, Kind, Place};
 use crate::store::Store;
 use crate::world::World;
 
@@ -78,7 +78,8 @@ impl Disk {
         let notes = batch.notes.clone();
         let applied = self.local.apply(batch).await?;
         if !tables.is_empty() && notes.iter().any(|(name, _)| name == "feed/position") {
-            let incomplete = applied.incomplete.iter().map(|(table, _)| Kind::named(&table.name));
+            let place = |(table, key): &(Table, Key)| Place::of_key(Kind::named(&table.name), key);
+            let incomplete = applied.incomplete.iter().map(place);
             self.world.checker.lock().step_was_applied(incomplete.collect());
         }
         self.after_commit(&tables, notes);

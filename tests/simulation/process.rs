@@ -13,7 +13,7 @@ use crate::clients::Clients;
 use crate::disk::Disk;
 use crate::executor::{self, Owner, pick, sleep_millis, spawn_for};
 use crate::master::Connection;
-use crate::scenario::{Feature, Sabotage, Scenario};
+use crate::scenario::{FEED_WAIT, Feature, Sabotage, Scenario};
 use crate::store::Store;
 use crate::world::World;
 
@@ -27,7 +27,7 @@ fn options(scenario: &Scenario) -> ReplicatorOptions {
     let resync_every = scenario.needs_resyncs().then_some(Duration::from_secs(3));
     let mut options = ReplicatorOptions::default().resync_every(resync_every);
     options.probe_timeout = Duration::from_millis(600);
-    options.feed_wait = Duration::from_millis(250);
+    options.feed_wait = FEED_WAIT;
     options.ignore_tickets = scenario.sabotage == Some(Sabotage::NoTickets);
 
     // A row weighs about 400 bytes.

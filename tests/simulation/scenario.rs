@@ -3,8 +3,13 @@
 //! Each seed switches on only some features and faults. A run with all of them would spend its time
 //! recovering, and each recovery heals what the one before got wrong.
 
+use std::time::Duration;
+
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+
+/// How long a call waits for the feed.
+pub(crate) const FEED_WAIT: Duration = Duration::from_millis(250);
 
 /// What the master's log is like.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -25,11 +25,14 @@ pub(super) struct Rows {
     floors: BTreeMap<Place, Floor>,
     /// The first and the last version that the stored row can be.
     pub(super) stored: BTreeMap<Place, RangeInclusive<usize>>,
+    /// The rows that the copy lacks, since they were gone before a generated column could be read.
+    pub(super) left_out: Vec<Place>,
 }
 
 /// What was known when a read began. Whatever happens while it runs, it may see or not.
 pub(crate) struct Read {
     floors: BTreeMap<Place, Floor>,
+    left_out: Vec<Place>,
     /// The time on the run's clock up to which it claims to have every change.
     pub(crate) current_as_of: Option<Duration>,
 }
@@ -48,7 +51,14 @@ fn find(copy: &Copy, place: Place) -> Option<&Row> {
 
 impl Checker {
     pub(crate) fn begin_read(&self) -> Read {
-        Read { floors: self.rows.floors.clone(), current_as_of: None }
+        let Rows { floors, left_out, .. } = &self.rows;
+        Read { floors: floors.clone(), left_out: left_out.clone(), current_as_of: None }
+    }
+
+    /// Records the rows that the last step of the feed had to leave out.
+    pub(crate) fn step_was_applied(&mut self, mut incomplete: Vec<Place>) {
+        incomplete.retain(|place| has_unlogged_column(place.kind, &self.scenario));
+        self.rows.left_out = incomplete;
     }
 
     /// Judges a read that covered `places`, and found `rows` there.
@@ -62,6 +72,9 @@ impl Checker {
         self.judged += 1;
         for place in places {
             let row = rows.iter().find(|row| Place::of_row(row) == *place);
+            if row.is_none() && read.left_out.contains(place) {
+                continue;
+            }
             let versions = self.identify(server, *place, row, read.floors.get(place).copied());
             if let Some((versions, as_of)) = versions.zip(read.current_as_of) {
                 self.judge_age(server, *place, *versions.end(), as_of);
@@ -123,6 +136,9 @@ impl Checker {
         };
 
         if let Some(floor) = floor.filter(|floor| floor.version > last) {
+            if found.is_none() && self.rows.left_out.contains(&place) {
+                return None;
+            }
             let (reached, read) = (versions[floor.version], versions[last]);
             self.report(floor.breach, format_args!("{place:?} had {reached:?}, then {read:?}"));
             return Some(last..=last);

@@ -12,7 +12,7 @@ use super::{Breach, Checker};
 use crate::executor::clock;
 use crate::master::{Author, Server};
 use crate::scenario::{Feature, Log};
-use crate::schema::{KINDS, Kind, Place, has_unlogged_column, is_filtered};
+use crate::schema::{KINDS, Kind, Place, is_filtered};
 use crate::store::Image;
 
 /// How long after its return a feed may still be working off what was read past it.
@@ -39,8 +39,6 @@ pub(super) struct Transactions {
     unsettled_until: [usize; 4],
     followed: [bool; 4],
     feed_held_up_until: Duration,
-    /// The tables that lack a row, since it was gone before its generated column could be read.
-    incomplete: Vec<Kind>,
 }
 
 impl Transactions {
@@ -86,12 +84,6 @@ impl Checker {
     pub(crate) fn feed_is_held_up(&mut self, millis: u64) {
         let until = &mut self.transactions.feed_held_up_until;
         *until = (clock() + Duration::from_millis(millis)).max(*until);
-    }
-
-    /// Records the tables in which the last step of the feed had to leave rows out.
-    pub(crate) fn step_was_applied(&mut self, mut incomplete: Vec<Kind>) {
-        incomplete.retain(|kind| has_unlogged_column(*kind, &self.scenario));
-        self.transactions.incomplete = incomplete;
     }
 
     pub(crate) fn judge_reply(&mut self, server: &Server, operation: u32, reply: Reply) {
@@ -181,7 +173,7 @@ impl Checker {
             Log::None => false,
         };
         let is_left_out = |place: &Place| {
-            self.transactions.incomplete.contains(&place.kind)
+            self.rows.left_out.iter().any(|other| other.kind == place.kind)
                 && server.versions[place][*self.rows.stored[place].end()].fields.is_none()
         };
         if places.iter().any(is_untold) || places.iter().any(is_left_out) {
@@ -232,9 +224,14 @@ impl Checker {
             self.scenario.log == Log::WithCascades && self.was_followed(server, number, place.kind);
         // A step of the feed may remove the documents by which notes would be traced. It then owes those.
         let cascaded = &server.log[number - 1].work.cascaded;
+        // One that catches up reads its rows again, and so may remove notes from their old keys.
+        let has_moved = server.versions[&place][version_of(server, place, number)].fields.is_some();
+        let is_catching_up =
+            server.slot.sent >= number && !self.was_followed(server, number, place.kind);
         let may_be_owed = self.scenario.log == Log::WithWholeRows
             && place.kind == Kind::Note
-            && cascaded.iter().any(|other| other.kind == Kind::Doc);
+            && (cascaded.iter().any(|other| other.kind == Kind::Doc)
+                || (has_moved && is_catching_up));
         let may_have_missed_writes =
             self.scenario.has_other_writers() || self.transactions.has_restarted;
         is_logged || !(may_have_missed_writes || may_be_owed)

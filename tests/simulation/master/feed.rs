@@ -12,7 +12,7 @@ use super::connection::Connection;
 use super::network::{call, delay, unreachable};
 use super::server::{Committed, Server, Step};
 use crate::executor::{clock, one_in, sleep_millis};
-use crate::scenario::{Fault, Feature, Log, Sabotage, Scenario};
+use crate::scenario::{FEED_WAIT, Fault, Feature, Log, Sabotage, Scenario};
 use crate::schema::{BODY, Fields, Kind, TWICE};
 
 /// The table that the log leaves out, if one is.
@@ -58,6 +58,10 @@ impl Sender {
         };
         if committed.logged_at + server.slot.lag > clock() {
             return None;
+        }
+        // Load alone can put the feed so far behind that reads stop waiting for it.
+        if committed.logged_at + FEED_WAIT < clock() {
+            self.connection.world.checker.lock().feed_is_held_up(0);
         }
 
         let mut events = decode(committed, &self.connection.catalog(), server.scenario());
