@@ -33,6 +33,8 @@ pub(super) struct Trace<'a> {
     reach: Reach,
     /// Changes whose own cascades are still to be found.
     unvisited: Vec<Written>,
+    /// The changes that were found since rows last moved, by the row before and after.
+    found: BTreeSet<(Option<RowId>, Option<RowId>)>,
     /// Rows that the copy does not have as they are yet, and that a cascade can lead through.
     expected: BTreeMap<Parent, Vec<Row>>,
 }
@@ -64,6 +66,7 @@ impl<'a> Trace<'a> {
             room: max_weight,
             reach: Reach::default(),
             unvisited: Vec::new(),
+            found: BTreeSet::new(),
             expected: BTreeMap::new(),
         }
     }
@@ -84,17 +87,31 @@ impl<'a> Trace<'a> {
         let catalog = self.catalog;
         let roots =
             Vec::from_iter(changes.iter().filter(|written| cascades(catalog, written)).cloned());
-        self.unvisited = roots.iter().rev().cloned().collect();
         self.reach = Reach::default();
+        self.found.clear();
 
-        while let Some(Written { old, new, .. }) = self.unvisited.pop() {
-            let Some(old) = old else { continue };
-            self.visit(&old, new.as_ref()).await?;
+        for root in &roots {
+            self.follow_root(root.clone()).await?;
             if self.is_full() {
                 return Ok(Reach { rows: BTreeSet::new(), tables: reached_by(catalog, &roots) });
             }
         }
         Ok(std::mem::take(&mut self.reach))
+    }
+
+    async fn follow_root(&mut self, root: Written) -> Result<()> {
+        // Once rows have moved, there may be others below those that were found before.
+        if root.new.is_some() {
+            self.found.clear();
+        }
+
+        self.unvisited = vec![root];
+        while let Some(Written { old, new, .. }) = self.unvisited.pop().filter(|_| !self.is_full())
+        {
+            let Some(old) = old else { continue };
+            self.visit(&old, new.as_ref()).await?;
+        }
+        Ok(())
     }
 
     fn is_full(&self) -> bool {
@@ -133,14 +150,14 @@ impl<'a> Trace<'a> {
     }
 
     fn add(&mut self, change: Written) {
-        let mut is_new = false;
-        for row in change.old.iter().chain(&change.new).map(RowId::of) {
+        let (old, new) = (change.old.as_ref().map(RowId::of), change.new.as_ref().map(RowId::of));
+        for row in old.iter().chain(&new) {
             self.room = self.room.saturating_sub(row.weight());
-            is_new |= self.reach.rows.insert(row);
+            self.reach.rows.insert(row.clone());
         }
 
         change.new.iter().for_each(|moved| self.expect(moved));
-        if is_new {
+        if self.found.insert((old, new)) {
             self.room = self.room.saturating_sub(weight_of(&change));
             self.unvisited.push(change);
         }

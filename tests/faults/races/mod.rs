@@ -2,6 +2,7 @@
 
 mod absent_rows;
 mod cascade_after_repair;
+mod cascade_shapes;
 mod gap_during_flip;
 mod hot_row;
 mod index_build;

@@ -1,0 +1,31 @@
+//! Cascades of one's own write that reach rows in a roundabout way. With no feed, each must be in
+//! the copy when the write is acknowledged.
+
+use nearcopy::{Query, Write};
+
+use super::rig::{Feed, Rig};
+use super::states::States;
+use crate::harness::{Kind, Master};
+
+on_masters!([sqlite, postgres, mariadb]: a_parent_is_deleted_under_its_new_key);
+
+/// The rows of `tables` once `writes` are acknowledged.
+async fn after(master: Master, writes: &[Write], tables: &[&str]) -> String {
+    let rig = Rig::open(master, Feed::Off).await;
+    let states = States::watch(&rig, tables.iter().map(|table| Query::new(*table))).await;
+
+    let (_, commit) = rig.stack.write_all(writes).await.unwrap();
+    assert!(commit.visible);
+    states.now().await
+}
+
+async fn a_parent_is_deleted_under_its_new_key(kind: Kind) {
+    let schema = "
+        CREATE TABLE a (id integer PRIMARY KEY);
+        CREATE TABLE b (id integer PRIMARY KEY, a integer, FOREIGN KEY (a) REFERENCES a (id) ON DELETE CASCADE ON UPDATE CASCADE);
+        CREATE TABLE c (id integer PRIMARY KEY, b integer, FOREIGN KEY (b) REFERENCES b (id) ON DELETE CASCADE);
+        INSERT INTO a VALUES (1), (2); INSERT INTO b VALUES (1, 1), (2, 2); INSERT INTO c VALUES (10, 1), (20, 2)";
+    let writes = [Write::update("a", 1).set("id", 3), Write::delete("a", 3)];
+
+    assert_eq!(after(Master::new(kind, schema), &writes, &["a", "b", "c"]).await, "2; 2 2; 20 2");
+}
