@@ -54,6 +54,17 @@ pub(crate) fn key_references(table: &Table) -> impl Iterator<Item = &ForeignKey>
     })
 }
 
+/// Whether `reference` can give rows of `table` a key, or a value that others refer to, which only
+/// the master knows.
+pub(crate) fn moves_rows_unseen(catalog: &Catalog, table: &Table, reference: &ForeignKey) -> bool {
+    let is_identifying = |column: &String| {
+        let mut referred_to = catalog.dependents(&table.name).flat_map(|(_, other)| &other.columns);
+        table.key_columns().any(|key| key.name == *column)
+            || referred_to.any(|(_, there)| there == column)
+    };
+    reference.sets_default && reference.columns.iter().any(|(here, _)| is_identifying(here))
+}
+
 /// Whether a cascade that reaches a row of `table` can go on to other rows, or to another key.
 pub(crate) fn passes_cascades_on(catalog: &Catalog, table: &Table) -> bool {
     let has_dependents = || catalog.dependents(&table.name).next().is_some();

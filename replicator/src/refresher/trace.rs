@@ -12,7 +12,7 @@ use nearcopy_core::{
 
 use crate::order::{RowId, weight_of};
 use crate::references::{
-    acting_references, acts, cascades, dependents, key_references, reached_by,
+    acting_references, acts, cascades, dependents, key_references, moves_rows_unseen, reached_by,
 };
 
 /// A cascade that reaches more rows than this is not listed.
@@ -130,8 +130,7 @@ impl<'a> Trace<'a> {
                 continue;
             }
             let Some(referrers) = self.referrers(child, reference, old).await? else {
-                self.reach.tables.insert(child.name.clone());
-                self.reach.tables.extend(dependents(self.catalog, [&child.name]));
+                self.add_whole(child);
                 continue;
             };
 
@@ -142,11 +141,22 @@ impl<'a> Trace<'a> {
 
             let mut referrers = referrers.chain(expected);
             while let Some(row) = referrers.try_next().await?.filter(|_| !self.is_full()) {
+                if moves_rows_unseen(self.catalog, child, reference) {
+                    self.add_whole(child);
+                    break;
+                }
+                let new = new.filter(|_| !reference.sets_default);
                 let moved = new.map(|new| repointed(&row, reference, new)).transpose()?;
                 self.add(Written::new(Some(row), moved));
             }
         }
         Ok(())
+    }
+
+    /// Records that any row of `table` may have changed, with all below it.
+    fn add_whole(&mut self, table: &Table) {
+        self.reach.tables.insert(table.name.clone());
+        self.reach.tables.extend(dependents(self.catalog, [&table.name]));
     }
 
     fn add(&mut self, change: Written) {

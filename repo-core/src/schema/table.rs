@@ -61,6 +61,9 @@ pub struct ForeignKey {
     pub acts_on_delete: bool,
     /// Whether changing the columns referred to changes the rows here.
     pub acts_on_update: bool,
+    /// Whether either of those sets the columns here to their defaults.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub sets_default: bool,
     /// In the local store, what deleting the row referred to does.
     pub on_delete: Option<OnDelete>,
 }
@@ -86,6 +89,7 @@ impl ForeignKey {
             columns,
             acts_on_delete: false,
             acts_on_update: false,
+            sets_default: false,
             on_delete: None,
         }
     }

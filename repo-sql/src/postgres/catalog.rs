@@ -80,6 +80,7 @@ struct Reference {
     pairs: Vec<(String, String)>,
     on_delete: bool,
     on_update: bool,
+    sets_default: bool,
 }
 
 pub(super) async fn discover(lease: &mut Lease) -> Result<Vec<Discovered>> {
@@ -134,6 +135,7 @@ fn table(listed: Listed) -> Discovered {
         let mut key =
             ForeignKey::new(public_name(&reference.schema, &reference.name), reference.pairs);
         (key.acts_on_delete, key.acts_on_update) = (reference.on_delete, reference.on_update);
+        key.sets_default = reference.sets_default;
         schema.foreign_keys.extend((!schema.foreign_keys.contains(&key)).then_some(key));
     }
     let key = found.key_names();

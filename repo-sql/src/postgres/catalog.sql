@@ -81,7 +81,8 @@ SELECT json_build_object(
                 JOIN pg_attribute h ON h.attrelid = f.conrelid AND h.attnum = k.here
                 JOIN pg_attribute t ON t.attrelid = f.confrelid AND t.attnum = k.there),
             'on_delete', f.confdeltype NOT IN ('a', 'r'),
-            'on_update', f.confupdtype NOT IN ('a', 'r')
+            'on_update', f.confupdtype NOT IN ('a', 'r'),
+            'sets_default', 'd' IN (f.confdeltype, f.confupdtype)
         ) ORDER BY f.oid)
         FROM pg_constraint f
         JOIN pg_class r ON r.oid = coalesce(pg_partition_root(f.confrelid), f.confrelid)

@@ -87,6 +87,7 @@ async fn indexes_and_references(lease: &mut Lease, schema: &mut TableSchema) -> 
         );
         let acts = |at| !matches!(pairs[0].text(at).as_str(), "NO ACTION" | "RESTRICT");
         (key.acts_on_delete, key.acts_on_update) = (acts(3), acts(4));
+        key.sets_default = [3, 4].iter().any(|at| pairs[0].text(*at) == "SET DEFAULT");
         schema.foreign_keys.push(key);
     }
     Ok(())

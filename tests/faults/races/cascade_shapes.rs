@@ -8,6 +8,8 @@ use super::states::States;
 use crate::harness::{Kind, Master};
 
 on_masters!([sqlite, postgres, mariadb]: a_parent_is_deleted_under_its_new_key);
+// InnoDB has no SET DEFAULT.
+on_masters!([sqlite, postgres]: a_child_gets_its_default_as_a_key);
 
 /// The rows of `tables` once `writes` are acknowledged.
 async fn after(master: Master, writes: &[Write], tables: &[&str]) -> String {
@@ -28,4 +30,16 @@ async fn a_parent_is_deleted_under_its_new_key(kind: Kind) {
     let writes = [Write::update("a", 1).set("id", 3), Write::delete("a", 3)];
 
     assert_eq!(after(Master::new(kind, schema), &writes, &["a", "b", "c"]).await, "2; 2 2; 20 2");
+}
+
+async fn a_child_gets_its_default_as_a_key(kind: Kind) {
+    let schema = "
+        CREATE TABLE a (id integer PRIMARY KEY);
+        CREATE TABLE b (a integer NOT NULL DEFAULT 0, n integer NOT NULL, PRIMARY KEY (a, n),
+            FOREIGN KEY (a) REFERENCES a (id) ON DELETE SET DEFAULT ON UPDATE SET DEFAULT);
+        INSERT INTO a VALUES (0), (1); INSERT INTO b VALUES (1, 7)";
+
+    for write in [Write::delete("a", 1), Write::update("a", 1).set("id", 5)] {
+        assert_eq!(after(Master::new(kind, schema), &[write], &["b"]).await, "0 7");
+    }
 }
