@@ -3,11 +3,12 @@
 //! The copy still has those rows as they were, so the change is followed through the copy.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::future::ready;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use nearcopy_core::{
-    Catalog, ErrorKind, Filter, ForeignKey, Key, Query, Reader, Result, Row, Rows, Table, Value,
-    Written,
+    Catalog, Collation, ErrorKind, Filter, ForeignKey, Key, Query, Reader, Result, Row, Rows,
+    Table, Value, Written,
 };
 
 use crate::order::{RowId, weight_of};
@@ -55,6 +56,27 @@ impl Parent {
     ) -> Option<Self> {
         let values = values.map(|value| value.ok().cloned()).collect::<Option<_>>()?;
         Some(Self { child: child.to_owned(), columns: reference.columns.clone(), values })
+    }
+}
+
+/// A column that must equal a value by the collation of the column that it refers to, which is how
+/// a master matches references. No filter or index can do that.
+struct LooseMatch {
+    column: String,
+    collation: Collation,
+    folded: Value,
+}
+
+impl LooseMatch {
+    fn new(column: &str, collation: &Collation, value: &Value) -> Self {
+        let folded = collation.fold(value).into_owned();
+        Self { column: column.to_owned(), collation: collation.clone(), folded }
+    }
+
+    fn holds(&self, row: &Row) -> bool {
+        let is_equal =
+            |value: &Value| !value.is_null() && *self.collation.fold(value) == self.folded;
+        row.get(&self.column).is_ok_and(is_equal)
     }
 }
 
@@ -181,18 +203,37 @@ impl<'a> Trace<'a> {
         parent: &Row,
     ) -> Result<Option<Rows>> {
         let mut query = Query::new(&child.name).select(self.linking_columns(child, reference));
+        let mut loose_matches = Vec::new();
         for (here, there) in &reference.columns {
             let Ok(value) = parent.get(there) else { return Ok(None) };
-            query = query.and(Filter::column(here).refers_to(value.clone()));
+            match self.other_collation(child, reference, here, there) {
+                Some(collation) => loose_matches.push(LooseMatch::new(here, collation, value)),
+                None => query = query.and(Filter::column(here).refers_to(value.clone())),
+            }
         }
+        let matches = move |row: &Row| ready(loose_matches.iter().all(|test| test.holds(row)));
 
         match self.replica.fetch(&query).await {
             // The table has no copy, or one with its earlier columns.
             Err(error) if matches!(error.kind(), ErrorKind::UnknownTable | ErrorKind::Invalid) => {
                 Ok(None)
             }
-            rows => rows.map(Some),
+            rows => Ok(Some(rows?.try_filter(matches).boxed())),
         }
+    }
+
+    /// The collation of the column referred to, if it ignores what that of `here` may not.
+    fn other_collation(
+        &self,
+        child: &Table,
+        reference: &ForeignKey,
+        here: &str,
+        there: &str,
+    ) -> Option<&'a Collation> {
+        let parent = self.catalog.get(&reference.table)?;
+        let theirs = &parent.columns[parent.position(there).ok()?].collation;
+        let own = &child.columns[child.position(here).ok()?].collation;
+        (!theirs.is_exact() && theirs != own).then_some(theirs)
     }
 
     /// The columns of `table` that a trace needs. The others may be of any size.

@@ -10,6 +10,7 @@ use crate::harness::{Kind, Master};
 on_masters!([sqlite, postgres, mariadb]: a_parent_is_deleted_under_its_new_key);
 // InnoDB has no SET DEFAULT.
 on_masters!([sqlite, postgres]: a_child_gets_its_default_as_a_key);
+on_masters!([sqlite, mariadb]: a_child_spells_its_parent_differently);
 
 /// The rows of `tables` once `writes` are acknowledged.
 async fn after(master: Master, writes: &[Write], tables: &[&str]) -> String {
@@ -42,4 +43,19 @@ async fn a_child_gets_its_default_as_a_key(kind: Kind) {
     for write in [Write::delete("a", 1), Write::update("a", 1).set("id", 5)] {
         assert_eq!(after(Master::new(kind, schema), &[write], &["b"]).await, "0 7");
     }
+}
+
+async fn a_child_spells_its_parent_differently(kind: Kind) {
+    // MySQL wants one collation on both sides. SQLite goes by the parent's.
+    let name = if kind == Kind::Sqlite { "text" } else { "CI" };
+    let schema = format!(
+        "CREATE TABLE a (name CI PRIMARY KEY);
+        CREATE TABLE b (id integer PRIMARY KEY, a {name},
+            FOREIGN KEY (a) REFERENCES a (name) ON DELETE CASCADE ON UPDATE CASCADE);
+        INSERT INTO a VALUES ('abc'), ('def'), ('ghi');
+        INSERT INTO b VALUES (1, 'ABC'), (2, 'DEF'), (3, 'GHI')"
+    );
+    let writes = [Write::delete("a", "abc"), Write::update("a", "def").set("name", "xyz")];
+
+    assert_eq!(after(Master::new(kind, &schema), &writes, &["b"]).await, "2 xyz, 3 GHI");
 }
