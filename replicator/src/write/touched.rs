@@ -59,9 +59,11 @@ impl Touched {
         catalog: &Catalog,
         has_copy: impl Fn(&str) -> bool,
     ) -> PendingCommit {
+        // A table that is copied again gets all its changes then, and must show none before.
+        let is_listed = |table: &str| has_copy(table) && !self.unlisted.contains(table);
         let rows = self.rows.iter().flat_map(|written| written.old.iter().chain(&written.new));
         let rows =
-            BTreeSet::from_iter(rows.filter(|row| has_copy(&row.table().name)).map(RowId::of));
+            BTreeSet::from_iter(rows.filter(|row| is_listed(&row.table().name)).map(RowId::of));
 
         let cascading = self.rows.iter().filter(|written| cascades(catalog, written));
         let cascading = Vec::from_iter(cascading.cloned());

@@ -11,6 +11,7 @@ mod large_transaction;
 mod long_local_work;
 mod master_read_under_writes;
 mod own_transaction;
+mod own_transaction_unlisted;
 mod read_ahead_of_the_feed;
 mod removal_cancelled;
 mod replayed_key_change;
