@@ -24,7 +24,8 @@ pub(crate) enum Jump {
 
 #[derive(Default)]
 struct Setting {
-    is_held: bool,
+    /// Nothing is delivered after a commit at or past this.
+    held_from: Option<Position>,
     is_cut: bool,
     /// How many cuts there have been. A connection ends when this changes.
     cuts: u64,
@@ -50,7 +51,12 @@ impl Valve {
 
     /// The feed stays connected, and delivers nothing.
     pub(crate) fn hold(&self) {
-        self.setting.send_modify(|setting| setting.is_held = true);
+        self.hold_from(Position::default());
+    }
+
+    /// The same, once it has delivered all up to `position`.
+    pub(crate) fn hold_from(&self, position: Position) {
+        self.setting.send_modify(|setting| setting.held_from = Some(position));
     }
 
     /// The feed fails, and cannot be opened.
@@ -64,7 +70,7 @@ impl Valve {
     /// Ends a hold or a cut.
     pub(crate) fn release(&self) {
         self.setting.send_modify(|setting| {
-            setting.is_held = false;
+            setting.held_from = None;
             setting.is_cut = false;
         });
     }
@@ -124,7 +130,13 @@ impl ChangeFeedCapability for ValvedFeed {
             *self.valve.jump.lock() = None;
         }
 
-        let connection = Connection { events: feed.events, setting, cuts, is_after_commit: false };
+        let connection = Connection {
+            events: feed.events,
+            setting,
+            cuts,
+            delivered: feed.start,
+            is_after_commit: false,
+        };
         feed.events = stream::try_unfold(connection, Connection::next).boxed();
         Ok(feed)
     }
@@ -157,6 +169,7 @@ struct Connection {
     setting: watch::Receiver<Setting>,
     /// The cuts that there had been when it opened.
     cuts: u64,
+    delivered: Position,
     is_after_commit: bool,
 }
 
@@ -172,13 +185,18 @@ impl Connection {
             event = self.events.try_next() => event?,
             _ = self.setting.wait_for(|now| now.cuts != cuts) => return Err(cut_off()),
         };
-        if self.setting.borrow().is_held {
-            drop(self.setting.wait_for(|now| !now.is_held || now.cuts != cuts).await);
+        let delivered = self.delivered;
+        let is_held = |now: &Setting| now.held_from.is_some_and(|position| position <= delivered);
+        if is_held(&self.setting.borrow()) {
+            drop(self.setting.wait_for(|now| !is_held(now) || now.cuts != cuts).await);
         }
         if self.setting.borrow().cuts != cuts {
             return Err(cut_off());
         }
 
+        if let Some(FeedEvent::Commit(position)) = &event {
+            self.delivered = delivered.max(*position);
+        }
         self.is_after_commit = matches!(event, Some(FeedEvent::Commit(_)));
         Ok(event.map(|event| (event, self)))
     }

@@ -130,7 +130,7 @@ impl<'a> Step<'a> {
     }
 
     fn next(&mut self, position: Position) -> Next {
-        if position < self.target || !self.parts.order.lock().lead.allows_step_to(position) {
+        if position < self.target || self.is_held_back(position) {
             return Next::AwaitChanges;
         }
 
@@ -146,6 +146,16 @@ impl<'a> Step<'a> {
             Phase::Open(_) => Next::Seal,
             Phase::Sealed => Next::Commit,
         }
+    }
+
+    /// Whether the copy is ahead of `position`, so that the step must go on.
+    fn is_held_back(&self, position: Position) -> bool {
+        let lead = &mut self.parts.order.lock().lead;
+        let is_held_back = !lead.allows_step_to(position);
+        if is_held_back {
+            lead.held_back_step(position);
+        }
+        is_held_back
     }
 
     fn may_extend(&self) -> bool {

@@ -76,7 +76,7 @@ impl Observer {
             }
             _ if how.on_lag == OnLag::Overtake => {
                 // This stops the feed from changing the rows again, in case they must be read again.
-                ledger.lead.extend(barrier);
+                ledger.lead.request(barrier);
                 Ok(Standing::Ahead(barrier))
             }
             _ => Err(ErrorKind::Busy.because("the change feed is behind; try again")),

@@ -148,7 +148,7 @@ impl Refresher {
                     return Err(ErrorKind::TooLarge.because("one key finds too many rows"));
                 }
                 Attempt::TooLarge(wanted) => return Ok(Some(wanted)),
-                Attempt::Refused => self.await_sealed_step(run).await?,
+                Attempt::Refused => self.await_closing_step(run).await?,
             }
         }
         Err(ErrorKind::Busy.because("rows kept changing while they were read from the master"))
@@ -199,9 +199,9 @@ impl Refresher {
         Ok(Attempt::Done)
     }
 
-    /// Rows cannot get ahead of a step that the feed has sealed, so those that would wait for it.
-    async fn await_sealed_step(&self, run: &mut Run<'_>) -> Result<()> {
-        if !(run.outcome.overtook && self.order.lock().lead.is_sealed()) {
+    /// Rows cannot get ahead of a step whose end is decided, so those that would wait for it.
+    async fn await_closing_step(&self, run: &mut Run<'_>) -> Result<()> {
+        if !(run.outcome.overtook && self.order.lock().lead.holds_up_reads()) {
             return Ok(());
         }
         run.step_waits += 1;

@@ -125,11 +125,8 @@ impl Writer {
                 true
             }
             Standing::Ahead(position) if self.progress.has_reached(position) => false,
-            Standing::Ahead(_) if ledger.lead.is_sealed() => return None,
-            Standing::Ahead(position) => {
-                ledger.lead.extend(position);
-                true
-            }
+            Standing::Ahead(position) if ledger.lead.request(position) => true,
+            Standing::Ahead(_) => return None,
         };
         Some(Admitted { rows, is_ahead_of_feed })
     }

@@ -13,6 +13,7 @@ mod master_read_under_writes;
 mod own_transaction;
 mod own_transaction_unlisted;
 mod read_ahead_of_the_feed;
+mod reads_outrun_the_feed;
 mod removal_cancelled;
 mod replayed_key_change;
 mod rig;
