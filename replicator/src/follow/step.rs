@@ -85,6 +85,8 @@ impl<'a> Step<'a> {
     pub(super) async fn add(&mut self, mut chunk: Chunk) -> Result<()> {
         let mut changes = std::mem::take(&mut chunk.changes);
         self.chunk.append(chunk);
+        // A table that the step has given up on is copied again, and is not waited for twice.
+        changes.retain(|change| !self.doubts.overflowed().contains(&change.table().name));
 
         let wanted = Wanted::among(&changes, |table| self.is_on_feed(table));
         loop {
@@ -240,7 +242,7 @@ impl<'a> Step<'a> {
     }
 
     fn give_up_on(&mut self, table: String, error: &Error) {
-        tracing::debug!(table, %error, "cannot read what the log leaves out; copying the table again");
+        tracing::info!(table, %error, "cannot read what the log leaves out; copying the table again");
         self.doubts.mark_all_wrong(&table);
     }
 

@@ -1,6 +1,7 @@
 //! Reading from the master what a logged change does not tell.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use nearcopy_core::backend::Change;
 use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table};
@@ -9,12 +10,16 @@ use crate::link::{Found, Link};
 
 /// The most keys of one read. Fewer are asked for if their rows are large.
 const MAX_KEYS: usize = 2000;
+/// A read that takes this long may be waiting for a lock, and all tables wait with it.
+const SLOW_READ: Duration = Duration::from_secs(1);
+/// A table that then gives no single row for this long is taken off the feed.
+const LOCK_WAIT: Duration = Duration::from_secs(4);
 
 /// What came of reading some rows.
 pub(super) enum Reading {
     /// The rows for this many of the keys, from the first on.
     Found { keys: usize, rows: Found },
-    /// This table cannot be read in the shape that the feed has for it.
+    /// This table is locked, or cannot be read in the shape that the feed has for it.
     Unreadable(String, Error),
 }
 
@@ -40,7 +45,13 @@ impl<'a> RowReader<'a> {
         loop {
             let keys = rows.len().min(self.max_keys);
             let by_table = group(&rows[..keys]);
-            match self.link.read_keys(&by_table, self.max_bytes).await {
+            let read = tokio::select! {
+                biased;
+                read = self.link.read_keys(&by_table, self.max_bytes) => read,
+                locked = self.await_locked(&by_table) => return Ok(locked),
+            };
+
+            match read {
                 Ok(Some(rows)) => {
                     self.max_keys = (self.max_keys + self.max_keys.div_ceil(8)).min(MAX_KEYS);
                     return Ok(Reading::Found { keys, rows });
@@ -57,6 +68,20 @@ impl<'a> RowReader<'a> {
                 }
                 // Fewer keys have smaller rows, and in the end are all of one table.
                 Ok(None) | Err(_) => self.max_keys = keys.div_ceil(2),
+            }
+        }
+    }
+
+    /// Ends once one of the tables is found to be locked on the master.
+    async fn await_locked(&self, by_table: &[(Table, Vec<Key>)]) -> Reading {
+        loop {
+            tokio::time::sleep(SLOW_READ).await;
+            for (table, keys) in by_table {
+                // Any other trouble ends the read itself, which reports it.
+                if let Ok(true) = self.link.is_locked(table, &keys[0], LOCK_WAIT).await {
+                    let error = ErrorKind::Busy.because("the table is locked on the master");
+                    return Reading::Unreadable(table.name.clone(), error);
+                }
             }
         }
     }

@@ -8,6 +8,7 @@ mod hot_row;
 mod index_build;
 mod large_rows;
 mod large_transaction;
+mod locked_table;
 mod long_local_work;
 mod master_read_under_writes;
 mod own_transaction;
