@@ -38,6 +38,14 @@ fn the_promises_hold() {
     search::expect_no_violation(400, Scenario::from_seed);
 }
 
+/// A repair removes the rows below a changed key, while the trace of that change is too large to list.
+#[test]
+fn a_cascade_that_cannot_be_listed_outlasts_a_repair() {
+    let seed = 60_973;
+    let report = run::run(seed, Scenario::from_seed(seed), &Arc::default(), false);
+    assert!(report.violations.is_empty(), "NEARCOPY_SEED={seed}: {}", report.violations[0]);
+}
+
 #[test]
 fn one_seed_gives_one_history() {
     let used_store = Arc::default();

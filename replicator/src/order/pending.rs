@@ -77,6 +77,8 @@ pub(crate) struct Pending {
     pub(crate) stage: Stage,
     /// Why it is not resolved, once its writer has given up.
     pub(crate) obstacle: Option<String>,
+    /// The tables in which some trace could not list what it cascaded to.
+    untraced: BTreeSet<String>,
 }
 
 /// Some rows, with all that pending commits tie to them.
@@ -108,7 +110,8 @@ impl PendingCommits {
             self.cascading.insert(id);
         }
         self.weight += commit.weight();
-        self.by_id.insert(id, Pending { id, commit, since: Instant::now(), stage, obstacle: None });
+        let (since, untraced) = (Instant::now(), BTreeSet::new());
+        self.by_id.insert(id, Pending { id, commit, since, stage, obstacle: None, untraced });
     }
 
     pub(crate) fn remove(&mut self, id: CommitId) {
@@ -130,6 +133,15 @@ impl PendingCommits {
         if let Some(pending) = self.by_id.get_mut(&id) {
             pending.stage = stage;
             pending.obstacle = Some(obstacle.to_owned());
+        }
+    }
+
+    /// Records that a trace of a commit gave up on `tables`, and adds those that earlier ones did.
+    /// A later trace may find less there, since the copy has lost the rows that lead on.
+    pub(crate) fn merge_untraced(&mut self, id: CommitId, tables: &mut BTreeSet<String>) {
+        if let Some(pending) = self.by_id.get_mut(&id) {
+            pending.untraced.append(tables);
+            tables.clone_from(&pending.untraced);
         }
     }
 

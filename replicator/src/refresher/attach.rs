@@ -73,6 +73,7 @@ impl Tracer {
         commit.links.iter().for_each(|row| trace.expect(row));
         let mut reach = trace.follow(&commit.cascading).await?;
         reach.rows.extend(rows);
+        self.order.lock().pending.merge_untraced(id, &mut reach.tables);
         Ok(reach)
     }
 
