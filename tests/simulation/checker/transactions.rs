@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::reads::Floor;
 use super::{Breach, Checker};
 use crate::executor::clock;
-use crate::master::{Author, Server};
+use crate::master::{Author, Committed, Server};
 use crate::scenario::{Feature, Log};
 use crate::schema::{KINDS, Kind, Place, is_filtered};
 use crate::store::Image;
@@ -234,6 +234,21 @@ impl Checker {
                 || (has_moved && is_catching_up));
         let may_have_missed_writes =
             self.scenario.has_other_writers() || self.transactions.has_restarted;
-        is_logged || !(may_have_missed_writes || may_be_owed)
+        let awaits_copy = |kind: Kind| self.awaited_new_copy(server, number, kind);
+        let is_past_old_copy = successors(Some(place.kind), |kind| kind.parent()).any(awaits_copy);
+        is_logged || !(may_have_missed_writes || may_be_owed || is_past_old_copy)
+    }
+
+    /// Whether, at commit `number`, the copy of `kind` may have lacked rows that an earlier commit
+    /// had left to a new copy.
+    fn awaited_new_copy(&self, server: &Server, number: usize, kind: Kind) -> bool {
+        let leaves_rows = |Committed { work, .. }: &Committed| {
+            let may_overflow = self.scenario.has(Feature::TightLimits) && !work.cascaded.is_empty();
+            let is_written = |place: &Place| place.kind == kind && !work.cascaded.contains(place);
+            (work.wholesale || may_overflow) && work.written.keys().any(is_written)
+        };
+        let replaced_after = self.transactions.unsettled_until[kind as usize];
+        let last = server.log[..number - 1].iter().rposition(leaves_rows);
+        last.is_some_and(|at| !(at + 1..number).contains(&replaced_after))
     }
 }

@@ -8,4 +8,4 @@ mod statement;
 mod transaction;
 
 pub(crate) use connection::Connection;
-pub(crate) use server::{Author, Health, Server, Version};
+pub(crate) use server::{Author, Committed, Health, Server, Version};
