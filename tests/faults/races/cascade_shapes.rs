@@ -5,7 +5,7 @@ use nearcopy::{Query, Write};
 
 use super::rig::{Feed, Rig};
 use super::states::States;
-use crate::harness::{Kind, Master};
+use crate::harness::{Kind, Master, Point};
 
 on_masters!([sqlite, postgres, mariadb]: a_parent_is_deleted_under_its_new_key);
 // InnoDB has no SET DEFAULT.
@@ -29,8 +29,20 @@ async fn a_parent_is_deleted_under_its_new_key(kind: Kind) {
         CREATE TABLE c (id integer PRIMARY KEY, b integer, FOREIGN KEY (b) REFERENCES b (id) ON DELETE CASCADE);
         INSERT INTO a VALUES (1), (2); INSERT INTO b VALUES (1, 1), (2, 2); INSERT INTO c VALUES (10, 1), (20, 2)";
     let writes = [Write::update("a", 1).set("id", 3), Write::delete("a", 3)];
+    let rig = Rig::open(Master::new(kind, schema), Feed::Off).await;
+    let states = States::watch(&rig, ["a", "b", "c"].map(Query::new)).await;
 
-    assert_eq!(after(Master::new(kind, schema), &writes, &["a", "b", "c"]).await, "2; 2 2; 20 2");
+    // The grandchild is found gone between the two commits, and must not go alone.
+    let gate = rig.tap.hold(|point| matches!(point, Point::Committed));
+    let reader = async {
+        gate.reached().await;
+        assert!(rig.get_from_master("c", 10).await.is_none());
+        gate.open();
+    };
+    let (written, ()) = tokio::join!(rig.stack.write_all(&writes), reader);
+
+    assert!(written.unwrap().1.visible);
+    assert_eq!(states.seen().await, ["1, 2; 1 1, 2 2; 10 1, 20 2", "2; 2 2; 20 2"]);
 }
 
 async fn a_child_gets_its_default_as_a_key(kind: Kind) {
