@@ -130,15 +130,18 @@ impl Checker {
     ) -> Option<RangeInclusive<usize>> {
         let found = row.map(Fields::of_row);
         let versions = &server.versions[&place];
-        let Some(last) = versions.iter().rposition(|version| version.fields == found) else {
+        let last = versions.iter().rposition(|version| version.fields == found);
+        let is_possible = last.is_some_and(|last| floor.is_none_or(|floor| floor.version <= last));
+        if !is_possible && found.is_none() && self.rows.left_out.contains(&place) {
+            return None;
+        }
+
+        let Some(last) = last else {
             self.report(Breach::NeverExisted, format_args!("{place:?} never was {found:?}"));
             return None;
         };
 
         if let Some(floor) = floor.filter(|floor| floor.version > last) {
-            if found.is_none() && self.rows.left_out.contains(&place) {
-                return None;
-            }
             let (reached, read) = (versions[floor.version], versions[last]);
             self.report(floor.breach, format_args!("{place:?} had {reached:?}, then {read:?}"));
             return Some(last..=last);
