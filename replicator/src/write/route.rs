@@ -32,7 +32,7 @@ pub(super) enum Route {
     ApplyReturned(Returned),
     /// These rows must be read from the master.
     Refresh(BTreeSet<RowId>),
-    /// The same, and in other `tables` more changed than can be listed.
+    /// The same, and in `tables` more changed than can be listed.
     Rebuild { rows: BTreeSet<RowId>, tables: BTreeSet<String> },
 }
 
@@ -117,7 +117,11 @@ impl Router<'_> {
 
         let mut rows = others.rows;
         rows.extend(self.commit.rows.iter().cloned());
-        rows.retain(|row| !is_done(&row.table) && !others.tables.contains(&row.table));
+        rows.retain(|row| !is_done(&row.table));
+        // If new copies bring all that it wrote, no part of it need show before them.
+        if self.commit.tables().iter().all(|table| others.tables.contains(*table)) {
+            rows.retain(|row| !others.tables.contains(&row.table));
+        }
         Ok(match others.tables.is_empty() {
             true => Route::Refresh(rows),
             false => Route::Rebuild { rows, tables: others.tables },

@@ -243,9 +243,7 @@ impl Checker {
     /// had left to a new copy.
     fn awaited_new_copy(&self, server: &Server, number: usize, kind: Kind) -> bool {
         let leaves_rows = |Committed { work, .. }: &Committed| {
-            let may_overflow = self.scenario.has(Feature::TightLimits) && !work.cascaded.is_empty();
-            let is_written = |place: &Place| place.kind == kind && !work.cascaded.contains(place);
-            (work.wholesale || may_overflow) && work.written.keys().any(is_written)
+            work.wholesale && work.written.keys().any(|place| place.kind == kind)
         };
         let replaced_after = self.transactions.unsettled_until[kind as usize];
         let last = server.log[..number - 1].iter().rposition(leaves_rows);
