@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use nearcopy_core::Result;
 use nearcopy_core::capability::{Cause, Position};
+use nearcopy_core::{Result, Row};
 
 use super::repair::displaced_rows;
 use super::touched::Touched;
@@ -192,7 +192,8 @@ impl Router<'_> {
         untraceable
     }
 
-    /// Whether the returned rows are as they were committed, and show no part of a cascade.
+    /// Whether the returned rows are as they were committed, have all their columns, and show no
+    /// part of a cascade.
     fn stands_alone(&self, returned: &Returned) -> bool {
         let tables = self.commit.tables();
         let is_mixed_with = |other: &Pending| {
@@ -200,7 +201,15 @@ impl Router<'_> {
                 || other.commit.rows.iter().any(|row| self.commit.rows.binary_search(row).is_ok())
         };
 
+        // A copy with new columns may have been made since the rows were written.
+        let catalog = self.parts.link.catalog();
+        let has_all_columns = |row: &Row| {
+            catalog.get(&row.table().name).is_some_and(|table| table.shape() == row.table().shape())
+        };
+        let mut new_rows = returned.touched.rows.iter().filter_map(|written| written.new.as_ref());
+
         !returned.touched.is_uncertain
+            && new_rows.all(has_all_columns)
             && self.commit.cascades_to.is_empty()
             && !self.parts.order.lock().pending.cascading(returned.ended).any(is_mixed_with)
     }

@@ -3,6 +3,7 @@
 mod absent_rows;
 mod cascade_after_repair;
 mod cascade_shapes;
+mod commit_after_new_column;
 mod gap_during_flip;
 mod hot_row;
 mod index_build;
