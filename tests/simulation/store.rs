@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use futures::{FutureExt, StreamExt, stream};
 use nearcopy_core::backend::{Batch, ReplicaCapability};
+use nearcopy_core::capability::Position;
 use nearcopy_core::{Query, Reader, Result, Row, Table};
 use nearcopy_local::{Local, LocalOptions};
 use tempfile::TempDir;
@@ -39,6 +40,14 @@ impl Image {
     pub(crate) fn is_followed(&self, kind: Kind) -> bool {
         let note = self.notes.get(&format!("table/{}", kind.name()));
         note.is_some_and(|note| note.contains(r#""synced":true"#))
+    }
+
+    /// The feed's position, if the copy has rows from after it.
+    pub(crate) fn overtaken_position(&self) -> Option<Position> {
+        let note =
+            self.notes.get("feed/position").filter(|_| self.notes.contains_key("feed/ahead"));
+        let (number, _) = note?.strip_prefix(r#"{"position":"#)?.split_once(',')?;
+        number.parse().ok().map(Position)
     }
 }
 

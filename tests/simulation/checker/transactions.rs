@@ -11,7 +11,7 @@ use super::reads::Floor;
 use super::{Breach, Checker};
 use crate::executor::clock;
 use crate::master::{Author, Committed, Server};
-use crate::scenario::{Feature, Log};
+use crate::scenario::{FEED_WAIT, Feature, Log};
 use crate::schema::{KINDS, Kind, Place, is_filtered};
 use crate::store::Image;
 
@@ -129,6 +129,13 @@ impl Checker {
         image: &Image,
         before: &BTreeMap<Place, RangeInclusive<usize>>,
     ) {
+        // A step that keeps going on for generated columns lags, however promptly the log is sent.
+        let unapplied = |position| server.log.iter().find(|commit| commit.position > position);
+        let oldest = image.overtaken_position().and_then(unapplied);
+        if oldest.is_some_and(|commit| commit.logged_at + FEED_WAIT < clock()) {
+            self.feed_is_held_up(0);
+        }
+
         for kind in KINDS {
             let followed = image.is_followed(kind);
             if std::mem::replace(&mut self.transactions.followed[kind as usize], followed)
