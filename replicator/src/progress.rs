@@ -45,17 +45,23 @@ struct State {
     /// The heartbeats that the feed has not reached, oldest first.
     heartbeats: VecDeque<Heartbeat>,
     /// The time of the last one that it has.
-    as_of: Option<SystemTime>,
+    passed: Option<SystemTime>,
+    /// The time up to which the log is known to have held every change of the followed tables.
+    complete: Option<SystemTime>,
 }
 
 impl State {
+    fn as_of(&self) -> Option<SystemTime> {
+        self.passed.min(self.complete)
+    }
+
     fn has_reached(&self, position: Position) -> bool {
         self.applied.as_ref().is_some_and(|applied| applied.position >= position)
     }
 
     fn pass_heartbeats(&mut self) {
         while self.heartbeats.front().is_some_and(|beat| self.has_reached(beat.position)) {
-            self.as_of = self.heartbeats.pop_front().map(|beat| beat.asked);
+            self.passed = self.heartbeats.pop_front().map(|beat| beat.asked);
         }
     }
 }
@@ -74,7 +80,8 @@ impl FeedProgress {
     pub(crate) fn restore(&self, applied: Place, as_of: Option<SystemTime>) {
         self.state.send_modify(|state| {
             state.applied = Some(applied);
-            state.as_of = as_of;
+            state.passed = as_of;
+            state.complete = as_of;
         });
     }
 
@@ -100,7 +107,7 @@ impl FeedProgress {
 
     /// The feed has applied every commit from before this time.
     pub(crate) fn as_of(&self) -> Option<SystemTime> {
-        self.state.borrow().as_of
+        self.state.borrow().as_of()
     }
 
     /// Whether the feed has reached every heartbeat.
@@ -108,16 +115,24 @@ impl FeedProgress {
         self.state.borrow().heartbeats.is_empty()
     }
 
+    /// Whether the last review could set the master up, and found out which tables it logs.
+    pub(crate) fn is_prepared(&self) -> bool {
+        self.state.borrow().prepared
+    }
+
     pub(crate) fn prepared(&self) {
-        self.state.send_if_modified(|state| !std::mem::replace(&mut state.prepared, true));
+        self.state.send_if_modified(|state| {
+            if state.session.is_some() {
+                state.error = None;
+            }
+            !std::mem::replace(&mut state.prepared, true)
+        });
     }
 
     /// Records that the master could not be set up. A session that is connected goes on.
     pub(crate) fn not_prepared(&self, error: &Error) {
-        if !self.is_live() {
-            self.state.send_modify(|state| state.prepared = false);
-            self.failed(error);
-        }
+        self.state.send_modify(|state| state.prepared = false);
+        self.failed(error);
     }
 
     pub(crate) fn opened(&self, start: Place) {
@@ -138,6 +153,11 @@ impl FeedProgress {
         });
     }
 
+    /// Records that each table whose changes the log may have left out by `time` is distrusted.
+    pub(crate) fn complete_until(&self, time: SystemTime) {
+        self.state.send_modify(|state| state.complete = Some(time));
+    }
+
     pub(crate) fn reached(&self, position: Position) {
         self.state.send_modify(|state| {
             state.applied.iter_mut().for_each(|applied| applied.position = position);
@@ -151,8 +171,9 @@ impl FeedProgress {
 
     pub(crate) fn failed(&self, error: &Error) {
         if self.state.borrow().error.is_none() {
+            let trouble = if self.is_live() { "cannot be relied on" } else { "is down" };
             tracing::warn!(
-                "the change feed is down, so resyncs keep the tables current; retrying: {error}"
+                "the change feed {trouble}, so resyncs keep the tables current; retrying: {error}"
             );
         }
         self.state.send_modify(|state| state.error = Some(error.to_string()));
@@ -201,7 +222,7 @@ impl FeedProgress {
         let state = self.state.borrow();
         let behind_since = match state.session {
             Some(_) => state.heartbeats.front().map(|beat| beat.asked),
-            None => state.as_of,
+            None => state.as_of(),
         };
         let now = nearcopy_core::backend::now();
         let lag = behind_since.and_then(|since| now.duration_since(since).ok()).unwrap_or_default();

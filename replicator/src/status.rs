@@ -23,7 +23,8 @@ pub(crate) fn status(parts: &Parts) -> Status {
         table.rows = rows.get(&name).copied().or(record.work.rows_loaded()).unwrap_or(0);
         table.reason = reason(&record);
         table.current_as_of = parts.tables.as_of(&name);
-        table.followed = record.is_followed() && parts.progress.is_live();
+        table.followed =
+            record.is_followed() && record.suspicion().is_none() && parts.progress.is_live();
         table.drift = record.drift;
         table.name = name;
         status.tables.push(table);
@@ -43,10 +44,14 @@ fn reason(record: &Record) -> Option<String> {
         return Some(failure.error.message().to_owned());
     }
     if let Some(rows) = record.work.rows_loaded().filter(|_| record.has_copy()) {
-        return Some(format!("a new copy is being made ({rows} rows so far)"));
+        let cause = record.suspicion().map(|cause| format!(": {cause}")).unwrap_or_default();
+        return Some(format!("a new copy is being made ({rows} rows so far){cause}"));
     }
     if let Enrollment::LeftOut(reason) = &record.enrollment {
         return Some(format!("not followed, so kept current by resyncs: {reason}"));
+    }
+    if let Some(cause) = record.suspicion() {
+        return Some(format!("it is being resynced: {cause}"));
     }
     let awaits_resync = record.is_followed() && record.is_distrusted();
     awaits_resync

@@ -4,6 +4,7 @@ mod bank;
 mod hard_cases;
 mod positions;
 mod slots;
+mod strict;
 
 use nearcopy::RepositoryExt;
 use nearcopy::capability::{FeedState, HealthCapability};

@@ -22,7 +22,7 @@ pub(crate) use proxy::{Fault, Proxy};
 use rand::SeedableRng;
 pub(crate) use server::{Server, certificate, postgres_program};
 pub(crate) use sidecar::{Sidecar, nearcopy};
-pub(crate) use stack::{Stack, json};
+pub(crate) use stack::{Stack, follow, json};
 pub(crate) use tap::{Gate, Point, Tap};
 pub(crate) use valve::{Jump, Valve};
 

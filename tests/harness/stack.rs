@@ -13,10 +13,31 @@ use nearcopy::{
 };
 use serde_json::Value;
 
-use super::Master;
+use super::{Master, Tap};
 
 pub(crate) fn json(row: &Row) -> Value {
     serde_json::from_str(&row.to_json()).unwrap()
+}
+
+/// Following under a name that no other test has.
+pub(crate) fn follow(master: &Master) -> Follow {
+    Follow::new(format!("nearcopy_{}", master.name))
+}
+
+async fn layers(
+    master: &Master,
+    adjust: impl FnOnce(&mut SqlOptions, &mut ReplicatorOptions),
+) -> (Sql, impl Repository, ReplicatorOptions) {
+    let mut sql = SqlOptions::new(&master.url);
+    let mut options = ReplicatorOptions::default().resync_every(None);
+    options.watch = false;
+    // The machine may be slow, and no test is about time.
+    options.probe_timeout = super::PATIENCE;
+    options.feed_wait = super::PATIENCE;
+    adjust(&mut sql, &mut options);
+
+    let local = Local::open(LocalOptions::new(master.path("replica"))).await.unwrap();
+    (Sql::new(sql).unwrap(), Cached::new(local, CacheOptions::default()), options)
 }
 
 /// It resyncs only when it is told to, or must catch up.
@@ -28,30 +49,29 @@ impl Stack {
     }
 
     pub(crate) async fn following(master: &Master) -> Self {
-        Self::with(master, |sql, _| {
-            sql.follow = Some(Follow::new(format!("nearcopy_{}", master.name)))
-        })
-        .await
+        Self::with(master, |sql, _| sql.follow = Some(follow(master))).await
     }
 
     pub(crate) async fn with(
         master: &Master,
         adjust: impl FnOnce(&mut SqlOptions, &mut ReplicatorOptions),
     ) -> Self {
-        let (mut sql, mut options) =
-            (SqlOptions::new(&master.url), ReplicatorOptions::default().resync_every(None));
-        // The machine may be slow, and no test is about time.
-        (options.watch, options.probe_timeout, options.feed_wait) =
-            (false, super::PATIENCE, super::PATIENCE);
-        adjust(&mut sql, &mut options);
-        let local = Local::open(LocalOptions::new(master.path("replica"))).await.unwrap();
-        let stack = Replicated::open(
-            Sql::new(sql).unwrap(),
-            Cached::new(local, CacheOptions::default()),
-            options,
-        )
-        .await
-        .unwrap();
+        let (sql, replica, options) = layers(master, adjust).await;
+        Self::ready(Replicated::open(sql, replica, options).await.unwrap()).await
+    }
+
+    /// The same, with both its sides passing `tap`. It may not be ready yet.
+    pub(crate) async fn tapped(
+        master: &Master,
+        tap: &Tap,
+        adjust: impl FnOnce(&mut SqlOptions, &mut ReplicatorOptions),
+    ) -> Self {
+        let (sql, replica, options) = layers(master, adjust).await;
+        let stack = Replicated::open(tap.master(sql), tap.store(replica), options);
+        Self(Arc::new(stack.await.unwrap()))
+    }
+
+    async fn ready(stack: Replicated) -> Self {
         let health = stack.require::<dyn HealthCapability>().unwrap();
         super::eventually("the stack is ready", async || health.is_ready()).await;
         Self(Arc::new(stack))

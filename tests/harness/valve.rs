@@ -149,6 +149,10 @@ impl ChangeFeedCapability for ValvedFeed {
         self.inner.barrier().await
     }
 
+    async fn conditions(&self) -> Result<String> {
+        self.inner.conditions().await
+    }
+
     async fn await_visible(&self) -> Result<()> {
         self.inner.await_visible().await
     }

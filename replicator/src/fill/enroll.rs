@@ -1,6 +1,6 @@
 //! Having the master log the changes of the tables that are copied.
 
-use nearcopy_core::{Catalog, Result, Table};
+use nearcopy_core::{Catalog, Error, Result, Table};
 
 use crate::parts::Parts;
 use crate::tables::Enrollment;
@@ -11,15 +11,19 @@ pub(super) async fn enroll(parts: &Parts, catalog: &Catalog, wanted: &[Table]) -
     let is_narrowed = wanted.len() != catalog.tables().len();
     let narrowed = is_narrowed.then(|| Catalog::new(wanted.iter().cloned(), Default::default()));
 
-    let mut left_out =
-        match parts.link.guard(feed.enroll(narrowed.as_ref().unwrap_or(catalog))).await {
-            Ok(left_out) => left_out,
-            Err(error) => {
-                // The tables are copied all the same, and the status tells why they are not followed.
-                parts.progress.not_prepared(&error);
-                return Ok(());
-            }
-        };
+    let enrolled = parts.link.guard(feed.enroll(narrowed.as_ref().unwrap_or(catalog))).await;
+    let mut left_out = match enrolled {
+        Ok(left_out) => left_out,
+        // The tables are copied all the same, and the status tells why they are not followed.
+        Err(error) => {
+            parts.progress.not_prepared(&error);
+            return if error.is_retryable() {
+                Ok(())
+            } else {
+                leave_all_out(parts, wanted, &error).await
+            };
+        }
+    };
 
     // The enrollment changes first, so that no new copy is put in place as followed.
     let mut leaving = Vec::new();
@@ -42,4 +46,16 @@ pub(super) async fn enroll(parts: &Parts, catalog: &Catalog, wanted: &[Table]) -
 
     parts.progress.prepared();
     Ok(())
+}
+
+/// Takes every table off a feed whose master does not log what it must.
+async fn leave_all_out(parts: &Parts, wanted: &[Table], cause: &Error) -> Result<()> {
+    let mut leaving = Vec::new();
+    for table in wanted {
+        parts.tables.upsert(&table.name, |record| {
+            leaving.extend(record.is_on_feed().then(|| table.name.clone()));
+            record.enrollment = Enrollment::LeftOut(cause.message().to_owned());
+        });
+    }
+    parts.writer.unfollow(leaving).await
 }

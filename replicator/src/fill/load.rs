@@ -83,6 +83,10 @@ impl<'a> Load<'a> {
             }
             self.await_step().await;
         };
+        // A review that finds the table redefined after this voids the evidence.
+        if !tables.is_up_to_date(self.table) {
+            return Err(Setback::Invalidated);
+        }
 
         link.await_visible().await?;
         let rows = self.scan().await?;

@@ -153,8 +153,7 @@ impl Reviewer<'_> {
     /// What it takes to make the copy match `table`.
     fn job_for(&self, table: &Table, record: &Record) -> Option<Job> {
         let Ok(copy) = self.parts.replica.table(&table.name) else { return Some(Job::Load) };
-        let is_outdated = copy.shape() != table.shape()
-            || copy.revision != table.revision
+        let is_outdated = !self.parts.tables.is_up_to_date(&copy)
             || !record.is_copy_of(&self.parts.link.identity());
         if is_outdated && !record.is_distrusted() {
             self.parts.tables.distrust(&table.name);

@@ -1,4 +1,7 @@
-//! Measuring the feed's lag, acknowledging its position, and noticing when it hangs.
+//! Earning the feed's time, acknowledging its position, and noticing when it hangs.
+//!
+//! That the feed has reached the end of the log proves little by itself: the log may have stopped
+//! holding a table's changes. So a heartbeat counts only under conditions that have been reviewed.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -11,6 +14,9 @@ use tokio::time::Instant;
 use crate::parts::Parts;
 
 const INTERVAL: Duration = Duration::from_millis(500);
+/// Where heartbeats are slow, they take one part in this many of the time, down to `SLOWEST`.
+const SHARE: u32 = 10;
+const SLOWEST: Duration = Duration::from_secs(3);
 /// A checkpoint waits for the disk.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(5);
 /// A feed that is behind, and sends nothing for this long, is taken to be hung.
@@ -27,10 +33,22 @@ pub(super) async fn beat(
     silence: &Silence,
 ) -> Result<Infallible> {
     let mut last_level = Instant::now();
+    let mut reviewed = None;
     loop {
         let asked = now();
-        parts.progress.heartbeat(feed.position().await?, asked);
-        tokio::time::sleep(INTERVAL).await;
+        let position = feed.position().await?;
+        let began = Instant::now();
+        let conditions = Some(feed.conditions().await?);
+        let pause = (began.elapsed() * SHARE).clamp(INTERVAL, SLOWEST);
+        parts.progress.heartbeat(position, asked);
+
+        if conditions != reviewed && passes_review(parts).await {
+            reviewed.clone_from(&conditions);
+        }
+        if conditions == reviewed {
+            parts.progress.complete_until(asked);
+        }
+        tokio::time::sleep(pause).await;
 
         if parts.progress.is_level() {
             last_level = Instant::now();
@@ -42,6 +60,12 @@ pub(super) async fn beat(
             );
         }
     }
+}
+
+/// Whether a review that began after now has distrusted each table that the log may have failed.
+async fn passes_review(parts: &Parts) -> bool {
+    // The review reports its own failure. Until one passes, the ages stand still.
+    parts.link.await_review().await.is_ok() && parts.progress.is_prepared()
 }
 
 /// Lets the master discard its log, but only as far as a power cut cannot take the copy back.

@@ -57,8 +57,7 @@ fn mark_up(link: &Link, probe: Probe, asked: SystemTime) {
     }
 
     let is_replaced = link.identity() != probe.identity;
-    let is_foreign = |record: &Record| record.has_copy() && !record.is_copy_of(&probe.identity);
-    if is_replaced && link.tables.any(is_foreign) {
+    if is_replaced && link.tables.set_master(&probe.identity) {
         tracing::warn!(
             "the master is a different database from the one that was copied; copying every table again"
         );

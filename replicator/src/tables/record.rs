@@ -118,6 +118,8 @@ pub(crate) struct Record {
     /// Set while the copy may have missed changes that only a resync can find.
     distrusted: Option<Cap>,
     distrusts: u64,
+    /// Why, if that is more than the routine of following this kind of master.
+    suspicion: Option<&'static str>,
     /// For each piece of work that will bring changes which the feed left out.
     pub(super) age_holds: BTreeMap<u64, Cap>,
 }
@@ -143,6 +145,10 @@ impl Record {
 
     pub(crate) fn is_distrusted(&self) -> bool {
         self.distrusted.is_some()
+    }
+
+    pub(crate) fn suspicion(&self) -> Option<&'static str> {
+        self.suspicion
     }
 
     pub(crate) fn has_age_holds(&self) -> bool {
@@ -187,6 +193,12 @@ impl Record {
         self.check = Check::Due;
     }
 
+    /// The same, with a reason to tell.
+    pub(super) fn suspect(&mut self, feed: Option<SystemTime>, reason: &'static str) {
+        self.distrust(feed);
+        self.suspicion.get_or_insert(reason);
+    }
+
     pub(crate) fn gather_evidence(&self, as_of: SystemTime) -> Evidence {
         Evidence { as_of, distrusts: self.distrusts }
     }
@@ -196,6 +208,7 @@ impl Record {
         self.advance_to(evidence.as_of);
         if evidence.distrusts == self.distrusts {
             self.distrusted = None;
+            self.suspicion = None;
         }
         if self.check == Check::Begun {
             self.check = Check::NotNeeded;

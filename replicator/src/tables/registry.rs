@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use nearcopy_core::Catalog;
 use nearcopy_core::capability::TableState;
+use nearcopy_core::{Catalog, Table};
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
@@ -18,6 +18,8 @@ pub(crate) struct Tables {
     records: RwLock<BTreeMap<String, Record>>,
     /// The master's tables as the last review saw them. Until there is one, the copies.
     catalog: RwLock<Arc<Catalog>>,
+    /// The database that answered last, if one has.
+    master: RwLock<Option<String>>,
     progress: Arc<FeedProgress>,
     pub(crate) reviews: Reviews,
     /// Ticks whenever a record changes.
@@ -31,6 +33,7 @@ impl Tables {
         Self {
             records: RwLock::default(),
             catalog: RwLock::new(copies),
+            master: RwLock::default(),
             progress,
             reviews: Reviews::new(),
             changed: watch::Sender::default(),
@@ -42,8 +45,33 @@ impl Tables {
         self.catalog.read().clone()
     }
 
+    /// Takes the master's tables as a review has found them. Those that it has redefined keep the
+    /// age that they had, whatever work is under way on them.
     pub(crate) fn set_catalog(&self, catalog: Arc<Catalog>) {
-        *self.catalog.write() = catalog;
+        let before = std::mem::replace(&mut *self.catalog.write(), catalog.clone());
+        if Arc::ptr_eq(&before, &catalog) {
+            return;
+        }
+
+        for table in before.tables() {
+            if catalog.get(&table.name).is_some_and(|now| !holds_same_rows(now, &table)) {
+                self.suspect(&table.name, "it has changed on the master, with no row logged");
+            }
+        }
+    }
+
+    /// Whether the last review found a table that `table` still describes.
+    pub(crate) fn is_up_to_date(&self, table: &Table) -> bool {
+        self.catalog().get(&table.name).is_some_and(|now| holds_same_rows(now, table))
+    }
+
+    /// Records which database the master is, and tells whether any copy is of another.
+    pub(crate) fn set_master(&self, identity: &str) -> bool {
+        *self.master.write() = Some(identity.to_owned());
+
+        let foreign = self.names(|record| record.has_copy() && !record.is_copy_of(identity));
+        foreign.iter().for_each(|table| self.suspect(table, "the master is another database"));
+        !foreign.is_empty()
     }
 
     pub(crate) fn read<T>(&self, table: &str, read: impl FnOnce(&Record) -> T) -> Option<T> {
@@ -133,11 +161,23 @@ impl Tables {
         self.update(table, |record| record.distrust(as_of));
     }
 
+    /// Distrusts `table`, and has the status say why until then.
+    pub(crate) fn suspect(&self, table: &str, reason: &'static str) {
+        let as_of = self.progress.as_of();
+        self.update(table, |record| record.suspect(as_of, reason));
+    }
+
     /// The time up to which the copy of `table` has every change.
     pub(crate) fn as_of(&self, table: &str) -> Option<SystemTime> {
         // The feed's time is read first. What holds it back is recorded before it moves.
         let feed = self.progress.as_of();
-        self.read(table, |record| record.as_of(feed))?
+        self.read(table, |record| match &*self.master.read() {
+            // It has never equalled this master's table.
+            Some(master) if record.has_copy() && !record.is_copy_of(master) => {
+                Some(SystemTime::UNIX_EPOCH)
+            }
+            _ => record.as_of(feed),
+        })?
     }
 
     pub(crate) fn age(&self, table: &str) -> Option<Duration> {
@@ -185,4 +225,8 @@ impl Tables {
         // The sender lives as long as `self`.
         drop(self.ready.subscribe().wait_for(|ready| *ready).await);
     }
+}
+
+fn holds_same_rows(a: &Table, b: &Table) -> bool {
+    a.shape() == b.shape() && a.revision == b.revision
 }

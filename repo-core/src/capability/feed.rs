@@ -108,6 +108,10 @@ pub trait ChangeFeedCapability: Send + Sync {
     /// The same for every commit that a read can have seen, durable or not.
     async fn barrier(&self) -> Result<Position>;
 
+    /// A text that changes with whatever decides, outside the log, what the log holds or what its
+    /// rows mean. It fails if the feed that is open may no longer be reading this master's log.
+    async fn conditions(&self) -> Result<String>;
+
     /// Waits until a new read would see every transaction that the feed has delivered.
     async fn await_visible(&self) -> Result<()>;
 

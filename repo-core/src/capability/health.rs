@@ -54,7 +54,7 @@ pub struct FeedStatus {
     pub state: FeedState,
     /// How long the oldest position that the master is known to have reached has been waited for.
     pub lag_seconds: f64,
-    /// Why it is down.
+    /// Why it is down, or cannot be relied on.
     pub error: Option<String>,
 }
 

@@ -9,20 +9,6 @@ use serde::Deserialize;
 use super::native::{PARTITIONED, public_name};
 use crate::connection::Lease;
 
-/// Any change to a row of these catalogs gives it a new `xmin`.
-pub(super) const FINGERPRINT: &str = "
-    SELECT concat_ws(' ', count(*), sum(xmin::text::int8), pg_postmaster_start_time()) FROM (
-        SELECT xmin FROM pg_class WHERE oid >= 16384 AND relpersistence <> 't'
-        UNION ALL SELECT a.xmin FROM pg_attribute a JOIN pg_class c ON c.oid = a.attrelid
-            WHERE a.attrelid >= 16384 AND a.attnum > 0 AND c.relpersistence <> 't'
-        UNION ALL SELECT xmin FROM pg_index WHERE indexrelid >= 16384
-        UNION ALL SELECT xmin FROM pg_constraint WHERE oid >= 16384
-        UNION ALL SELECT xmin FROM pg_namespace
-        UNION ALL SELECT xmin FROM pg_trigger
-        UNION ALL SELECT xmin FROM pg_enum
-        UNION ALL SELECT xmin FROM pg_auth_members
-    ) AS changes";
-
 #[derive(Deserialize)]
 struct Listed {
     schema: String,

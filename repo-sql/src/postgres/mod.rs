@@ -7,6 +7,7 @@ mod catalog;
 mod connection;
 mod dialect;
 mod feed;
+mod fingerprint;
 mod hash;
 mod native;
 mod server;

@@ -10,6 +10,7 @@ use super::catalog;
 use super::connection::{Endpoint, SESSION};
 use super::dialect::PostgresDialect;
 use super::feed::Slot;
+use super::fingerprint::Fingerprint;
 use super::hash::TextHash;
 use crate::connection::{Connect, Lease, Pools, Statement};
 use crate::dialect::{Dialect, Hashing};
@@ -19,11 +20,12 @@ use crate::server::{CurrentCatalog, Follower, Server};
 
 pub(crate) struct Postgres {
     endpoint: Arc<Endpoint>,
+    fingerprint: Arc<Fingerprint>,
 }
 
 impl Postgres {
     pub(crate) fn new(options: &SqlOptions) -> Result<Self> {
-        Ok(Self { endpoint: Arc::new(Endpoint::new(options)?) })
+        Ok(Self { endpoint: Arc::new(Endpoint::new(options)?), fingerprint: Arc::default() })
     }
 }
 
@@ -38,7 +40,7 @@ impl Server for Postgres {
     }
 
     async fn fingerprint(&self, lease: &mut Lease) -> Result<Option<String>> {
-        Ok(Some(lease.one(catalog::FINGERPRINT).await?.text(0)))
+        self.fingerprint.take(lease).await.map(Some)
     }
 
     async fn discover(&self, lease: &mut Lease) -> Result<Vec<Discovered>> {
@@ -117,6 +119,13 @@ impl Server for Postgres {
         pools: Arc<Pools>,
         catalog: CurrentCatalog,
     ) -> Option<Arc<dyn Follower>> {
-        Some(Arc::new(Slot::new(self.endpoint.clone(), follow.clone(), pools, catalog)))
+        let fingerprint = self.fingerprint.clone();
+        Some(Arc::new(Slot::new(
+            self.endpoint.clone(),
+            follow.clone(),
+            pools,
+            catalog,
+            fingerprint,
+        )))
     }
 }

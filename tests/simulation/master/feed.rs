@@ -212,6 +212,11 @@ impl ChangeFeedCapability for Connection {
         self.position().await
     }
 
+    async fn conditions(&self) -> Result<String> {
+        let describe = |table: &Table| format!("{} {}", table.shape(), table.revision);
+        call(&self.world, |server| Ok(server.catalog.tables().iter().map(describe).collect())).await
+    }
+
     async fn await_visible(&self) -> Result<()> {
         let sent = self.world.server.lock().slot.sent;
         let is_visible = |server: &Server| {

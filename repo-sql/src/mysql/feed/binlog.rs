@@ -110,6 +110,10 @@ impl ChangeFeedCapability for Binlog {
         self.position().await
     }
 
+    async fn conditions(&self) -> Result<String> {
+        Ok(self.pools.background.lease().await?.one("SELECT @@global.binlog_format").await?.text(0))
+    }
+
     async fn await_visible(&self) -> Result<()> {
         let delivered = Position(self.progress.delivered.load(Relaxed));
         // Only MariaDB tells the position up to which the storage engine has committed.

@@ -19,6 +19,7 @@ use crate::error::require_met;
 use crate::options::Follow;
 use crate::postgres::connection::Endpoint;
 use crate::postgres::dialect::PostgresDialect;
+use crate::postgres::fingerprint::Fingerprint;
 use crate::server::{CurrentCatalog, Follower};
 
 const SLOT: &str = "
@@ -34,6 +35,7 @@ pub(in crate::postgres) struct Slot {
     endpoint: Arc<Endpoint>,
     pools: Arc<Pools>,
     catalog: CurrentCatalog,
+    fingerprint: Arc<Fingerprint>,
     publisher: Publisher,
     acknowledged: watch::Sender<Position>,
     delivered: Arc<Delivered>,
@@ -45,12 +47,14 @@ impl Slot {
         follow: Follow,
         pools: Arc<Pools>,
         catalog: CurrentCatalog,
+        fingerprint: Arc<Fingerprint>,
     ) -> Self {
         Self {
             name: follow.slot.clone(),
             endpoint,
             pools,
             catalog,
+            fingerprint,
             publisher: Publisher::new(follow),
             acknowledged: watch::Sender::default(),
             delivered: Arc::default(),
@@ -142,6 +146,10 @@ impl ChangeFeedCapability for Slot {
 
     async fn barrier(&self) -> Result<Position> {
         self.end_of_log(|flushed, inserted, _| flushed == inserted).await
+    }
+
+    async fn conditions(&self) -> Result<String> {
+        self.fingerprint.take(&mut self.pools.background.lease().await?).await
     }
 
     async fn await_visible(&self) -> Result<()> {

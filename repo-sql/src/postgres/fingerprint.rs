@@ -1,0 +1,58 @@
+//! Telling cheaply whether anything has changed that PostgreSQL logs no row for.
+
+use nearcopy_core::Result;
+use parking_lot::Mutex;
+
+use crate::connection::Lease;
+
+/// What can change without a commit, and then a snapshot, which changes with each commit.
+const MOMENT: &str = "
+    SELECT concat_ws(' ', pg_postmaster_start_time(), current_setting('IntervalStyle'), current_setting('lc_monetary')),
+           txid_current_snapshot()::text";
+
+/// Any change to a row of these catalogs gives it a new `xmin`. That of a role cannot be read.
+const CATALOGS: &str = "
+    SELECT concat_ws(' ', count(*), sum(xmin::text::int8), (
+        SELECT (rolsuper, rolinherit, rolbypassrls, rolreplication) FROM pg_roles WHERE rolname = current_user))
+    FROM (
+        SELECT xmin FROM pg_class WHERE oid >= 16384 AND relpersistence <> 't'
+        UNION ALL SELECT a.xmin FROM pg_attribute a JOIN pg_class c ON c.oid = a.attrelid
+            WHERE a.attrelid >= 16384 AND a.attnum > 0 AND c.relpersistence <> 't'
+        UNION ALL SELECT xmin FROM pg_index WHERE indexrelid >= 16384
+        UNION ALL SELECT xmin FROM pg_constraint WHERE oid >= 16384
+        UNION ALL SELECT xmin FROM pg_attrdef
+        UNION ALL SELECT xmin FROM pg_namespace
+        UNION ALL SELECT xmin FROM pg_trigger
+        UNION ALL SELECT xmin FROM pg_enum
+        UNION ALL SELECT xmin FROM pg_auth_members
+        UNION ALL SELECT xmin FROM pg_database WHERE datname = current_database()
+        UNION ALL SELECT xmin FROM pg_publication
+        UNION ALL SELECT xmin FROM pg_publication_rel
+        UNION ALL SELECT xmin FROM pg_depend WHERE refclassid = 'pg_publication'::regclass
+    ) AS changes";
+
+struct Reading {
+    moment: [String; 2],
+    fingerprint: String,
+}
+
+/// A short text that changes with the tables, their types, the role's rights and the publications.
+#[derive(Default)]
+pub(super) struct Fingerprint {
+    last: Mutex<Option<Reading>>,
+}
+
+impl Fingerprint {
+    /// It reads the catalogs only if a transaction has ended since it last did.
+    pub(super) async fn take(&self, lease: &mut Lease) -> Result<String> {
+        let now = lease.one(MOMENT).await?;
+        let moment = [now.text(0), now.text(1)];
+        if let Some(last) = self.last.lock().as_ref().filter(|last| last.moment == moment) {
+            return Ok(last.fingerprint.clone());
+        }
+
+        let fingerprint = format!("{} {}", moment[0], lease.one(CATALOGS).await?.text(0));
+        *self.last.lock() = Some(Reading { moment, fingerprint: fingerprint.clone() });
+        Ok(fingerprint)
+    }
+}

@@ -1,0 +1,96 @@
+//! A table is right whenever it claims to be current, whatever the master leaves out of its log.
+//!
+//! No resync is scheduled here, and the audit is off, so each repair is the feed's own doing.
+
+mod ages;
+
+use std::time::SystemTime;
+
+use nearcopy::capability::{CheckCapability, Severity};
+use nearcopy::{Follow, Query, Reader, RepositoryExt, Row, Sql, SqlOptions};
+
+use super::await_followed;
+use crate::harness::{Master, Stack, comes_true};
+
+const NOT_FOLLOWED: &str = "not followed";
+
+/// A stack that follows a master, and the means to judge it.
+pub(super) struct Watched {
+    pub(super) stack: Stack,
+    pub(super) master: Master,
+}
+
+impl Watched {
+    /// Starts following, and waits until `tables` are followed.
+    async fn new(master: Master, tables: &[&str]) -> Self {
+        let stack = Stack::following(&master).await;
+        for table in tables {
+            await_followed(&stack, table).await;
+        }
+        Self { stack, master }
+    }
+
+    /// Runs `statements` by the backdoor, and requires `tables` to be right once they claim to be.
+    async fn survives(&self, statements: &str, tables: &[&str]) {
+        println!("{statements}");
+        self.master.sql(statements);
+        self.assert_right_once_current(tables).await;
+    }
+
+    /// Waits until `tables` are followed again, and judges each as soon as it claims to be current.
+    async fn assert_right_once_current(&self, tables: &[&str]) {
+        let since = SystemTime::now();
+        for table in tables {
+            assert!(self.judge(table, since).await, "{:?}", self.stack.table_status(table));
+            await_followed(&self.stack, table).await;
+        }
+    }
+
+    /// Waits until `table` is left out for a reason that has `words`. `check` must have them too.
+    async fn assert_left_out(&self, table: &str, words: &str) {
+        let is_told = async || self.is_left_out(table, words);
+        assert!(comes_true(is_told).await, "{:?}", self.stack.table_status(table));
+        assert!(!self.stack.table_status(table).followed);
+
+        let findings = self.stack.require::<dyn CheckCapability>().unwrap().check().await;
+        let mut complaints = findings.iter().filter(|finding| finding.severity != Severity::Ok);
+        assert!(complaints.any(|finding| finding.message.contains(words)), "{findings:?}");
+    }
+
+    /// Waits until `table` claims to have every change from before `since`, and requires it to
+    /// equal the master's then. Returns `false` if it is left out instead.
+    async fn judge(&self, table: &str, since: SystemTime) -> bool {
+        let claims = || self.stack.table_status(table).current_as_of > Some(since);
+        let is_decided = async || claims() || self.is_left_out(table, "");
+        assert!(comes_true(is_decided).await, "{:?}", self.stack.table_status(table));
+        if !claims() {
+            return false;
+        }
+
+        let copied = rows(&*self.stack, table).await;
+        assert_eq!(copied, self.rows_on_master(table).await, "{table} claims to be current");
+        true
+    }
+
+    fn is_left_out(&self, table: &str, words: &str) -> bool {
+        let reason = self.stack.table_status(table).reason.unwrap_or_default();
+        reason.starts_with(NOT_FOLLOWED) && reason.contains(words)
+    }
+
+    async fn rows_on_master(&self, table: &str) -> Vec<String> {
+        rows(&Sql::open(SqlOptions::new(&self.master.url)).await.unwrap(), table).await
+    }
+}
+
+async fn rows(reader: &dyn Reader, table: &str) -> Vec<String> {
+    Query::new(table).all(reader).await.unwrap().iter().map(Row::to_json).collect()
+}
+
+/// A stack that follows as the role `app`, whose password is `x`.
+async fn following_as_app(master: &Master) -> Stack {
+    Stack::with(master, |sql, _| {
+        sql.url = sql.url.replace("postgres@", "app:x@").replace("root@", "app:x@");
+        sql.follow = Some(Follow::new("nearcopy_app"));
+    })
+    .await
+}
