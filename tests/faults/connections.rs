@@ -50,8 +50,12 @@ fn mistreat(kind: Kind, follow: bool) {
         let reply = sidecar.post("/v1/tables/t/rows", json!({ "id": id }));
         match (fault, kind) {
             // PostgreSQL can be asked how a transaction ended. MariaDB tells only that it did.
-            (Fault::DropCommit, Kind::Postgres) => _ = reply.refused(503, "master_unavailable"),
-            (Fault::DropReply, Kind::Postgres) => assert_eq!(reply.expect(201)["id"], id),
+            (Fault::DropCommit, kind) if kind.is_postgres() => {
+                _ = reply.refused(503, "master_unavailable")
+            }
+            (Fault::DropReply, kind) if kind.is_postgres() => {
+                assert_eq!(reply.expect(201)["id"], id)
+            }
             _ => _ = reply.refused(504, "outcome_unknown"),
         }
         if fault == Fault::HoldCommit {

@@ -26,7 +26,7 @@ fn pgbench(master: &Master, arguments: &str) -> std::process::Command {
 }
 
 fn create(master: &Master) {
-    if master.kind == Kind::Postgres {
+    if master.kind.is_postgres() {
         output(&mut pgbench(master, "-i -q"));
         return;
     }
@@ -40,7 +40,7 @@ fn create(master: &Master) {
 }
 
 fn start_load(master: &Master, random: &mut StdRng) -> Child {
-    if master.kind == Kind::Postgres {
+    if master.kind.is_postgres() {
         return pgbench(master, &format!("-n -c 2 -R 300 -t {}", TRANSACTIONS / 2))
             .stdout(Stdio::null())
             .spawn()

@@ -2,6 +2,7 @@
 
 mod browser;
 mod events;
+mod kind;
 mod master;
 mod offering;
 mod proxy;
@@ -16,7 +17,8 @@ use std::time::{Duration, Instant};
 
 pub(crate) use browser::Browser;
 pub(crate) use events::Events;
-pub(crate) use master::{Kind, Master};
+pub(crate) use kind::Kind;
+pub(crate) use master::Master;
 pub(crate) use offering::Offering;
 pub(crate) use proxy::{Fault, Proxy};
 use rand::SeedableRng;
@@ -106,7 +108,10 @@ macro_rules! on_masters {
     };
     (@test $test:ident sqlite) => { on_masters!(@function $test sqlite Sqlite); };
     (@test $test:ident postgres) => { on_masters!(@function #[ignore = "needs PostgreSQL"] $test postgres Postgres); };
+    (@test $test:ident postgres18) => { on_masters!(@function #[ignore = "needs PostgreSQL 18"] $test postgres18 Postgres18); };
     (@test $test:ident mariadb) => { on_masters!(@function #[ignore = "needs MariaDB"] $test mariadb MariaDb); };
+    (@test $test:ident mysql57) => { on_masters!(@function #[ignore = "needs MySQL 5.7"] $test mysql57 MySql57); };
+    (@test $test:ident mysql84) => { on_masters!(@function #[ignore = "needs MySQL 8.4"] $test mysql84 MySql84); };
     (@function $(#[$attribute:meta])? $test:ident $name:ident $kind:ident) => {
         #[tokio::test(flavor = "multi_thread")]
         $(#[$attribute])?

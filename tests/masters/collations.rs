@@ -31,7 +31,7 @@ const WORDS: [&str; 22] = [
 
 async fn text_is_found_exactly_where_the_master_finds_it(kind: Kind) {
     let master =
-        Master::new(kind, if kind == Kind::Postgres { "CREATE EXTENSION citext;" } else { "" });
+        Master::new(kind, if kind.is_postgres() { "CREATE EXTENSION citext;" } else { "" });
     let types: &[&str] = master.pick(
         &["text", "text COLLATE NOCASE", "text COLLATE RTRIM"],
         &["text", "citext", "char(9)"],

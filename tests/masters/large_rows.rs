@@ -7,7 +7,7 @@ use nearcopy::*;
 
 use crate::harness::{Kind, Master, eventually};
 
-on_masters!([sqlite, postgres, mariadb]:
+on_masters!([sqlite, postgres, postgres18, mariadb, mysql57, mysql84]:
     a_page_ends_with_the_row_that_passes_its_bytes,
     a_read_gives_up_on_several_rows_that_are_too_heavy,
 );

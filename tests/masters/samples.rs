@@ -46,16 +46,16 @@ fn printed(value: &Value, column: &Column, kind: Kind) -> String {
         if item.to_string().contains(' ') { format!("\"{item}\"") } else { item.to_string() }
     };
     match value {
-        Value::Null if kind == Kind::MariaDb && column.ty == nearcopy::Type::Bytes => "0x".into(),
+        Value::Null if kind.is_mysql() && column.ty == nearcopy::Type::Bytes => "0x".into(),
         Value::Null => NULL.into(),
         Value::Bool(bool) => if *bool { "t" } else { "f" }.into(),
-        Value::Bytes(bytes) if kind == Kind::Postgres => format!("\\x{}", hex(bytes)),
+        Value::Bytes(bytes) if kind.is_postgres() => format!("\\x{}", hex(bytes)),
         Value::Bytes(bytes) => format!("0x{}", hex(bytes).to_uppercase()),
         Value::Array(items) => format!("{{{}}}", Vec::from_iter(items.iter().map(item)).join(",")),
         Value::Timestamp(_) | Value::TimestampTz(_) => value
             .to_string()
             .replace('T', " ")
-            .replace('Z', if kind == Kind::Postgres { "+00" } else { "" }),
+            .replace('Z', if kind.is_postgres() { "+00" } else { "" }),
         _ => {
             assert_eq!(&column.parse(&Input::Json(value.to_json(&column.ty))).unwrap(), value);
             value.to_string()

@@ -34,7 +34,7 @@ async fn any_name_works_everywhere(kind: Kind) {
 async fn any_type_can_be_a_key(kind: Kind) {
     let master = Master::new(
         kind,
-        if kind == Kind::Postgres { "CREATE TYPE size AS ENUM ('small', 'large');" } else { "" },
+        if kind.is_postgres() { "CREATE TYPE size AS ENUM ('small', 'large');" } else { "" },
     );
     let keys = [
         ("decimal(9, 2)", "i / 4.0 - 9"),

@@ -113,7 +113,7 @@ const SQLITE: &[Case] = &[
 ];
 
 async fn every_type_is_copied_exactly_and_written_back(kind: Kind) {
-    let master = Master::new(kind, if kind == Kind::Postgres { POSTGRES_TYPES } else { "" });
+    let master = Master::new(kind, if kind.is_postgres() { POSTGRES_TYPES } else { "" });
     let cases = master.pick(SQLITE, POSTGRES, MARIADB);
     let insert = |id| {
         cases

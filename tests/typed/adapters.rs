@@ -53,7 +53,7 @@ fn sundry() -> Sundry {
 }
 
 async fn fields_of_many_types_come_back(layers: Layers) {
-    let (uuid, timestamp) = if layers.master() == Some(Kind::Postgres) {
+    let (uuid, timestamp) = if layers.master().is_some_and(Kind::is_postgres) {
         ("uuid", "timestamp")
     } else {
         ("char(36)", "datetime")

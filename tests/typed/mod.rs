@@ -62,7 +62,7 @@ fn purchase(customer_id: i64, cents: i32) -> Purchase {
 /// Kim in Oslo with purchases 1 and 2, and Lee in Lima with purchase 3.
 async fn shop(layers: Layers) -> Shop {
     let own = match layers.master() {
-        Some(Kind::Postgres) => {
+        Some(kind) if kind.is_postgres() => {
             "bytes bytea, PRIMARY KEY (lob, part)); CREATE SEQUENCE purchase_ids"
         }
         _ => {

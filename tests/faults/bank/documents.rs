@@ -15,7 +15,7 @@ fn body(serial: i64) -> String {
 
 pub(super) fn schema(kind: Kind) -> String {
     let storage = match kind {
-        Kind::Postgres => "ALTER TABLE document ALTER body SET STORAGE EXTERNAL;",
+        kind if kind.is_postgres() => "ALTER TABLE document ALTER body SET STORAGE EXTERNAL;",
         _ => "",
     };
     format!(

@@ -10,7 +10,7 @@ use super::clients::Bank;
 use super::dice::Fault;
 use super::plan::Feed;
 use super::setup::FEED_WAIT;
-use crate::harness::{Jump, Kind, eventually};
+use crate::harness::{Jump, eventually};
 
 /// Puts the feed through the faults of the plan, each once it has recovered from the last.
 pub(super) async fn inflict(bank: &Bank) {
@@ -61,7 +61,7 @@ async fn cut(bank: &Bank, fault: Fault) {
 
     match fault {
         Fault::Replay => bank.valve.jump(Jump::Back),
-        Fault::LostLog if bank.plan.kind == Kind::Postgres => drop_slot(bank).await,
+        Fault::LostLog if bank.plan.kind.is_postgres() => drop_slot(bank).await,
         // Purging MariaDB's log would hit every run that shares the server.
         Fault::LostLog => bank.valve.jump(Jump::Ahead),
         _ => {}
@@ -72,7 +72,7 @@ async fn cut(bank: &Bank, fault: Fault) {
 async fn disconnect(bank: &Bank) {
     let name = &bank.master.name;
     let connections = match bank.plan.kind {
-        Kind::Postgres => {
+        kind if kind.is_postgres() => {
             format!(
                 "SELECT active_pid FROM pg_replication_slots WHERE database = '{name}' AND active"
             )
@@ -85,7 +85,7 @@ async fn disconnect(bank: &Bank) {
     let mut has_ended_one = false;
     for id in on_server(bank, connections).await.unwrap().lines() {
         let end = match bank.plan.kind {
-            Kind::Postgres => format!("SELECT pg_terminate_backend({id})"),
+            kind if kind.is_postgres() => format!("SELECT pg_terminate_backend({id})"),
             _ => format!("KILL {id}"),
         };
         has_ended_one |= on_server(bank, end).await.is_some();

@@ -59,23 +59,25 @@ impl Plan {
     /// MariaDB's log has no cascades, and a read from the master brings only its own rows ahead of
     /// a lagging feed.
     pub(super) fn cascades_are_whole(&self) -> bool {
-        self.feed == Feed::Off || (self.feed == Feed::Steady && self.kind == Kind::Postgres)
+        self.feed == Feed::Off || (self.feed == Feed::Steady && self.kind.is_postgres())
     }
 
     /// A follower of MariaDB may acknowledge a write before it has read what that cascaded to.
     pub(super) fn cascades_may_come_late(&self) -> bool {
-        self.follows() && self.kind == Kind::MariaDb
+        self.follows() && self.kind.is_mysql()
     }
 
     /// PostgreSQL's log has no generated columns, so they are read apart from the rest of the row.
     pub(super) fn generated_columns_come_apart(&self) -> bool {
-        self.follows() && self.kind == Kind::Postgres
+        self.follows() && self.kind.is_postgres()
     }
 
     /// The tables of which the log tells every value of every change.
     pub(super) fn fully_logged(&self) -> [&'static str; 6] {
         match self.kind {
-            Kind::Postgres => ["account", "ledger", "slot", "customer", "purchase", "item"],
+            kind if kind.is_postgres() => {
+                ["account", "ledger", "slot", "customer", "purchase", "item"]
+            }
             _ => ["account", "ledger", "slot", "customer", "gauge", "document"],
         }
     }

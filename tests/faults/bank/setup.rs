@@ -13,7 +13,7 @@ use super::dice::Dice;
 use super::history::History;
 use super::plan::{Feed, Plan, Sabotage};
 use super::{documents, families, slots, transfers};
-use crate::harness::{Kind, Master, Offering, PATIENCE, Point, Stack, Tap, Valve};
+use crate::harness::{Master, Offering, PATIENCE, Point, Stack, Tap, Valve};
 
 /// How long calls wait for a feed that is not steady.
 pub(super) const FEED_WAIT: Duration = Duration::from_millis(60);
@@ -61,7 +61,7 @@ fn create(plan: Plan) -> Master {
     let schema =
         [transfers::SCHEMA, slots::SCHEMA, families::SCHEMA, &documents::schema(plan.kind)];
     let master = Master::new(plan.kind, &schema.concat());
-    if plan.follows() && plan.kind == Kind::MariaDb {
+    if plan.follows() && plan.kind.is_mysql() {
         // The server is shared, and only its user tells this run's feed from the others.
         let user = &master.name;
         master.sql(&format!("CREATE USER {user}; GRANT ALL ON *.* TO {user}"));

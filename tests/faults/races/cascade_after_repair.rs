@@ -32,7 +32,7 @@ async fn interleave(kind: Kind, feed: Feed, write: Write, repair: impl AsyncFn(&
     let writer = async {
         let (_, commit) = rig.stack.write_all(&[write]).await.unwrap();
         assert!(commit.visible);
-        if feed != Feed::Off && kind == Kind::MariaDb {
+        if feed != Feed::Off && kind.is_mysql() {
             // Its log has no cascades, so they may come just after the transaction.
             eventually("the cascade arrives", async || !states.now().await.contains("10 1")).await;
         }

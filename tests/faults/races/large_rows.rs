@@ -28,7 +28,7 @@ fn text(master: &Master, bytes: usize) -> String {
 
 /// A master whose table `t` has this many rows, all small.
 fn with_small_rows(kind: Kind, rows: usize) -> Master {
-    let body = if kind == Kind::MariaDb { "mediumtext" } else { "text" };
+    let body = if kind.is_mysql() { "mediumtext" } else { "text" };
     let schema = format!("CREATE TABLE t (id integer PRIMARY KEY, n integer, body {body})");
     let master = Master::new(kind, &schema);
     master.generate("t", "i, 0, ''", rows);

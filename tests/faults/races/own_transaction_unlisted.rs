@@ -10,7 +10,7 @@ use crate::harness::{Kind, Master};
 on_masters!([sqlite, postgres, mariadb]: a_delete_of_large_rows_is_whole, a_wide_cascade_is_whole);
 
 async fn a_delete_of_large_rows_is_whole(kind: Kind) {
-    let body = if kind == Kind::MariaDb { "mediumtext" } else { "text" };
+    let body = if kind.is_mysql() { "mediumtext" } else { "text" };
     let master =
         Master::new(kind, &format!("CREATE TABLE t (id integer PRIMARY KEY, body {body})"));
     let megabyte =
