@@ -8,4 +8,5 @@ mod memory;
 mod misfits;
 mod samples;
 mod tables;
+mod timeouts;
 mod types;

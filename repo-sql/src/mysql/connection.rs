@@ -49,9 +49,11 @@ impl Connect for Endpoint {
         let timeout = self.timeout_seconds;
         let token = format!("nearcopy {:032x}", rand::random::<u128>());
         // Strict, so that nothing is cut to fit; but whatever can be read can be written back.
+        // MariaDB and MySQL each skip the other's limit. MySQL's is in milliseconds, and for reads only.
         let setup = format!(
             "SET sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION', autocommit = 1, \
-             innodb_lock_wait_timeout = {timeout}, lock_wait_timeout = {timeout} /*M! , max_statement_time = {timeout} */; \
+             innodb_lock_wait_timeout = {timeout}, lock_wait_timeout = {timeout} \
+             /*M! , max_statement_time = {timeout} */ /*!50708 , max_execution_time = {timeout}000 */; \
              SELECT version(), get_lock('{token}', 0)"
         );
 
