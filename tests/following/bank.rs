@@ -1,4 +1,4 @@
-//! Three sidecars under pgbench's standard load, or the same statements on MariaDB.
+//! Three sidecars under pgbench's standard load, or the same statements on MySQL.
 
 use std::process::{Child, Stdio};
 
@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::follower;
 use crate::harness::{Kind, Master, Sidecar, output, postgres_program, seeded, until};
 
-on_masters!([postgres, mariadb]: every_snapshot_balances);
+on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: every_snapshot_balances);
 
 const BOOKS: [(&str, &str); 3] = [
     ("pgbench_accounts", "abalance"),

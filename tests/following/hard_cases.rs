@@ -5,10 +5,10 @@ use super::{await_followed, follower, following};
 use crate::harness::{Kind, Master, Stack, eventually, until};
 use crate::replication::{FAMILY, ONE_ROW, reshape};
 
-on_masters!([postgres, mariadb]:
+on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]:
     every_kind_of_change_arrives, schema_changes_arrive, cascades_arrive, generated_columns_arrive,
     the_first_fill_joins_the_feed_without_a_gap, a_huge_transaction_arrives_whole_in_bounded_memory);
-on_masters!([postgres]: partitions_are_one_table, a_row_too_large_to_store_holds_up_no_other_table,
+on_masters!([postgres, postgres18]: partitions_are_one_table, a_row_too_large_to_store_holds_up_no_other_table,
     a_cascade_reaches_a_table_that_is_not_followed, what_cannot_be_followed_is_not_published);
 
 async fn rows(stack: &Stack, table: &str) -> String {

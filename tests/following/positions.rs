@@ -5,8 +5,8 @@ use super::follower;
 use crate::harness::{Events, Fault, Kind, Master, Proxy, Sidecar, until};
 use crate::replication::ONE_ROW;
 
-on_masters!([postgres, mariadb]: a_stalled_feed_is_owned_up_to, replay_takes_no_row_back, a_restart_resumes_without_a_refill);
-on_masters!([postgres]: a_copy_made_while_the_feed_returns_keeps_each_write);
+on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: a_stalled_feed_is_owned_up_to, replay_takes_no_row_back, a_restart_resumes_without_a_refill);
+on_masters!([postgres, postgres18]: a_copy_made_while_the_feed_returns_keeps_each_write);
 
 fn age(sidecar: &Sidecar) -> f64 {
     sidecar.get("/v1/tables/t/rows/1").header("nearcopy-age").unwrap().parse().unwrap()

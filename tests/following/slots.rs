@@ -6,9 +6,9 @@ use super::{FOLLOW, follower};
 use crate::harness::{Kind, Master, Sidecar, until};
 use crate::replication::ONE_ROW;
 
-on_masters!([postgres]: an_idle_follower_holds_no_wal, a_lost_slot_is_noticed, check_and_detach_account_for_everything);
-on_masters!([mariadb]: a_purged_binlog_is_noticed);
-on_masters!([postgres, mariadb]: check_gives_statements_that_work);
+on_masters!([postgres, postgres18]: an_idle_follower_holds_no_wal, a_lost_slot_is_noticed, check_and_detach_account_for_everything);
+on_masters!([mariadb, mysql57, mysql84]: a_purged_binlog_is_noticed);
+on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: check_gives_statements_that_work);
 
 async fn an_idle_follower_holds_no_wal(kind: Kind) {
     let master = Master::private(kind, &format!("{ONE_ROW} CREATE TABLE busy (n integer)"));
@@ -70,8 +70,10 @@ async fn a_lost_slot_is_noticed(kind: Kind) {
 async fn a_purged_binlog_is_noticed(kind: Kind) {
     let master = Master::private(kind, ONE_ROW);
     let mut sidecar = follower(&master, &master.url, "t", "");
+    let status =
+        if kind == Kind::MySql84 { "SHOW BINARY LOG STATUS" } else { "SHOW MASTER STATUS" };
     lose_the_log(&master, &mut sidecar, 1, || {
-        let first = master.sql("SHOW MASTER STATUS").split('|').next().unwrap().to_owned();
+        let first = master.sql(status).split('|').next().unwrap().to_owned();
         until("the file is gone", || {
             !master
                 .sql("FLUSH BINARY LOGS; PURGE BINARY LOGS BEFORE '2037-01-01'; SHOW BINARY LOGS")

@@ -6,7 +6,8 @@ use sqlx::ConnectOptions;
 
 use crate::harness::{Kind, Master, Sidecar, Stack, until};
 
-on_masters!([postgres, mariadb]: a_reading_role_works_over_tls_with_an_awkward_password);
+// conda-forge's MySQL 5.7 has no TLS newer than 1.1, which rustls does not speak.
+on_masters!([postgres, postgres18, mariadb, mysql84]: a_reading_role_works_over_tls_with_an_awkward_password);
 
 const PASSWORD: &str = "p@ss/w:rd #?%20";
 

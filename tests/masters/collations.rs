@@ -2,7 +2,7 @@ use nearcopy::*;
 
 use crate::harness::{Kind, Master, Stack};
 
-on_masters!([sqlite, postgres, mariadb]: text_is_found_exactly_where_the_master_finds_it);
+on_masters!([sqlite, postgres, postgres18, mariadb, mysql57, mysql84]: text_is_found_exactly_where_the_master_finds_it);
 
 const WORDS: [&str; 22] = [
     "Kim",
@@ -32,18 +32,29 @@ const WORDS: [&str; 22] = [
 async fn text_is_found_exactly_where_the_master_finds_it(kind: Kind) {
     let master =
         Master::new(kind, if kind.is_postgres() { "CREATE EXTENSION citext;" } else { "" });
-    let types: &[&str] = master.pick(
+    let own: &[&str] = match kind {
+        Kind::MariaDb => &["varchar(9) COLLATE utf8mb4_unicode_520_nopad_ci"],
+        Kind::MySql57 => &["varchar(9) COLLATE utf8mb4_unicode_520_ci"],
+        Kind::MySql84 => &[
+            "varchar(9) COLLATE utf8mb4_0900_ai_ci",
+            "varchar(9) COLLATE utf8mb4_0900_as_ci",
+            "varchar(9) COLLATE utf8mb4_0900_as_cs",
+            "varchar(9) COLLATE utf8mb4_0900_bin",
+        ],
+        _ => &[],
+    };
+    let of_family: &[&str] = master.pick(
         &["text", "text COLLATE NOCASE", "text COLLATE RTRIM"],
         &["text", "citext", "char(9)"],
         &[
             "varchar(9) COLLATE utf8mb4_general_ci",
             "varchar(9) COLLATE utf8mb4_unicode_ci",
-            "varchar(9) COLLATE utf8mb4_unicode_520_nopad_ci",
             "varchar(9) COLLATE utf8mb4_bin",
             "varchar(9) COLLATE latin1_swedish_ci",
             "varchar(9) COLLATE latin1_general_cs",
         ],
     );
+    let types = [of_family, own].concat();
     for (n, ty) in types.iter().enumerate() {
         let rows = Vec::from_iter(
             WORDS.iter().enumerate().map(|(id, word)| format!("({id}, '{word}', '{word}')")),

@@ -5,7 +5,7 @@ use nearcopy::*;
 
 use crate::harness::{Kind, Master};
 
-on_masters!([postgres, mariadb]: long_keys_make_short_stretches);
+on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: long_keys_make_short_stretches);
 
 async fn long_keys_make_short_stretches(kind: Kind) {
     const ROWS: usize = 12_000;

@@ -9,8 +9,8 @@ use nearcopy::*;
 
 use crate::harness::{Kind, Master, output, peak_memory};
 
-on_masters!([sqlite, postgres, mariadb]: large_rows_are_read, large_rows_are_deleted);
-on_masters!([postgres, mariadb]: large_rows_wait_for_a_slow_follower);
+on_masters!([sqlite, postgres, postgres18, mariadb, mysql57, mysql84]: large_rows_are_read, large_rows_are_deleted);
+on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: large_rows_wait_for_a_slow_follower);
 
 const ROWS: usize = 400;
 const LENGTH: usize = 500_000;

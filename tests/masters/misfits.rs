@@ -4,9 +4,9 @@ use serde_json::json;
 
 use crate::harness::{Kind, Master, Sidecar, until};
 
-on_masters!([sqlite, postgres, mariadb]: a_value_that_would_change_is_refused_by_name);
-on_masters!([postgres]: clashing_names_are_reported, unlogged_changes_are_not_missed);
-on_masters!([mariadb]: emoji_are_as_equal_as_on_the_master, a_table_that_cannot_roll_back_is_not_written);
+on_masters!([sqlite, postgres, postgres18, mariadb, mysql57, mysql84]: a_value_that_would_change_is_refused_by_name);
+on_masters!([postgres, postgres18]: clashing_names_are_reported, unlogged_changes_are_not_missed);
+on_masters!([mariadb, mysql57, mysql84]: emoji_are_as_equal_as_on_the_master, a_table_that_cannot_roll_back_is_not_written);
 
 async fn a_value_that_would_change_is_refused_by_name(kind: Kind) {
     let master = Master::new(kind, "");
@@ -25,7 +25,7 @@ async fn a_value_that_would_change_is_refused_by_name(kind: Kind) {
         &[
             ("time", "10:00:00.7"),
             ("enum('2', '1', '')", "3"),
-            ("enum('\u{1f600}', '\u{1f601}')", "\u{1f601}"),
+            ("enum('\u{1f600}', '\u{1f601}') COLLATE utf8mb4_general_ci", "\u{1f601}"),
             ("float", "1e-60"),
         ],
     );
@@ -64,9 +64,11 @@ async fn unlogged_changes_are_not_missed(kind: Kind) {
 }
 
 async fn emoji_are_as_equal_as_on_the_master(kind: Kind) {
+    // Only MariaDB still has years of two digits.
+    let year = if kind == Kind::MariaDb { "year(2)" } else { "year" };
     let master = Master::new(
         kind,
-        "CREATE TABLE t (id integer PRIMARY KEY, loose CI, strict WORDS, y year(2))",
+        &format!("CREATE TABLE t (id integer PRIMARY KEY, loose CI, strict WORDS, y {year})"),
     );
     let sidecar = Sidecar::ready(&master, "follow = true");
     for (id, emoji) in ["\u{1f44d}", "\u{1f44e}"].iter().enumerate() {

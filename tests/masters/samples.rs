@@ -20,9 +20,15 @@ macro_rules! samples {
 samples! {
     chinook_sqlite "chinook" Sqlite,
     chinook_postgres "chinook" Postgres,
+    chinook_postgres18 "chinook" Postgres18,
     chinook_mariadb "chinook" MariaDb,
+    chinook_mysql57 "chinook" MySql57,
+    chinook_mysql84 "chinook" MySql84,
     pagila_postgres "pagila" Postgres,
+    pagila_postgres18 "pagila" Postgres18,
     sakila_mariadb "sakila" MariaDb,
+    sakila_mysql57 "sakila" MySql57,
+    sakila_mysql84 "sakila" MySql84,
 }
 
 const NULL: &str = "NULL";

@@ -3,8 +3,8 @@ use serde_json::json;
 
 use crate::harness::{Kind, Master, Sidecar, Stack};
 
-on_masters!([sqlite, postgres, mariadb]: any_name_works_everywhere);
-on_masters!([postgres, mariadb]: any_type_can_be_a_key, other_schemas_and_partitions_are_copied);
+on_masters!([sqlite, postgres, postgres18, mariadb, mysql57, mysql84]: any_name_works_everywhere);
+on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: any_type_can_be_a_key, other_schemas_and_partitions_are_copied);
 
 async fn any_name_works_everywhere(kind: Kind) {
     let schema = r#"CREATE TABLE "order" ("ID" integer PRIMARY KEY); CREATE TABLE "a.b ""c""`;/" ("k ?" WORDS PRIMARY KEY, "x.y" integer, "$1'" integer)"#;
@@ -39,7 +39,8 @@ async fn any_type_can_be_a_key(kind: Kind) {
     let keys = [
         ("decimal(9, 2)", "i / 4.0 - 9"),
         (
-            "uuid",
+            // MySQL has no type for them.
+            if matches!(kind, Kind::MySql57 | Kind::MySql84) { "char(32)" } else { "uuid" },
             master.pick(
                 "",
                 "md5(i::text)::uuid",

@@ -6,7 +6,7 @@ use rand::prelude::*;
 
 use crate::harness::{Kind, Master, Stack, eventually, seeded};
 
-on_masters!([sqlite, postgres, mariadb]: every_type_is_copied_exactly_and_written_back, random_values_come_back_unchanged);
+on_masters!([sqlite, postgres, postgres18, mariadb, mysql57, mysql84]: every_type_is_copied_exactly_and_written_back, random_values_come_back_unchanged);
 
 /// A column's type, a value for it in SQL, and that value in JSON.
 type Case = (&'static str, &'static str, &'static str);
@@ -62,7 +62,7 @@ const POSTGRES: &[Case] = &[
     ("xml", "'<a/>'", r#""<a/>""#),
     ("money", "1.5", r#""$1.50""#),
 ];
-const MARIADB: &[Case] = &[
+const MYSQL_FAMILY: &[Case] = &[
     ("datetime", "'0000-00-00 00:00:00'", r#""0000-00-00T00:00:00""#),
     ("datetime(3)", "'2024-01-31 10:00:00.5'", r#""2024-01-31T10:00:00.5""#),
     ("timestamp(6) NULL", "'2024-01-31 10:00:00.000001'", r#""2024-01-31T10:00:00.000001Z""#),
@@ -91,10 +91,17 @@ const MARIADB: &[Case] = &[
     ("blob", "0x00FF", r#""AP8=""#),
     ("enum('a', 'b''c,d')", "'b''c,d'", r#""b'c,d""#),
     ("set('x', 'y', 'z')", "'z,x'", r#""x,z""#),
-    ("json", r#"'{"a": 1.10}'"#, r#"{"a": 1.10}"#),
     ("point", "point(1, 2)", r#""AAAAAAEBAAAAAAAAAAAA8D8AAAAAAAAAQA==""#),
+];
+const MARIADB: &[Case] = &[
+    ("json", r#"'{"a": 1.10}'"#, r#"{"a": 1.10}"#),
     ("uuid", "'123E4567-e89b-12d3-a456-426655440000'", r#""123e4567-e89b-12d3-a456-426655440000""#),
     ("inet6", "'::1'", r#""::1""#),
+];
+/// MySQL stores JSON parsed, and prints it in its own way.
+const MYSQL: &[Case] = &[
+    ("json", r#"'{"b":1.10,"a":[null,"\\u00e9"]}'"#, "{\"a\": [null, \"\u{e9}\"], \"b\": 1.1}"),
+    ("json", "'null'", r#"{"$json":null}"#),
 ];
 const SQLITE: &[Case] = &[
     ("timestamp", "1700000000", "1700000000"),
@@ -114,7 +121,12 @@ const SQLITE: &[Case] = &[
 
 async fn every_type_is_copied_exactly_and_written_back(kind: Kind) {
     let master = Master::new(kind, if kind.is_postgres() { POSTGRES_TYPES } else { "" });
-    let cases = master.pick(SQLITE, POSTGRES, MARIADB);
+    let cases = match kind {
+        Kind::Sqlite => SQLITE.to_vec(),
+        Kind::Postgres | Kind::Postgres18 => POSTGRES.to_vec(),
+        Kind::MariaDb => [MYSQL_FAMILY, MARIADB].concat(),
+        Kind::MySql57 | Kind::MySql84 => [MYSQL_FAMILY, MYSQL].concat(),
+    };
     let insert = |id| {
         cases
             .iter()
@@ -149,7 +161,7 @@ async fn every_type_is_copied_exactly_and_written_back(kind: Kind) {
             .await
             .unwrap_or_else(|error| panic!("{ty}: {error}"));
         for id in 1..=3 {
-            assert_eq!(read(id).await.unwrap(), format!(r#"{{"id":{id},"v":{json}}}"#), "{ty}");
+            assert_eq!(read(id).await, Some(format!(r#"{{"id":{id},"v":{json}}}"#)), "{ty}");
         }
         assert_eq!(
             stack.table_status(&table).followed,

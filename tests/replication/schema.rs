@@ -8,6 +8,10 @@ on_masters!([sqlite, postgres, mariadb]: changes_are_noticed_while_running, chan
 
 pub(crate) async fn reshape(master: &Master, stack: &Stack) {
     let rekey = "CREATE TABLE fresh (code WORDS PRIMARY KEY, id integer); INSERT INTO fresh VALUES ('1', 5); DROP TABLE t; ALTER TABLE fresh RENAME TO t";
+    let rename = match master.kind {
+        Kind::MySql57 => "ALTER TABLE t CHANGE n m integer",
+        _ => "ALTER TABLE t RENAME COLUMN n TO m",
+    };
     let retype = master.pick(
         "ALTER TABLE t DROP COLUMN m; ALTER TABLE t ADD COLUMN m text DEFAULT '7'",
         "ALTER TABLE t ALTER m TYPE text",
@@ -15,7 +19,7 @@ pub(crate) async fn reshape(master: &Master, stack: &Stack) {
     );
     for (change, expected) in [
         ("ALTER TABLE t ADD COLUMN s varchar(9) DEFAULT 'x'", json!({ "id": 1, "n": 7, "s": "x" })),
-        ("ALTER TABLE t RENAME COLUMN n TO m", json!({ "id": 1, "m": 7, "s": "x" })),
+        (rename, json!({ "id": 1, "m": 7, "s": "x" })),
         ("ALTER TABLE t DROP COLUMN s", json!({ "id": 1, "m": 7 })),
         (retype, json!({ "id": 1, "m": "7" })),
         (rekey, json!({ "code": "1", "id": 5 })),
