@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, SystemTime};
 
 use nearcopy_core::Error;
+use nearcopy_core::backend::Waypoint;
 use nearcopy_core::capability::{FeedState, FeedStatus, Position};
 use tokio::sync::watch;
 
@@ -15,7 +16,7 @@ const MAX_HEARTBEATS: usize = 1000;
 #[derive(Clone)]
 pub(crate) struct Place {
     pub(crate) identity: String,
-    pub(crate) position: Position,
+    pub(crate) at: Waypoint,
 }
 
 /// Every commit from before `asked` is at or before `position`.
@@ -56,7 +57,7 @@ impl State {
     }
 
     fn has_reached(&self, position: Position) -> bool {
-        self.applied.as_ref().is_some_and(|applied| applied.position >= position)
+        self.applied.as_ref().is_some_and(|applied| applied.at.position >= position)
     }
 
     fn pass_heartbeats(&mut self) {
@@ -158,9 +159,9 @@ impl FeedProgress {
         self.state.send_modify(|state| state.complete = Some(time));
     }
 
-    pub(crate) fn reached(&self, position: Position) {
+    pub(crate) fn reached(&self, at: Waypoint) {
         self.state.send_modify(|state| {
-            state.applied.iter_mut().for_each(|applied| applied.position = position);
+            state.applied.iter_mut().for_each(|applied| applied.at = at);
             state.pass_heartbeats();
         });
     }
@@ -192,7 +193,7 @@ impl FeedProgress {
 
     /// Waits up to `limit` for the feed to move at all.
     pub(crate) async fn await_step(&self, limit: Duration) {
-        let applied = self.applied().map_or(0, |applied| applied.position.0);
+        let applied = self.applied().map_or(0, |applied| applied.at.position.0);
         self.wait_for(Position(applied.saturating_add(1)), limit).await;
     }
 

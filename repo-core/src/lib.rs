@@ -35,7 +35,7 @@ pub use write::{Write, Written};
 /// What nearcopy's own layers need of each other. It is no part of the stable interface.
 #[doc(hidden)]
 pub mod backend {
-    pub use crate::capability::feed::{ChangeFeedCapability, Feed, FeedEvent};
+    pub use crate::capability::feed::{ChangeFeedCapability, Coverage, Feed, FeedEvent, Waypoint};
     pub use crate::capability::replica::{
         Applied, Batch, Change, Handle, ReplicaCapability, Summary, Visitor,
     };

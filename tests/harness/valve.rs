@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use nearcopy::backend::{ChangeFeedCapability, Feed, FeedEvent};
+use nearcopy::backend::{ChangeFeedCapability, Coverage, Feed, FeedEvent, Waypoint};
 use nearcopy::capability::Position;
 use nearcopy::{Catalog, Error, ErrorKind, Repository, RepositoryExt, Result, async_trait};
 use parking_lot::Mutex;
@@ -102,16 +102,20 @@ fn cut_off() -> Error {
 struct ValvedFeed {
     inner: Arc<dyn ChangeFeedCapability>,
     valve: Valve,
-    last_start: Mutex<Option<Position>>,
+    last_start: Mutex<Option<Waypoint>>,
 }
 
 #[async_trait]
 impl ChangeFeedCapability for ValvedFeed {
-    async fn enroll(&self, catalog: &Catalog) -> Result<BTreeMap<String, String>> {
-        self.inner.enroll(catalog).await
+    async fn enroll(
+        &self,
+        catalog: &Catalog,
+        enrolled: &BTreeMap<String, u64>,
+    ) -> Result<BTreeMap<String, Coverage>> {
+        self.inner.enroll(catalog, enrolled).await
     }
 
-    async fn open(&self, from: Option<Position>) -> Result<Feed> {
+    async fn open(&self, from: Option<Waypoint>) -> Result<Feed> {
         let setting = self.valve.setting.subscribe();
         let cuts = setting.borrow().cuts;
         if setting.borrow().is_cut {
@@ -122,7 +126,7 @@ impl ChangeFeedCapability for ValvedFeed {
         let from = match jump {
             None => from,
             Some(Jump::Back) => *self.last_start.lock(),
-            Some(Jump::Ahead) => Some(self.inner.barrier().await?),
+            Some(Jump::Ahead) => Some(self.inner.barrier().await?.into()),
         };
         let mut feed = self.inner.open(from).await?;
         *self.last_start.lock() = Some(feed.start);
@@ -134,7 +138,7 @@ impl ChangeFeedCapability for ValvedFeed {
             events: feed.events,
             setting,
             cuts,
-            delivered: feed.start,
+            delivered: feed.start.position,
             is_after_commit: false,
         };
         feed.events = stream::try_unfold(connection, Connection::next).boxed();
@@ -198,8 +202,8 @@ impl Connection {
             return Err(cut_off());
         }
 
-        if let Some(FeedEvent::Commit(position)) = &event {
-            self.delivered = delivered.max(*position);
+        if let Some(FeedEvent::Commit(at)) = &event {
+            self.delivered = delivered.max(at.position);
         }
         self.is_after_commit = matches!(event, Some(FeedEvent::Commit(_)));
         Ok(event.map(|event| (event, self)))

@@ -72,7 +72,12 @@ async fn large_rows_are_deleted(kind: Kind) {
 async fn large_rows_wait_for_a_slow_follower(kind: Kind) {
     measure(kind, async |sql| {
         let log = sql.require::<dyn ChangeFeedCapability>().unwrap();
-        assert!(log.enroll(&sql.catalog()).await.unwrap().is_empty());
+        let coverage = log.enroll(&sql.catalog(), &Default::default()).await.unwrap();
+        assert!(
+            coverage
+                .values()
+                .all(|coverage| matches!(coverage, nearcopy::backend::Coverage::Logged { .. }))
+        );
         let mut events = log.open(None).await.unwrap().events;
         sql.execute(&format!("UPDATE t SET body = repeat('y', {LENGTH})")).await.unwrap();
 

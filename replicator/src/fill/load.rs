@@ -45,6 +45,7 @@ impl From<Error> for Setback {
 pub(super) struct Load<'a> {
     parts: &'a Parts,
     table: &'a Table,
+    reshapings: u64,
     source: Source,
 }
 
@@ -56,12 +57,14 @@ struct Scan {
 }
 
 impl<'a> Load<'a> {
-    pub(super) fn new(parts: &'a Parts, table: &'a Table) -> Self {
-        let source = match parts.progress.session() {
-            Some(session) if parts.tables.waits_for_feed(&table.name) => Source::Feed { session },
-            _ => Source::Observations,
+    /// A load of `table`, as the master described it after this many `reshapings`.
+    pub(super) fn new(parts: &'a Parts, table: &'a Table, reshapings: u64) -> Self {
+        let epoch = parts.tables.read(&table.name, |record| record.enrollment.epoch()).flatten();
+        let source = match parts.progress.session().zip(epoch) {
+            Some((session, epoch)) => Source::Feed { session, epoch },
+            None => Source::Observations,
         };
-        Self { parts, table, source }
+        Self { parts, table, reshapings, source }
     }
 
     pub(super) async fn run(self) -> Result<(), Setback> {
@@ -83,8 +86,10 @@ impl<'a> Load<'a> {
             }
             self.await_step().await;
         };
-        // A review that finds the table redefined after this voids the evidence.
-        if !tables.is_up_to_date(self.table) {
+        // If the table is redefined after this, a review voids the evidence, or the feed the load.
+        if !tables.is_up_to_date(self.table)
+            || tables.is(name, |record| record.last_reshaping > self.reshapings)
+        {
             return Err(Setback::Invalidated);
         }
 

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::enroll::enroll;
 use super::work::{Job, Workers};
 use crate::parts::Parts;
-use crate::tables::{Enrollment, Record, State, Work};
+use crate::tables::{Record, State, Work};
 
 /// How long after a failed job the next one starts.
 const RETRY: Duration = Duration::from_secs(10);
@@ -18,7 +18,8 @@ const RETRY: Duration = Duration::from_secs(10);
 const IDLE_SHARE: u32 = 20;
 
 pub(crate) async fn watch_catalog(parts: Arc<Parts>) {
-    let reviewer = Reviewer { workers: Workers::new(parts.clone()), parts: &parts };
+    let mut reviewer =
+        Reviewer { workers: Workers::new(parts.clone()), parts: &parts, reshapings: 0 };
     let reviews = &parts.tables.reviews;
     let mut last_error = None;
     loop {
@@ -54,11 +55,19 @@ pub(crate) async fn bring_in_line(parts: &Parts) -> Result<Arc<Catalog>> {
 struct Reviewer<'a> {
     parts: &'a Parts,
     workers: Workers,
+    /// How many reshapings there had been when the catalog was last read.
+    reshapings: u64,
 }
 
 impl Reviewer<'_> {
-    async fn review(&self) -> Result<Arc<Catalog>> {
+    async fn review(&mut self) -> Result<Arc<Catalog>> {
         let Parts { link, tables, directory, .. } = self.parts;
+        let reshapings = tables.reshapings();
+        if reshapings != self.reshapings {
+            link.await_visible().await?;
+            self.reshapings = reshapings;
+        }
+
         let catalog = link.read_catalog().await?;
         tables.set_catalog(catalog.clone());
 
@@ -152,7 +161,8 @@ impl Reviewer<'_> {
 
     /// What it takes to make the copy match `table`.
     fn job_for(&self, table: &Table, record: &Record) -> Option<Job> {
-        let Ok(copy) = self.parts.replica.table(&table.name) else { return Some(Job::Load) };
+        let load = Job::Load { reshapings: self.reshapings };
+        let Ok(copy) = self.parts.replica.table(&table.name) else { return Some(load) };
         let is_outdated = !self.parts.tables.is_up_to_date(&copy)
             || !record.is_copy_of(&self.parts.link.identity());
         if is_outdated && !record.is_distrusted() {
@@ -160,10 +170,10 @@ impl Reviewer<'_> {
         }
 
         let can_join_feed = self.parts.progress.is_live()
-            && record.enrollment == Enrollment::Enrolled
+            && record.enrollment.epoch().is_some()
             && !record.is_followed();
         if is_outdated || can_join_feed || record.rebuilds_asked > record.rebuilds_done {
-            Some(Job::Load)
+            Some(load)
         } else {
             (copy != *table).then_some(Job::Alter)
         }

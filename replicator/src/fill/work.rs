@@ -18,8 +18,8 @@ const AFTER_SETBACK: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy)]
 pub(super) enum Job {
-    /// Make a new copy.
-    Load,
+    /// Make a new copy, by a description that was read after this many reshapings.
+    Load { reshapings: u64 },
     /// Build and drop indexes of the copy that is there.
     Alter,
 }
@@ -39,7 +39,7 @@ impl Workers {
 
     pub(super) fn start(&self, job: Job, table: Table) {
         let work = match job {
-            Job::Load => Work::Loading(0),
+            Job::Load { .. } => Work::Loading(0),
             Job::Alter => Work::Altering,
         };
         self.parts.tables.update(&table.name, |record| record.work = work);
@@ -47,14 +47,14 @@ impl Workers {
         let this = self.clone();
         self.parts.tasks.spawn(async move {
             let outcome = match job {
-                Job::Load => this.load(&table).await,
+                Job::Load { reshapings } => this.load(&table, reshapings).await,
                 Job::Alter => this.alter(&table).await,
             };
             this.end(&table, outcome).await;
         });
     }
 
-    async fn load(&self, table: &Table) -> Result<(), Setback> {
+    async fn load(&self, table: &Table, reshapings: u64) -> Result<(), Setback> {
         let Parts { tables, writer, progress, .. } = &*self.parts;
         let name = &table.name;
         progress.await_attempt(FEED_GRACE).await;
@@ -63,7 +63,7 @@ impl Workers {
 
         let began = Instant::now();
         let rebuilds_asked = tables.read(name, |record| record.rebuilds_asked).unwrap_or(0);
-        if let Err(setback) = Load::new(&self.parts, table).run().await {
+        if let Err(setback) = Load::new(&self.parts, table, reshapings).run().await {
             writer.abandon_load(name).await;
             tables.update(name, |record| record.check = Check::Due);
             return Err(setback);

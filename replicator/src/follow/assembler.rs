@@ -1,7 +1,6 @@
 //! Grouping the feed's events into whole transactions, in bounded memory.
 
-use nearcopy_core::backend::FeedEvent;
-use nearcopy_core::capability::Position;
+use nearcopy_core::backend::{FeedEvent, Waypoint};
 
 use crate::Limits;
 use crate::writer::Chunk;
@@ -13,8 +12,8 @@ const COMMIT_WEIGHT: usize = 64;
 pub(super) enum Output {
     /// The next changes of a transaction that is too large to hold.
     Part(Chunk),
-    /// Changes that end with a transaction, at this position.
-    Whole(Chunk, Position),
+    /// Changes that end with a transaction, at this place.
+    Whole(Chunk, Waypoint),
 }
 
 #[derive(Default)]
@@ -27,15 +26,15 @@ pub(super) struct Assembler {
     limits: Limits,
     /// The transactions that have ended, and where the last one did, until they are handed on.
     whole: Weighed,
-    end: Option<Position>,
+    end: Option<Waypoint>,
     /// The transaction that has not ended.
     open: Weighed,
-    latest: Position,
+    latest: Waypoint,
 }
 
 impl Assembler {
     /// For events that follow `start`, which is itself the end of a transaction.
-    pub(super) fn new(start: Position, limits: Limits) -> Self {
+    pub(super) fn new(start: Waypoint, limits: Limits) -> Self {
         Self {
             limits,
             whole: Weighed::default(),
@@ -52,12 +51,18 @@ impl Assembler {
                 self.open.chunk.changes.push(change);
             }
             FeedEvent::Rekeyed(table) => _ = self.open.chunk.rekeyed.insert(table),
-            FeedEvent::Reshaped(table) => _ = self.open.chunk.lost.insert(table),
-            FeedEvent::Commit(position) => {
+            FeedEvent::Missed { table, reason } => _ = self.open.chunk.missed.insert(table, reason),
+            FeedEvent::Reshaped { table, reason } => {
+                self.open.chunk.missed.insert(table.clone(), reason);
+                self.open.chunk.lost.insert(table);
+            }
+            FeedEvent::Commit(at) => {
                 let open = std::mem::take(&mut self.open);
                 self.whole.chunk.append(open.chunk);
                 self.whole.weight += open.weight + COMMIT_WEIGHT;
-                self.latest = self.latest.max(position);
+                if at.position >= self.latest.position {
+                    self.latest = at;
+                }
                 self.end = Some(self.latest);
             }
         }
@@ -82,6 +87,7 @@ impl Assembler {
 #[cfg(test)]
 mod tests {
     use nearcopy_core::backend::Change;
+    use nearcopy_core::capability::Position;
     use nearcopy_core::{Column, Table, Type};
 
     use super::*;
@@ -98,17 +104,17 @@ mod tests {
             spool: 2 * delete().weight(),
             ..Limits::default()
         };
-        let mut assembler = Assembler::new(Position(0), limits);
+        let mut assembler = Assembler::new(Waypoint::default(), limits);
         assembler.flush();
 
         let outputs = script.chars().filter_map(|step| match step.to_digit(10) {
-            Some(position) => assembler.push(FeedEvent::Commit(Position(position.into()))),
+            Some(position) => assembler.push(FeedEvent::Commit(Position(position.into()).into())),
             None if step == 'c' => assembler.push(FeedEvent::Change(delete())),
             None => assembler.flush(),
         });
         let describe = |output| match output {
             Output::Part(chunk) => format!("{} of more", chunk.changes.len()),
-            Output::Whole(chunk, end) => format!("{} to {}", chunk.changes.len(), end.0),
+            Output::Whole(chunk, end) => format!("{} to {}", chunk.changes.len(), end.position.0),
         };
         outputs.map(describe).collect()
     }

@@ -76,7 +76,7 @@ pub(super) async fn acknowledge(
     let mut acknowledged = None;
     loop {
         tokio::time::sleep(if acknowledged.is_some() { CHECKPOINT_EVERY } else { INTERVAL }).await;
-        if parts.progress.applied().map(|applied| applied.position) == acknowledged {
+        if parts.progress.applied().map(|applied| applied.at.position) == acknowledged {
             continue;
         }
 

@@ -53,15 +53,24 @@ pub(crate) async fn follow(parts: Arc<Parts>, feed: Arc<dyn ChangeFeedCapability
 async fn run_session(parts: &Parts, feed: &dyn ChangeFeedCapability) -> Result<Infallible> {
     let identity = parts.link.identity();
     let from = parts.progress.applied().filter(|applied| applied.identity == identity);
-    let from = from.map(|applied| applied.position);
+    let from = from.map(|applied| applied.at);
     let opened = feed.open(from).await?;
 
-    let has_gap = from != Some(opened.start);
-    if has_gap && parts.tables.any(Record::is_followed) {
-        tracing::warn!("the change feed has a gap; copying the followed tables again");
+    let resumed = from.filter(|from| from.is_same_place(&opened.start));
+    match resumed {
+        None if parts.tables.any(Record::is_followed) => {
+            tracing::warn!("the change feed has a gap; copying the followed tables again");
+            suspect_followed(parts, "the log has a gap, or is of another history");
+        }
+        // The log vouches only for what it has delivered. A restore may have undone the rest.
+        Some(from) if from.run != opened.start.run && parts.order.lock().lead.exists() => {
+            suspect_followed(parts, "the master has restarted since it was last read directly");
+        }
+        _ => {}
     }
-    let start = Place { identity: identity.clone(), position: opened.start };
-    parts.writer.open_feed(start, has_gap).await?;
+
+    let start = Place { identity: identity.clone(), at: opened.start };
+    parts.writer.open_feed(start, resumed.is_none()).await?;
     tracing::info!("following the master's change feed");
     parts.tables.reviews.request();
 
@@ -78,6 +87,11 @@ async fn run_session(parts: &Parts, feed: &dyn ChangeFeedCapability) -> Result<I
         ended = acknowledge(parts, feed) => ended,
         ended = consume(parts, opened, &silence) => ended,
     }
+}
+
+fn suspect_followed(parts: &Parts, reason: &'static str) {
+    let followed = parts.tables.names(Record::is_followed);
+    followed.iter().for_each(|table| parts.tables.suspect(table, reason));
 }
 
 async fn consume(parts: &Parts, mut feed: Feed, silence: &Silence) -> Result<Infallible> {

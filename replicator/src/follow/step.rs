@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use nearcopy_core::backend::Change;
+use nearcopy_core::backend::{Change, Waypoint};
 use nearcopy_core::capability::Position;
 use nearcopy_core::{Error, Key, Result, Row, Table};
 
@@ -112,8 +112,9 @@ impl<'a> Step<'a> {
         Ok(())
     }
 
-    /// Applies the step if it may end at `position`, or else gives it back to be added to.
-    pub(super) async fn end_at(mut self, position: Position) -> Result<Option<Self>> {
+    /// Applies the step if it may end `at` this place, or else gives it back to be added to.
+    pub(super) async fn end_at(mut self, at: Waypoint) -> Result<Option<Self>> {
+        let position = at.position;
         loop {
             match self.next(position) {
                 Next::AwaitChanges => return Ok(Some(self)),
@@ -126,7 +127,7 @@ impl<'a> Step<'a> {
                     self.extend().await?;
                 }
                 Next::Seal => self.seal(position),
-                Next::Commit => return self.commit(position).await.map(|()| None),
+                Next::Commit => return self.commit(at).await.map(|()| None),
             }
         }
     }
@@ -188,13 +189,13 @@ impl<'a> Step<'a> {
         }
     }
 
-    async fn commit(mut self, position: Position) -> Result<()> {
+    async fn commit(mut self, at: Waypoint) -> Result<()> {
         let wrong = self.doubts.wrong().iter().map(|row| &row.table);
         self.chunk.lost.extend(wrong.chain(self.doubts.overflowed()).cloned());
 
         let open = self.open().await;
         let owed = Vec::from_iter(self.owed.into_rows());
-        let end = StepEnd { position, owed, is_replay: self.is_replay };
+        let end = StepEnd { at, owed, is_replay: self.is_replay };
         self.parts.writer.commit_step(open, self.chunk, end).await
     }
 

@@ -20,6 +20,9 @@ pub(crate) struct Memo {
     /// Whether the copy is continuous with the change feed.
     #[serde(rename = "synced")]
     pub(crate) followed: bool,
+    /// The epoch of the enrollment that it was loaded under, if it was.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) epoch: Option<u64>,
     /// When the copy was last found, without the feed's word, to equal the master's table.
     pub(crate) as_of: Option<SystemTime>,
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use nearcopy_core::Error;
+use nearcopy_core::backend::Coverage;
 use nearcopy_core::capability::TableState;
 use tokio::time::Instant;
 
@@ -31,13 +32,15 @@ pub(crate) struct Origin {
     identity: String,
     /// When a fill or resync last found it to equal the master's table.
     as_of: SystemTime,
+    /// The epoch of the enrollment that it was loaded under.
+    epoch: Option<u64>,
 }
 
 impl From<Memo> for State {
     fn from(memo: Memo) -> Self {
         // A copy of unknown age is as old as can be.
         let as_of = memo.as_of.unwrap_or(SystemTime::UNIX_EPOCH);
-        let origin = Origin { identity: memo.identity, as_of };
+        let origin = Origin { identity: memo.identity, as_of, epoch: memo.epoch };
         if memo.followed { Self::Followed(origin) } else { Self::Polled(origin) }
     }
 }
@@ -47,8 +50,30 @@ impl From<Memo> for State {
 pub(crate) enum Enrollment {
     #[default]
     None,
-    Enrolled,
+    /// It has done so without a break for as long as the epoch has been this. That of a copy from
+    /// a release without epochs is unknown.
+    Enrolled {
+        epoch: Option<u64>,
+    },
     LeftOut(String),
+}
+
+impl Enrollment {
+    pub(crate) fn epoch(&self) -> Option<u64> {
+        match self {
+            Self::Enrolled { epoch } => *epoch,
+            Self::None | Self::LeftOut(_) => None,
+        }
+    }
+}
+
+impl From<Coverage> for Enrollment {
+    fn from(coverage: Coverage) -> Self {
+        match coverage {
+            Coverage::Logged { epoch } => Self::Enrolled { epoch: Some(epoch) },
+            Coverage::LeftOut(reason) => Self::LeftOut(reason),
+        }
+    }
 }
 
 /// The long work that is under way on a table.
@@ -111,6 +136,8 @@ pub(crate) struct Record {
     pub(crate) rebuilds_asked: u64,
     /// How many of those a finished load began after.
     pub(crate) rebuilds_done: u64,
+    /// The number of the last reshaping, of any table, that was of this one.
+    pub(crate) last_reshaping: u64,
     pub(crate) check: Check,
     /// How many rows resyncs have found wrong.
     pub(crate) drift: u64,
@@ -135,12 +162,18 @@ impl Record {
 
     /// Whether the feed's changes go to its copy, or to one that may be loaded for it.
     pub(crate) fn is_on_feed(&self) -> bool {
-        self.is_followed() || self.enrollment == Enrollment::Enrolled
+        self.is_followed() || matches!(self.enrollment, Enrollment::Enrolled { .. })
     }
 
     /// Whether it has every change that the feed has passed.
     pub(crate) fn is_level_with_feed(&self) -> bool {
         self.is_followed() && self.cap().is_none()
+    }
+
+    /// Whether it is followed, and the log has not held its changes ever since it was loaded.
+    pub(crate) fn has_left_the_log(&self) -> bool {
+        let State::Followed(origin) = &self.state else { return false };
+        origin.epoch.is_none() || origin.epoch != self.enrollment.epoch()
     }
 
     pub(crate) fn is_distrusted(&self) -> bool {
@@ -223,8 +256,8 @@ impl Record {
     }
 
     pub(crate) fn memo(&self) -> Option<Memo> {
-        let Origin { identity, as_of } = self.origin()?.clone();
-        Some(Memo { identity, followed: self.is_followed(), as_of: Some(as_of) })
+        let Origin { identity, as_of, epoch } = self.origin()?.clone();
+        Some(Memo { identity, followed: self.is_followed(), epoch, as_of: Some(as_of) })
     }
 
     fn origin(&self) -> Option<&Origin> {
@@ -247,7 +280,7 @@ mod tests {
 
     #[test]
     fn only_a_pass_that_began_after_the_last_distrust_ends_it() {
-        let memo = Memo { identity: String::new(), followed: true, as_of: at(1) };
+        let memo = Memo { followed: true, as_of: at(1), ..Memo::default() };
         let mut record = Record { state: memo.into(), ..Record::default() };
         let pass_at = |record: &Record, second| record.gather_evidence(at(second).unwrap());
         assert_eq!(record.as_of(at(5)), at(5));

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
 
 use nearcopy_core::capability::TableState;
@@ -20,6 +21,8 @@ pub(crate) struct Tables {
     catalog: RwLock<Arc<Catalog>>,
     /// The database that answered last, if one has.
     master: RwLock<Option<String>>,
+    /// How often the feed has shown that a table is no longer as the catalog had it.
+    reshapings: AtomicU64,
     progress: Arc<FeedProgress>,
     pub(crate) reviews: Reviews,
     /// Ticks whenever a record changes.
@@ -34,6 +37,7 @@ impl Tables {
             records: RwLock::default(),
             catalog: RwLock::new(copies),
             master: RwLock::default(),
+            reshapings: AtomicU64::new(0),
             progress,
             reviews: Reviews::new(),
             changed: watch::Sender::default(),
@@ -63,6 +67,17 @@ impl Tables {
     /// Whether the last review found a table that `table` still describes.
     pub(crate) fn is_up_to_date(&self, table: &Table) -> bool {
         self.catalog().get(&table.name).is_some_and(|now| holds_same_rows(now, table))
+    }
+
+    pub(crate) fn reshapings(&self) -> u64 {
+        self.reshapings.load(SeqCst)
+    }
+
+    /// Records that a description of `table` which was read before now may be outdated.
+    pub(crate) fn reshaped(&self, table: &str) {
+        self.update(table, |record| {
+            record.last_reshaping = self.reshapings.fetch_add(1, SeqCst) + 1;
+        });
     }
 
     /// Records which database the master is, and tells whether any copy is of another.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
+use nearcopy_core::backend::Waypoint;
 use nearcopy_core::capability::Position;
 use nearcopy_core::{Result, Table};
 use serde::{Deserialize, Serialize};
@@ -18,6 +19,10 @@ const AHEAD: &str = "feed/ahead";
 #[derive(Serialize, Deserialize)]
 struct Bookmark {
     position: u64,
+    #[serde(default)]
+    landmark: [u64; 2],
+    #[serde(default)]
+    run: u64,
     identity: String,
     as_of: Option<SystemTime>,
     /// The tables for which `as_of` does not count, each with the time that does.
@@ -32,7 +37,9 @@ pub(super) fn ahead_note(is_ahead: bool) -> Note {
 impl Writer {
     pub(super) fn bookmark(&self, place: &Place) -> Note {
         let bookmark = Bookmark {
-            position: place.position.0,
+            position: place.at.position.0,
+            landmark: place.at.landmark,
+            run: place.at.run,
             identity: place.identity.clone(),
             as_of: self.progress.as_of(),
             behind: self.tables.behind_feed(),
@@ -44,10 +51,12 @@ impl Writer {
     pub(super) fn restore_position(&self, stopped_cleanly: bool) -> Result<bool> {
         let stored = self.store.notes(POSITION)?.pop();
         let parsed = stored.and_then(|(_, text)| serde_json::from_str(&text).ok());
-        let Some(Bookmark { position, identity, as_of, behind }) = parsed else { return Ok(false) };
+        let Some(Bookmark { position, landmark, run, identity, as_of, behind }) = parsed else {
+            return Ok(false);
+        };
 
         let position = Position(position);
-        self.progress.restore(Place { identity, position }, as_of);
+        self.progress.restore(Place { identity, at: Waypoint { position, landmark, run } }, as_of);
         *self.stored_position.lock() = Some(position);
         if !self.store.notes(AHEAD)?.is_empty() {
             self.order.lock().lead.begin_unmeasured();
@@ -77,7 +86,7 @@ impl Writer {
             && let Some(place) = self.progress.applied()
         {
             self.save([self.bookmark(&place)]).await?;
-            *self.stored_position.lock() = Some(place.position);
+            *self.stored_position.lock() = Some(place.at.position);
         }
 
         let stored = *self.stored_position.lock();

@@ -99,9 +99,9 @@ impl Writer {
         if self.tables.is_kept_on_master(table) {
             return Some(Flip::Invalidated);
         }
-        let Source::Feed { session } = load.source else { return None };
+        let Source::Feed { session, epoch } = load.source else { return None };
 
-        let is_enrolled = |record: &Record| record.enrollment == Enrollment::Enrolled;
+        let is_enrolled = |record: &Record| record.enrollment.epoch() == Some(epoch);
         if self.progress.session() != Some(session)
             || !self.tables.is(table, is_enrolled)
             || !load.doubts.overflowed().is_empty()
@@ -118,7 +118,8 @@ impl Writer {
 
     async fn put_in_place(&self, copy: NewCopy, load: Load) -> Result<()> {
         let NewCopy { table, rows, identity, evidence, .. } = copy;
-        let memo = Memo { identity, followed: load.is_fed(), as_of: Some(evidence.as_of) };
+        let epoch = load.source.epoch();
+        let memo = Memo { identity, followed: load.is_fed(), epoch, as_of: Some(evidence.as_of) };
         let mut batch = load.changes;
         batch.notes.push(memo.note(&table));
         // Cascades are traced through the old copy's rows, which are about to go.

@@ -5,8 +5,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use nearcopy_core::backend::{Applied, Batch, Change, Handle, detached};
-use nearcopy_core::capability::{Cause, Position};
+use nearcopy_core::backend::{Applied, Batch, Change, Handle, Waypoint, detached};
+use nearcopy_core::capability::Cause;
 use nearcopy_core::{ErrorKind, Result, Written};
 use tokio::sync::OwnedMutexGuard;
 
@@ -22,8 +22,10 @@ use crate::tables::Record;
 #[derive(Default)]
 pub(crate) struct Chunk {
     pub(crate) changes: Vec<Change>,
-    /// The tables that changed in a way that their rows in the log do not tell.
+    /// The tables whose copies cannot take these changes, or later ones.
     pub(crate) lost: BTreeSet<String>,
+    /// The tables that changed in a way that their rows in the log do not tell, and how.
+    pub(crate) missed: BTreeMap<String, &'static str>,
     /// The tables in which a row got another key.
     pub(crate) rekeyed: BTreeSet<String>,
 }
@@ -32,6 +34,7 @@ impl Chunk {
     pub(crate) fn append(&mut self, mut later: Self) {
         self.changes.append(&mut later.changes);
         self.lost.append(&mut later.lost);
+        self.missed.append(&mut later.missed);
         self.rekeyed.append(&mut later.rekeyed);
     }
 }
@@ -46,7 +49,7 @@ pub(crate) struct OpenStep {
 }
 
 pub(crate) struct StepEnd {
-    pub(crate) position: Position,
+    pub(crate) at: Waypoint,
     /// Rows of which it has not told all.
     pub(crate) owed: Vec<RowId>,
     /// Whether it passes over rows that were ahead of it.
@@ -65,7 +68,7 @@ impl Writer {
                 // That includes a table whose new copy is being put in place, and will be followed.
                 this.unfollow(this.tables.names(Record::is_on_feed)).await?;
                 this.save([this.bookmark(&start)]).await?;
-                *this.stored_position.lock() = Some(start.position);
+                *this.stored_position.lock() = Some(start.at.position);
             }
 
             // Observations under way have not waited for this session.
@@ -131,7 +134,7 @@ impl Writer {
                 return Err(ErrorKind::Busy.because("a table left the feed in a large transaction"));
             }
 
-            let position = end.position;
+            let at @ Waypoint { position, .. } = end.at;
             let ends_lead = this.order.lock().lead.ends_by(position);
             if step.has_changes || ends_lead {
                 this.write_step(&mut locked, &mut step, changes, end, ends_lead).await?;
@@ -141,7 +144,7 @@ impl Writer {
 
             let mut ledger = this.order.lock();
             ledger.lead.step_applied(position);
-            this.progress.reached(position);
+            this.progress.reached(at);
             Ok(())
         })
         .await
@@ -159,8 +162,10 @@ impl Writer {
         step: &mut OpenStep,
         chunk: Chunk,
     ) -> Result<Vec<Change>> {
-        let Chunk { mut changes, mut lost, rekeyed } = chunk;
+        let Chunk { mut changes, mut lost, missed, rekeyed } = chunk;
         step.has_changes |= !changes.is_empty();
+        missed.iter().for_each(|(table, reason)| self.suspect(table, reason));
+        lost.iter().for_each(|table| self.tables.reshaped(table));
 
         let copies = self.replica.catalog();
         for change in &changes {
@@ -175,7 +180,7 @@ impl Writer {
         self.unfollow_locked(locked, &lost).await?;
 
         // Cascades are traced from a parent's row in its copy, which these changes do not have.
-        let mut untraceable = BTreeSet::from_iter(lost.iter().cloned());
+        let mut untraceable = BTreeSet::from_iter(lost.into_iter().chain(missed.into_keys()));
         changes.retain(|change| {
             let table = change.table();
             let is_followed = self.tables.is_followed(&table.name);
@@ -192,6 +197,16 @@ impl Writer {
         self.distrust_dependents(&untraceable);
 
         Ok(changes)
+    }
+
+    fn suspect(&self, table: &str, reason: &'static str) {
+        if !self.tables.is(table, Record::is_on_feed) {
+            return;
+        }
+        if self.tables.is(table, |record| record.is_followed() && record.suspicion().is_none()) {
+            tracing::info!(table, "the table may have missed a change: {reason}");
+        }
+        self.tables.suspect(table, reason);
     }
 
     async fn keep_delivered(&self, locked: &mut Locked, change: &Change) {
@@ -220,7 +235,8 @@ impl Writer {
         end: StepEnd,
         ends_lead: bool,
     ) -> Result<()> {
-        let StepEnd { position, mut owed, is_replay } = end;
+        let StepEnd { at, mut owed, is_replay } = end;
+        let position = at.position;
         let touched = self.touched_by(&changes, &step.spooled);
 
         let mut batch = Batch::default();
@@ -229,7 +245,7 @@ impl Writer {
         batch.notes.extend(ends_lead.then(|| ahead_note(false)));
         batch
             .notes
-            .extend(self.progress.applied().map(|at| self.bookmark(&Place { position, ..at })));
+            .extend(self.progress.applied().map(|place| self.bookmark(&Place { at, ..place })));
 
         let applied = match self.store.apply(batch).await {
             // Replay would meet the same row again, and hold up all other tables for good.

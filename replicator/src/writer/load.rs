@@ -15,8 +15,17 @@ use crate::order::Doubts;
 pub(crate) enum Source {
     /// Writes, repairs and resyncs.
     Observations,
-    /// The feed, for as long as this session of it lasts.
-    Feed { session: u64 },
+    /// The feed, for as long as this session of it, and this epoch of the table's enrollment, last.
+    Feed { session: u64, epoch: u64 },
+}
+
+impl Source {
+    pub(super) fn epoch(self) -> Option<u64> {
+        match self {
+            Self::Observations => None,
+            Self::Feed { epoch, .. } => Some(epoch),
+        }
+    }
 }
 
 /// A table's load, if it has one that has missed no change.

@@ -54,8 +54,9 @@ impl Writer {
             // Without a memo the copy is of an unknown database, and is made again.
             let memo = memos.remove(&table.name).unwrap_or_default();
             self.tables.upsert(&table.name, |record| {
-                record.enrollment =
-                    if memo.followed { Enrollment::Enrolled } else { Enrollment::None };
+                if memo.followed {
+                    record.enrollment = Enrollment::Enrolled { epoch: memo.epoch };
+                }
                 record.check = if stopped_cleanly { Check::NotNeeded } else { Check::Due };
                 record.state = memo.into();
             });

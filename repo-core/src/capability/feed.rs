@@ -30,6 +30,32 @@ impl FromStr for Position {
     }
 }
 
+/// A position, with what it takes to tell that a later log is still the same up to there.
+///
+/// After a restore or a reset, a master writes another history under the same positions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Waypoint {
+    /// The position.
+    pub position: Position,
+    /// Something that this history has on its way there. Only the feed knows what.
+    pub landmark: [u64; 2],
+    /// Differs after a restart of the master, unless the log itself tells of restarts.
+    pub run: u64,
+}
+
+impl Waypoint {
+    /// Whether both are the same place in the same history.
+    pub fn is_same_place(&self, other: &Self) -> bool {
+        self.position == other.position && self.landmark == other.landmark
+    }
+}
+
+impl From<Position> for Waypoint {
+    fn from(position: Position) -> Self {
+        Self { position, ..Self::default() }
+    }
+}
+
 /// One event of a feed.
 #[derive(Debug)]
 pub enum FeedEvent {
@@ -38,18 +64,42 @@ pub enum FeedEvent {
     Change(Change),
     /// A row of this table got another key.
     Rekeyed(String),
-    /// This table changed in a way that its rows in the log do not tell.
-    Reshaped(String),
-    /// Everything up to this position has been delivered, and no transaction is open.
-    Commit(Position),
+    /// Rows of a table may have changed that the log does not list. Its other changes hold.
+    Missed {
+        /// The table.
+        table: String,
+        /// What the log has instead.
+        reason: &'static str,
+    },
+    /// A table's changes in this transaction, and after it, cannot be applied to its copy.
+    Reshaped {
+        /// The table.
+        table: String,
+        /// What the log shows.
+        reason: &'static str,
+    },
+    /// Everything up to here has been delivered, and no transaction is open.
+    Commit(Waypoint),
 }
 
 /// An open feed.
 pub struct Feed {
-    /// The position that the events follow. If it is not the one asked for, changes were lost.
-    pub start: Position,
+    /// The place that the events follow. If it is not the one asked for, changes were lost.
+    pub start: Waypoint,
     /// The events. They end only with an error.
     pub events: BoxStream<'static, Result<FeedEvent>>,
+}
+
+/// Whether a master's log holds the changes of one table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Coverage {
+    /// It does now.
+    Logged {
+        /// Differs from an earlier one if there may have been a moment in between when it did not.
+        epoch: u64,
+    },
+    /// It does not, or not yet, for this reason.
+    LeftOut(String),
 }
 
 /// How bad a [`Finding`] is.
@@ -96,11 +146,16 @@ impl Finding {
 #[async_trait]
 pub trait ChangeFeedCapability: Send + Sync {
     /// Checks that the master can be followed at all, and has it log the changes of `catalog`'s
-    /// tables from now on. Returns those for which it does not, or not yet, each with the reason.
-    async fn enroll(&self, catalog: &Catalog) -> Result<BTreeMap<String, String>>;
+    /// tables from now on. Tells for each whether it does. `enrolled` has the last epoch of those
+    /// for which it did.
+    async fn enroll(
+        &self,
+        catalog: &Catalog,
+        enrolled: &BTreeMap<String, u64>,
+    ) -> Result<BTreeMap<String, Coverage>>;
 
-    /// Opens the feed after `from` if the master still has that, and else at its end.
-    async fn open(&self, from: Option<Position>) -> Result<Feed>;
+    /// Opens the feed after `from` if the master still has that history, and else wherever it can.
+    async fn open(&self, from: Option<Waypoint>) -> Result<Feed>;
 
     /// A position at or after every durable commit, which the feed reaches without more writes.
     async fn position(&self) -> Result<Position>;

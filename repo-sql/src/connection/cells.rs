@@ -1,6 +1,6 @@
 //! Answers that are not rows of a table.
 
-use nearcopy_core::Value;
+use nearcopy_core::{ErrorKind, Result, Value};
 
 /// One row of a query on the server's own catalog or state.
 pub(crate) struct Cells(pub(crate) Vec<Value>);
@@ -13,6 +13,12 @@ impl Cells {
 
     pub(crate) fn number<T: std::str::FromStr>(&self, at: usize) -> Option<T> {
         self.text(at).parse().ok()
+    }
+
+    /// The same, where anything else is an error.
+    pub(crate) fn required<T: std::str::FromStr>(&self, at: usize) -> Result<T> {
+        let unexpected = || format!("the master gave {:?} for a number", self.text(at));
+        self.number(at).ok_or_else(|| ErrorKind::Internal.because(unexpected()))
     }
 
     pub(crate) fn flag(&self, at: usize) -> bool {

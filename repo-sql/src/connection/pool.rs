@@ -40,7 +40,14 @@ impl Pools {
 
     pub(crate) fn disconnect(&self) {
         for pool in [&self.foreground, &self.background, &self.probes] {
-            pool.disconnect();
+            pool.renew().inspect(|old| old.close());
+        }
+    }
+
+    /// Gives later leases new connections, which have the master's settings as they are now.
+    pub(crate) fn renew(&self) {
+        for pool in [&self.foreground, &self.background] {
+            pool.renew();
         }
     }
 }
@@ -90,13 +97,13 @@ impl Pool {
         self.lease().await?.query(statement).await
     }
 
-    /// Closes the idle connections now, and the others when they come back.
-    fn disconnect(&self) {
+    /// Puts an empty pool in place, and returns the old one, which ends with its last lease.
+    fn renew(&self) -> Option<Arc<managed::Pool<Manager>>> {
         let old = self.pool.load();
         let fresh = managed::Pool::builder(Manager(old.manager().0.clone()))
             .max_size(old.status().max_size);
-        if let Ok(fresh) = fresh.queue_mode(managed::QueueMode::Lifo).build() {
-            self.pool.swap(Arc::new(fresh)).close();
-        }
+        // Building fails only for timeouts without a runtime, and none are set.
+        let fresh = fresh.queue_mode(managed::QueueMode::Lifo).build().ok()?;
+        Some(self.pool.swap(Arc::new(fresh)))
     }
 }

@@ -9,9 +9,9 @@ use super::{Watched, await_followed, following_as_app};
 use crate::harness::{Kind, Master, Point, Stack, Tap, eventually, follow};
 use crate::replication::ONE_ROW;
 
-on_masters!([postgres, mariadb]: a_redefined_table_keeps_its_age_while_it_is_copied_again);
+on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: a_redefined_table_keeps_its_age_while_it_is_copied_again);
 on_masters!([sqlite, postgres, mariadb]: another_databases_rows_are_as_old_as_can_be);
-on_masters!([postgres]: a_role_that_loses_bypassrls_gets_no_hidden_row, a_narrowed_publication_leaves_all_out);
+on_masters!([postgres, postgres18]: a_role_that_loses_bypassrls_gets_no_hidden_row, a_narrowed_publication_leaves_all_out);
 
 async fn a_redefined_table_keeps_its_age_while_it_is_copied_again(kind: Kind) {
     let master =

@@ -3,10 +3,15 @@
 //! No resync is scheduled here, and the audit is off, so each repair is the feed's own doing.
 
 mod ages;
+mod histories;
+mod out_of_sight;
 
 use std::time::SystemTime;
 
-use nearcopy::capability::{CheckCapability, Severity};
+use futures::{FutureExt, StreamExt};
+use nearcopy::capability::{
+    Cause, ChangeKind, ChangeStreamCapability, CheckCapability, ResyncCapability, Severity,
+};
 use nearcopy::{Follow, Query, Reader, RepositoryExt, Row, Sql, SqlOptions};
 
 use super::await_followed;
@@ -28,6 +33,14 @@ impl Watched {
             await_followed(&stack, table).await;
         }
         Self { stack, master }
+    }
+
+    /// Stops the stack, does `meanwhile`, and starts it again.
+    async fn restart(self, meanwhile: impl FnOnce(&Master)) -> Self {
+        let Self { stack, master } = self;
+        stack.close().await;
+        meanwhile(&master);
+        Self { stack: Stack::following(&master).await, master }
     }
 
     /// Runs `statements` by the backdoor, and requires `tables` to be right once they claim to be.
@@ -70,6 +83,22 @@ impl Watched {
         let copied = rows(&*self.stack, table).await;
         assert_eq!(copied, self.rows_on_master(table).await, "{table} claims to be current");
         true
+    }
+
+    /// Counts the resyncs and new copies from now until the future is awaited.
+    fn count_rescans(&self) -> impl Future<Output = usize> {
+        let resyncs = self.stack.require::<dyn ResyncCapability>().unwrap();
+        let before = resyncs.jobs().len();
+        let mut changes =
+            self.stack.require::<dyn ChangeStreamCapability>().unwrap().subscribe(None);
+        async move {
+            let mut rescans = resyncs.jobs().len() - before;
+            while let Some(Some(event)) = tokio::task::unconstrained(changes.next()).now_or_never()
+            {
+                rescans += usize::from(matches!(event.kind, ChangeKind::Reset(_, Cause::Resync)));
+            }
+            rescans
+        }
     }
 
     fn is_left_out(&self, table: &str, words: &str) -> bool {

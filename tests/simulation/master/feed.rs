@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
-use nearcopy_core::backend::{Change, ChangeFeedCapability, Feed, FeedEvent};
+use nearcopy_core::backend::{Change, ChangeFeedCapability, Coverage, Feed, FeedEvent, Waypoint};
 use nearcopy_core::capability::Position;
 use nearcopy_core::{Catalog, Reader, Result, Row, Table, Value};
 
@@ -54,7 +54,7 @@ impl Sender {
         let Some(committed) = server.log.get(next) else {
             let has_moved = self.position < server.end_of_log;
             self.position = server.end_of_log;
-            return has_moved.then(|| vec![FeedEvent::Commit(self.position)]);
+            return has_moved.then(|| vec![FeedEvent::Commit(self.position.into())]);
         };
         if committed.logged_at + server.slot.lag > clock() {
             return None;
@@ -69,7 +69,7 @@ impl Sender {
             events.clear();
         }
         self.position = committed.position;
-        events.push(FeedEvent::Commit(self.position));
+        events.push(FeedEvent::Commit(self.position.into()));
         server.slot.sent = server.slot.sent.max(next + 1);
         self.connection.world.record(format_args!("feed sends #{}", next + 1));
         Some(events)
@@ -96,7 +96,10 @@ fn decode(committed: &Committed, known: &Catalog, scenario: &Scenario) -> Vec<Fe
             _ if kind == UNFOLLOWED && scenario.has(Feature::UnfollowedTable) => {}
             Step::Row { cascaded: true, .. } if scenario.log == Log::WithWholeRows => {}
             _ if table.position("extra").is_ok() && !logged_extra => {
-                events.push(FeedEvent::Reshaped(table.name.clone()));
+                events.push(FeedEvent::Reshaped {
+                    table: table.name.clone(),
+                    reason: "a column is missing",
+                });
             }
             Step::Truncate(_) => events.push(FeedEvent::Change(Change::Truncate(table.clone()))),
             Step::Row { old, new, .. } => decode_row(table, old, new, scenario.log, &mut events),
@@ -168,7 +171,11 @@ impl Connection {
 
 #[async_trait]
 impl ChangeFeedCapability for Connection {
-    async fn enroll(&self, catalog: &Catalog) -> Result<BTreeMap<String, String>> {
+    async fn enroll(
+        &self,
+        catalog: &Catalog,
+        _: &BTreeMap<String, u64>,
+    ) -> Result<BTreeMap<String, Coverage>> {
         let mut left_out = BTreeMap::new();
         if self.world.scenario.has(Feature::UnfollowedTable) {
             left_out.insert(UNFOLLOWED.name().to_owned(), "it is not logged".to_owned());
@@ -176,11 +183,17 @@ impl ChangeFeedCapability for Connection {
                 left_out.insert(Kind::Note.name().to_owned(), "its parent is not".to_owned());
             }
         }
-        left_out.retain(|table, _| catalog.get(table).is_some());
-        call(&self.world, |_| Ok(left_out)).await
+        let mut coverage = |table: &Table| match left_out.remove(&table.name) {
+            Some(reason) => Coverage::LeftOut(reason),
+            None => Coverage::Logged { epoch: 0 },
+        };
+        let tables = catalog.tables();
+        let coverage = tables.iter().map(|table| (table.name.clone(), coverage(table))).collect();
+        call(&self.world, |_| Ok(coverage)).await
     }
 
-    async fn open(&self, from: Option<Position>) -> Result<Feed> {
+    async fn open(&self, from: Option<Waypoint>) -> Result<Feed> {
+        let from = from.map(|from| from.position);
         let open = |server: &mut Server| Ok((self.take_slot(server, from)?, server.slot.session));
         let (start, session) = call(&self.world, open).await?;
         self.world.record(format_args!("feed opens at {}, asked for {from:?}", start.0));
@@ -201,7 +214,7 @@ impl ChangeFeedCapability for Connection {
             Ok(event)
         };
         let events = transactions.map_ok(move |events| events.then(arrive)).try_flatten();
-        Ok(Feed { start, events: events.boxed() })
+        Ok(Feed { start: start.into(), events: events.boxed() })
     }
 
     async fn position(&self) -> Result<Position> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::TryFutureExt;
-use nearcopy_core::backend::{ChangeFeedCapability, Feed};
+use nearcopy_core::backend::{ChangeFeedCapability, Coverage, Feed, Waypoint};
 use nearcopy_core::capability::{Finding, Position, Severity};
 use nearcopy_core::{Catalog, Result};
 
@@ -63,16 +63,27 @@ impl Binlog {
 
 #[async_trait]
 impl ChangeFeedCapability for Binlog {
-    async fn enroll(&self, catalog: &Catalog) -> Result<BTreeMap<String, String>> {
+    async fn enroll(
+        &self,
+        catalog: &Catalog,
+        _: &BTreeMap<String, u64>,
+    ) -> Result<BTreeMap<String, Coverage>> {
         require_met(self.prerequisites(catalog).await?)?;
         Ok(catalog
             .tables()
             .iter()
-            .filter_map(|table| Some((table.name.clone(), obstacle(table, catalog)?)))
+            .map(|table| {
+                (
+                    table.name.clone(),
+                    obstacle(table, catalog)
+                        .map_or(Coverage::Logged { epoch: 0 }, Coverage::LeftOut),
+                )
+            })
             .collect())
     }
 
-    async fn open(&self, from: Option<Position>) -> Result<Feed> {
+    async fn open(&self, from: Option<Waypoint>) -> Result<Feed> {
+        let from = from.map(|from| from.position);
         let mut lease = self.pools.background.lease().await?;
         let (end, files) = (status(&mut lease).await?, lease.query("SHOW BINARY LOGS").await?);
         let encrypted =
@@ -99,7 +110,7 @@ impl ChangeFeedCapability for Binlog {
             self.catalog.clone(),
             self.progress.clone(),
         );
-        Ok(Feed { start, events })
+        Ok(Feed { start: start.into(), events })
     }
 
     async fn position(&self) -> Result<Position> {

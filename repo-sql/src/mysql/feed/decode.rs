@@ -148,19 +148,18 @@ impl Decoder {
         }
         if self.state == State::Between {
             self.committed = self.at;
-            out.push(FeedEvent::Commit(self.at));
+            out.push(FeedEvent::Commit(self.at.into()));
         }
         Ok(())
     }
 
     fn distrust(&self, affected: impl Fn(&Table) -> bool, out: &mut Vec<FeedEvent>) {
-        out.extend(
-            self.catalog
-                .tables()
-                .iter()
-                .filter(|table| affected(table))
-                .map(|table| FeedEvent::Reshaped(table.name.clone())),
-        );
+        out.extend(self.catalog.tables().iter().filter(|table| affected(table)).map(|table| {
+            FeedEvent::Reshaped {
+                table: table.name.clone(),
+                reason: "the log does not list its rows",
+            }
+        }));
     }
 
     fn statement(&mut self, database: &str, text: &str, out: &mut Vec<FeedEvent>) {
@@ -266,6 +265,9 @@ impl Decoder {
                 out,
             )
         });
-        out.extend(decoded.is_none().then(|| FeedEvent::Reshaped(table.name.clone())));
+        out.extend(decoded.is_none().then(|| FeedEvent::Reshaped {
+            table: table.name.clone(),
+            reason: "the log does not list its rows",
+        }));
     }
 }

@@ -1,202 +1,159 @@
-//! Turning pgoutput messages into changes.
+//! Turning pgoutput messages into changes. A message that is not expected ends the feed.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use nearcopy_core::backend::{Change, FeedEvent};
+use nearcopy_core::backend::{Change, FeedEvent, Waypoint};
 use nearcopy_core::capability::Position;
-use nearcopy_core::{Catalog, ErrorKind, Key, Result, Table, Value};
-use pg_walstream::{
-    ColumnInfo, LogicalReplicationMessage as Message, LogicalReplicationParser, TupleData,
-};
+use nearcopy_core::{Catalog, Result};
+use pg_walstream::{LogicalReplicationMessage as Message, LogicalReplicationParser};
 use pgwire_replication::ReplicationEvent;
 
 use super::delivered::Delivered;
-use super::read_ahead::ReadAhead;
-use crate::postgres::native::{Native, public_name};
-use crate::postgres::text;
+use super::published::Owners;
+use super::read_ahead::{ReadAhead, unreadable};
+use super::relation::Relation;
 use crate::server::CurrentCatalog;
 
-pub(super) fn events(
-    log: ReadAhead,
-    current: CurrentCatalog,
-    delivered: Arc<Delivered>,
-) -> BoxStream<'static, Result<FeedEvent>> {
-    let decoder = Decoder {
-        catalog: current.load_full(),
-        current,
-        delivered,
-        parser: LogicalReplicationParser::with_protocol_version(1),
-        relations: HashMap::new(),
-        in_transaction: false,
-    };
-    let batches = stream::try_unfold((log, decoder), |(mut log, mut decoder)| async move {
-        let mut events = Vec::new();
-        while events.is_empty() {
-            decoder.decode(log.next().await?, &mut events)?;
-        }
-        Result::<_>::Ok(Some((stream::iter(events).map(Ok), (log, decoder))))
-    });
-    batches.try_flatten().boxed()
-}
-
-/// A table as the log describes it.
-struct Relation {
-    origin: [String; 2],
-    columns: Vec<ColumnInfo>,
-    /// The copied table of that name, and unless they differ, the place of each of its columns.
-    target: Option<(Table, Option<Vec<Option<usize>>>)>,
-}
-
-impl Relation {
-    fn bind(&mut self, catalog: &Catalog) {
-        let [schema, name] = &self.origin;
-        let table = catalog.get(&public_name(schema, name));
-        self.target = table.filter(|table| table.origin.starts_with(&self.origin)).map(|table| {
-            let place = |column: &nearcopy_core::Column| match self
-                .columns
-                .iter()
-                .position(|sent| *sent.name == column.name)
-            {
-                Some(at) if self.columns[at].type_id == Native::of(column).oid => Some(Some(at)),
-                None if column.generated => Some(None),
-                _ => None,
-            };
-            (table.clone(), table.columns.iter().map(place).collect())
-        });
-    }
-}
-
-struct Decoder {
+pub(super) struct Decoder {
     current: CurrentCatalog,
     /// The catalog that the relations are bound to. It changes only between transactions.
     catalog: Arc<Catalog>,
+    owners: Owners,
     delivered: Arc<Delivered>,
     parser: LogicalReplicationParser,
     relations: HashMap<u32, Relation>,
     in_transaction: bool,
+    /// Its landmark is the position and the time of the last commit that was sent.
+    pub(super) at: Waypoint,
 }
 
 impl Decoder {
-    fn decode(&mut self, event: ReplicationEvent, out: &mut Vec<FeedEvent>) -> Result<()> {
-        match event {
-            ReplicationEvent::Begin { xid, .. } => {
-                self.in_transaction = true;
-                self.delivered.push(xid);
+    pub(super) fn new(
+        start: Waypoint,
+        current: CurrentCatalog,
+        owners: Owners,
+        delivered: Arc<Delivered>,
+    ) -> Self {
+        Self {
+            catalog: current.load_full(),
+            current,
+            owners,
+            delivered,
+            parser: LogicalReplicationParser::with_protocol_version(1),
+            relations: HashMap::new(),
+            in_transaction: false,
+            at: start,
+        }
+    }
 
-                let catalog = self.current.load_full();
-                if !Arc::ptr_eq(&catalog, &self.catalog) {
-                    self.relations.values_mut().for_each(|relation| relation.bind(&catalog));
-                    self.catalog = catalog;
-                }
+    pub(super) fn events(self, log: ReadAhead) -> BoxStream<'static, Result<FeedEvent>> {
+        let batches = stream::try_unfold((log, self), |(mut log, mut decoder)| async move {
+            let mut events = Vec::new();
+            while events.is_empty() {
+                decoder.decode(log.next().await?, &mut events)?;
             }
-            ReplicationEvent::Commit { end_lsn, .. } => {
+            Result::<_>::Ok(Some((stream::iter(events).map(Ok), (log, decoder))))
+        });
+        batches.try_flatten().boxed()
+    }
+
+    pub(super) fn decode(
+        &mut self,
+        event: ReplicationEvent,
+        out: &mut Vec<FeedEvent>,
+    ) -> Result<()> {
+        match event {
+            ReplicationEvent::Begin { xid, .. } => self.begin(xid),
+            ReplicationEvent::XLogData { data, .. } => {
+                let parsed = self.parser.parse_wal_message_bytes(data).map_err(unreadable)?;
+                self.message(parsed.message, out)?;
+            }
+            ReplicationEvent::Commit { end_lsn, commit_time_micros, .. } => {
                 self.in_transaction = false;
-                out.push(FeedEvent::Commit(Position(end_lsn.0)));
+                self.at.landmark = [end_lsn.0, commit_time_micros.cast_unsigned()];
+                self.reach(Position(end_lsn.0), out);
             }
             ReplicationEvent::KeepAlive { wal_end, .. } if !self.in_transaction => {
-                out.push(FeedEvent::Commit(Position(wal_end.0)))
+                self.reach(Position(wal_end.0), out);
             }
-            ReplicationEvent::XLogData { data, .. } => {
-                let parsed = self.parser.parse_wal_message_bytes(data);
-                self.message(
-                    parsed
-                        .map_err(|e| {
-                            ErrorKind::Internal.because(format!("the log is unreadable: {e}"))
-                        })?
-                        .message,
-                    out,
-                );
-            }
-            _ => {}
+            // A message is what a program has put in the log for its readers, and changes no row.
+            ReplicationEvent::KeepAlive { .. } | ReplicationEvent::Message { .. } => {}
+            ReplicationEvent::StoppedAt { .. } => return Err(unreadable("it stops unasked")),
         }
         Ok(())
     }
 
-    fn message(&mut self, message: Message, out: &mut Vec<FeedEvent>) {
-        match message {
-            Message::Relation { relation_id, namespace, relation_name, columns, .. } => {
-                let mut relation = Relation {
-                    origin: [namespace.to_string(), relation_name.to_string()],
-                    columns,
-                    target: None,
-                };
-                relation.bind(&self.catalog);
-                // Rows that were changed under another name or shape are not in the copy.
-                let before = self.relations.insert(relation_id, relation);
-                let now = self.relations.get(&relation_id);
-                if let Some((before, now)) =
-                    before.zip(now).filter(|(before, now)| before.origin != now.origin)
-                {
-                    let tables = before.target.iter().chain(&now.target);
-                    out.extend(tables.map(|(table, _)| FeedEvent::Reshaped(table.name.clone())));
-                }
-            }
-            Message::Insert { relation_id, tuple } => {
-                self.row(relation_id, None, Some(&tuple), out)
-            }
-            Message::Update { relation_id, old_tuple, new_tuple, .. } => {
-                self.row(relation_id, old_tuple.as_ref(), Some(&new_tuple), out)
-            }
-            Message::Delete { relation_id, old_tuple, .. } => {
-                self.row(relation_id, Some(&old_tuple), None, out)
-            }
-            Message::Truncate { relation_ids, .. } => {
-                let targets =
-                    relation_ids.iter().filter_map(|id| self.relations.get(id)?.target.as_ref());
-                out.extend(
-                    targets.map(|(table, _)| FeedEvent::Change(Change::Truncate(table.clone()))),
-                );
-            }
-            _ => {}
+    fn begin(&mut self, xid: u32) {
+        self.in_transaction = true;
+        self.delivered.push(xid);
+
+        let catalog = self.current.load_full();
+        if !Arc::ptr_eq(&catalog, &self.catalog) {
+            self.relations.values_mut().for_each(|relation| relation.bind(&catalog));
+            self.catalog = catalog;
         }
     }
 
-    fn row(
-        &self,
-        relation: u32,
-        old: Option<&TupleData>,
-        new: Option<&TupleData>,
-        out: &mut Vec<FeedEvent>,
-    ) {
-        let Some((table, places)) =
-            self.relations.get(&relation).and_then(|relation| relation.target.as_ref())
-        else {
-            return;
-        };
-        let decoded = places.as_ref().and_then(|places| {
-            let cell = |tuple: &TupleData, at: usize| match places[at]
-                .and_then(|place| tuple.get_column(place))
-            {
-                Some(sent) if sent.is_null() => Some(Some(Value::Null)),
-                Some(sent) if sent.is_text() => {
-                    text::parse(sent.as_str()?, &table.columns[at].ty).map(Some)
+    fn reach(&mut self, position: Position, out: &mut Vec<FeedEvent>) {
+        self.at.position = self.at.position.max(position);
+        out.push(FeedEvent::Commit(self.at));
+    }
+
+    fn message(&mut self, message: Message, out: &mut Vec<FeedEvent>) -> Result<()> {
+        match message {
+            Message::Relation { relation_id, namespace, relation_name, replica_identity, columns } => {
+                let origin = [namespace.to_string(), relation_name.to_string()];
+                self.describe(relation_id, Relation::new(origin, replica_identity, columns), out);
+            }
+            Message::Insert { relation_id, tuple } => self.relation(relation_id)?.row(None, Some(&tuple), out),
+            Message::Update { relation_id, old_tuple, new_tuple, .. } => {
+                self.relation(relation_id)?.row(old_tuple.as_ref(), Some(&new_tuple), out);
+            }
+            Message::Delete { relation_id, old_tuple, .. } => self.relation(relation_id)?.row(Some(&old_tuple), None, out),
+            // It lists the tables that it cascaded to as well.
+            Message::Truncate { relation_ids, .. } => {
+                for id in relation_ids {
+                    let table = self.relation(id)?.table().cloned();
+                    out.extend(table.map(|table| FeedEvent::Change(Change::Truncate(table))));
                 }
-                _ => Some(None),
-            };
-            let key = |old| {
-                table
-                    .key
-                    .iter()
-                    .map(|at| cell(old, *at).flatten().filter(|value| !value.is_null()))
-                    .collect::<Option<Key>>()
-            };
-            let from = match old {
-                Some(old) => Some(key(old)?),
-                None => None,
-            };
-            let new = match new {
-                Some(new) => {
-                    Some((0..places.len()).map(|at| cell(new, at)).collect::<Option<_>>()?)
-                }
-                None => None,
-            };
-            crate::log::row_change(table, from, new, places.contains(&None), out)
-        });
-        if decoded.is_none() {
-            out.push(FeedEvent::Reshaped(table.name.clone()));
+            }
+            // The name of a column's type, the server that a transaction came from, and a message.
+            Message::Type { .. } | Message::Origin { .. } | Message::Message { .. } => {}
+            // The client has taken these out of the stream.
+            Message::Begin { .. } | Message::Commit { .. }
+            // Protocol 1 sends a transaction only once it has committed, in one phase or in two.
+            | Message::StreamStart { .. } | Message::StreamStop | Message::StreamCommit { .. }
+            | Message::StreamAbort { .. } | Message::StreamPrepare { .. } | Message::BeginPrepare { .. }
+            | Message::Prepare { .. } | Message::CommitPrepared { .. } | Message::RollbackPrepared { .. } => {
+                return Err(unreadable("it has a message that was not asked for"));
+            }
         }
+        Ok(())
+    }
+
+    fn relation(&self, id: u32) -> Result<&Relation> {
+        self.relations.get(&id).ok_or_else(|| unreadable("it has a row of an undescribed table"))
+    }
+
+    /// Takes the description that comes before a relation's first change since it was altered.
+    fn describe(&mut self, id: u32, mut relation: Relation, out: &mut Vec<FeedEvent>) {
+        relation.bind(&self.catalog);
+
+        let owners = self.owners.load();
+        if let Some(owner) = owners.get(&id)
+            && let Some(table) = self.catalog.get(&owner.table)
+        {
+            let mut reshaped =
+                |reason| out.push(FeedEvent::Reshaped { table: table.name.clone(), reason });
+            if !owner.is_partition && !table.origin.starts_with(&relation.origin) {
+                reshaped("it was changed under another name");
+            } else if !relation.logs_key_of(table) {
+                reshaped("it was changed while its replica identity did not hold its key");
+            }
+        }
+        self.relations.insert(id, relation);
     }
 }

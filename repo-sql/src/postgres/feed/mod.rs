@@ -3,9 +3,13 @@
 mod client;
 mod decode;
 mod delivered;
+mod history;
+mod joining;
 mod prerequisites;
 mod publication;
+mod published;
 mod read_ahead;
+mod relation;
 mod slot;
 
 pub(super) use slot::Slot;

@@ -1,11 +1,15 @@
 //! The publication: which tables the server sends changes of.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 
+use nearcopy_core::backend::Coverage;
 use nearcopy_core::capability::{Finding, Severity};
 use nearcopy_core::{Catalog, Error, ErrorKind, Result, Table};
 
-use crate::connection::{Cells, Lease, Statement};
+use super::joining::Joining;
+use super::published::{Origin, Owners, Published, origin};
+use crate::connection::{Lease, Statement};
 use crate::dialect::Dialect;
 use crate::options::Follow;
 use crate::postgres::dialect::PostgresDialect;
@@ -16,17 +20,8 @@ const WITH: &str = "WITH (publish_via_partition_root = true)";
 const PUBLICATIONS: &str = "
     SELECT pubname::text, pubinsert AND pubupdate AND pubdelete AND pubtruncate FROM pg_publication
     WHERE pubname IN ($1, $2) ORDER BY pubname = $1 DESC";
-/// Row filters and column lists came with version 15, so they are read by way of JSON.
-const TABLES: &str = "
-    SELECT schemaname::text, tablename::text, to_jsonb(t) ->> 'rowfilter' IS NULL, to_jsonb(t) ->> 'attnames'
-    FROM pg_publication_tables t WHERE pubname = $1";
-/// Returns a row if there was such a slot.
-pub(super) const DROP_SLOT: &str = "
-    SELECT pg_drop_replication_slot(slot_name)::text FROM pg_replication_slots WHERE slot_name = $1";
-const WRITERS: &str = "
-    SELECT virtualtransaction FROM pg_locks
-    WHERE mode = 'RowExclusiveLock' AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
-        AND (relation = $1::regclass OR relation IN (SELECT relid FROM pg_partition_tree($1::regclass)))";
+const DROP_IDLE_SLOT: &str = "
+    SELECT pg_drop_replication_slot(slot_name)::text FROM pg_replication_slots WHERE slot_name = $1 AND NOT active";
 
 pub(super) struct Publication {
     pub(super) name: String,
@@ -36,16 +31,62 @@ pub(super) struct Publication {
     complete: bool,
 }
 
+impl Publication {
+    fn quoted(&self) -> String {
+        PostgresDialect.quote(&self.name)
+    }
+
+    fn addition(&self, table: &Table) -> String {
+        format!("ALTER PUBLICATION {} ADD TABLE {}", self.quoted(), PostgresDialect.source(table))
+    }
+
+    fn narrowing(&self) -> String {
+        format!("publication {} leaves out some of its rows or columns", self.quoted())
+    }
+
+    /// Adds the tables that can be followed, and takes out all others. Tells whether it added any.
+    async fn amend(
+        &self,
+        lease: &mut Lease,
+        catalog: &Catalog,
+        published: &BTreeMap<Origin, Published>,
+        refusals: &mut BTreeMap<String, Error>,
+    ) -> Result<bool> {
+        let mut unwanted = BTreeSet::from_iter(published.keys());
+        let mut has_added = false;
+        for table in catalog.tables().iter().filter(|table| table.unfollowable.is_none()) {
+            if unwanted.remove(&origin(table)) {
+                continue;
+            }
+            match alter(lease, &self.addition(table)).await? {
+                Some(error) => _ = refusals.insert(table.name.clone(), error),
+                None => has_added = true,
+            }
+        }
+
+        // A published table that has no replica identity would refuse the master's own updates.
+        for [schema, name] in unwanted {
+            let table =
+                format!("{}.{}", PostgresDialect.quote(schema), PostgresDialect.quote(name));
+            let removal = format!("ALTER PUBLICATION {} DROP TABLE ONLY {table}", self.quoted());
+            if let Some(error) = alter(lease, &removal).await? {
+                tracing::warn!(%error, table, "cannot take a table out of the publication");
+            }
+        }
+        Ok(has_added)
+    }
+}
+
 /// Finds the publication for a slot, and keeps it up to date if it is ours.
 pub(super) struct Publisher {
     follow: Follow,
-    /// For each table that was just published, the transactions that were writing to it then.
-    joining: tokio::sync::Mutex<BTreeMap<String, Option<Vec<String>>>>,
+    joining: tokio::sync::Mutex<Joining>,
+    pub(super) owners: Owners,
 }
 
 impl Publisher {
     pub(super) fn new(follow: Follow) -> Self {
-        Self { follow, joining: Default::default() }
+        Self { follow, joining: Default::default(), owners: Owners::default() }
     }
 
     pub(super) async fn publication(&self, lease: &mut Lease) -> Result<Publication> {
@@ -63,19 +104,6 @@ impl Publisher {
         })
     }
 
-    /// The published tables by their origin, each with the columns that are sent whole, if not all.
-    async fn published(
-        &self,
-        lease: &mut Lease,
-        name: &str,
-    ) -> Result<BTreeMap<[String; 2], Option<Vec<String>>>> {
-        let tables = lease.query(Statement::with(TABLES, [name])).await?;
-        let columns = |cells: &Cells| {
-            if cells.flag(2) { serde_json::from_str(&cells.text(3)).ok() } else { Some(Vec::new()) }
-        };
-        Ok(tables.iter().map(|cells| ([cells.text(0), cells.text(1)], columns(cells))).collect())
-    }
-
     fn creation(&self, name: &str, catalog: &Catalog) -> String {
         let followable = catalog.tables().into_iter().filter(|table| table.unfollowable.is_none());
         let tables: Vec<_> = followable.map(|table| PostgresDialect.source(&table)).collect();
@@ -86,18 +114,62 @@ impl Publisher {
         )
     }
 
-    /// Brings our own publication in line with `catalog`, and returns the tables that are left out.
+    /// Brings our own publication in line with `catalog`, and tells what it does for each table.
     pub(super) async fn publish(
         &self,
         lease: &mut Lease,
         catalog: &Catalog,
-    ) -> Result<BTreeMap<String, String>> {
+        enrolled: &BTreeMap<String, u64>,
+    ) -> Result<BTreeMap<String, Coverage>> {
         let mut joining = self.joining.lock().await;
+        let publication = self.ensure_publication(lease, catalog).await?;
+        let mut published = Published::read(lease, &publication.name).await?;
+        let mut refusals = BTreeMap::new();
+        if publication.ours && publication.amend(lease, catalog, &published, &mut refusals).await? {
+            published = Published::read(lease, &publication.name).await?;
+        }
+
+        let mut coverage = BTreeMap::new();
+        let mut owners = HashMap::new();
+        for table in catalog.tables() {
+            let entry = published.get(&origin(&table));
+            owners.extend(entry.into_iter().flat_map(|entry| entry.owners(&table)));
+
+            let epoch = match (&table.unfollowable, entry) {
+                (Some(reason), _) => Err(reason.clone()),
+                (None, None) => Err(match refusals.get(&table.name) {
+                    Some(error) => format!("it cannot be published: {error}"),
+                    None => format!("it is not published; run {}", publication.addition(&table)),
+                }),
+                (None, Some(entry)) if !entry.covers(&table) => Err(publication.narrowing()),
+                (None, Some(Published { epoch, .. }))
+                    if enrolled.get(&table.name) != Some(epoch)
+                        && joining.has_earlier_writers(lease, &table, *epoch).await? =>
+                {
+                    Err("a transaction that wrote to it before it was published is still open"
+                        .into())
+                }
+                (None, Some(entry)) => Ok(entry.epoch),
+            };
+            let logged = |epoch| Coverage::Logged { epoch };
+            coverage.insert(table.name.clone(), epoch.map_or_else(Coverage::LeftOut, logged));
+        }
+
+        self.owners.store(Arc::new(owners));
+        Ok(coverage)
+    }
+
+    /// The publication, which is made if it is ours and missing. Fails if it cannot serve.
+    async fn ensure_publication(
+        &self,
+        lease: &mut Lease,
+        catalog: &Catalog,
+    ) -> Result<Publication> {
         let publication = self.publication(lease).await?;
-        let quoted = PostgresDialect.quote(&publication.name);
+        let quoted = publication.quoted();
         if !publication.exists && publication.ours {
             // A slot cannot read past the part of the log in which its publication did not exist.
-            lease.execute(Statement::with(DROP_SLOT, [self.follow.slot.as_str()])).await?;
+            lease.execute(Statement::with(DROP_IDLE_SLOT, [self.follow.slot.as_str()])).await?;
             let hint = |error: Error| {
                 error
                     .context(format_args!("have an owner run `{}`", self.creation(SHARED, catalog)))
@@ -108,83 +180,13 @@ impl Publisher {
                 "publication {quoted} must exist, and publish insert, update, delete and truncate"
             )));
         }
-        let mut published = self.published(lease, &publication.name).await?;
-        let mut left_out = BTreeMap::new();
-        for table in catalog.tables() {
-            let addition =
-                format!("ALTER PUBLICATION {quoted} ADD TABLE {}", PostgresDialect.source(&table));
-            let reason = match (&table.unfollowable, published.remove(&origin(&table))) {
-                (Some(reason), entry) => {
-                    published.extend(entry.map(|entry| (origin(&table), entry)));
-                    Some(reason.clone())
-                }
-                (None, Some(Some(sent)))
-                    if !table.columns.iter().all(|c| c.generated || sent.contains(&c.name)) =>
-                {
-                    Some(format!("publication {quoted} leaves out some of its rows or columns"))
-                }
-                (None, Some(_)) => None,
-                (None, None) => {
-                    joining.insert(table.name.clone(), None);
-                    match publication.ours {
-                        true => alter(lease, &addition)
-                            .await?
-                            .map(|error| format!("it cannot be published: {error}")),
-                        false => Some(format!("it is not published; run {addition}")),
-                    }
-                }
-            };
-            let reason = match reason {
-                None if self.has_earlier_writers(lease, &table, &mut joining).await? => Some(
-                    "a transaction that wrote to it before it was published is still open".into(),
-                ),
-                reason => reason,
-            };
-            left_out.extend(reason.map(|reason| (table.name.clone(), reason)));
-        }
-        // A published table that has no replica identity would refuse the master's own updates.
-        for [schema, name] in published.keys().filter(|_| publication.ours) {
-            let (schema, name) = (PostgresDialect.quote(schema), PostgresDialect.quote(name));
-            if let Some(error) =
-                alter(lease, &format!("ALTER PUBLICATION {quoted} DROP TABLE ONLY {schema}.{name}"))
-                    .await?
-            {
-                tracing::warn!(%error, table = name, "cannot take a table out of the publication");
-            }
-        }
-        Ok(left_out)
-    }
-
-    /// What such a transaction wrote is in neither the feed, nor a scan that begins before it ends.
-    async fn has_earlier_writers(
-        &self,
-        lease: &mut Lease,
-        table: &Table,
-        joining: &mut BTreeMap<String, Option<Vec<String>>>,
-    ) -> Result<bool> {
-        let Some(mut earlier) = joining.get(&table.name).cloned() else { return Ok(false) };
-        for _ in 0..20 {
-            let writers =
-                lease.query(Statement::with(WRITERS, [PostgresDialect.name(table)])).await?;
-            let writers = writers.iter().map(|writer| writer.text(0));
-            let open: Vec<_> = writers
-                .filter(|writer| earlier.as_ref().is_none_or(|earlier| earlier.contains(writer)))
-                .collect();
-            if open.is_empty() {
-                joining.remove(&table.name);
-                return Ok(false);
-            }
-            earlier = Some(open);
-            tokio::time::sleep(std::time::Duration::from_millis(5)).await;
-        }
-        joining.insert(table.name.clone(), earlier);
-        Ok(true)
+        Ok(publication)
     }
 
     pub(super) async fn check(&self, lease: &mut Lease, catalog: &Catalog) -> Result<Vec<Finding>> {
         let publication = self.publication(lease).await?;
-        let published = self.published(lease, &publication.name).await?;
-        let quoted = PostgresDialect.quote(&publication.name);
+        let published = Published::read(lease, &publication.name).await?;
+        let quoted = publication.quoted();
         let may_create =
             lease.one("SELECT has_database_privilege(current_database(), 'CREATE')").await?.flag(0);
         let mut findings = Vec::new();
@@ -209,10 +211,20 @@ impl Publisher {
                     let name = if publication.ours { SHARED } else { &publication.name };
                     return Ok(vec![Severity::Error.finding("there is no publication, and this role cannot make one for all tables").fix(self.creation(name, catalog))]);
                 }
-                findings.push(finding.fix(format!(
-                    "ALTER PUBLICATION {quoted} ADD TABLE {};",
-                    PostgresDialect.source(table)
-                )));
+                findings.push(finding.fix(format!("{};", publication.addition(table))));
+            }
+        }
+
+        for table in catalog.tables() {
+            if published.get(&origin(&table)).is_some_and(|entry| !entry.covers(&table)) {
+                let problem =
+                    format!("table {} cannot be followed: {}", table.name, publication.narrowing());
+                let source = PostgresDialect.source(&table);
+                let fix = format!(
+                    "ALTER PUBLICATION {quoted} DROP TABLE {source}; {};",
+                    publication.addition(&table)
+                );
+                findings.push(Severity::Warning.finding(problem).fix(fix));
             }
         }
         if !publication.complete {
@@ -227,10 +239,6 @@ impl Publisher {
         }
         Ok(findings)
     }
-}
-
-fn origin(table: &Table) -> [String; 2] {
-    [0, 1].map(|part| table.origin.get(part).cloned().unwrap_or_default())
 }
 
 /// Runs `statement` without queueing long for a lock. Returns why it was refused, if it was.

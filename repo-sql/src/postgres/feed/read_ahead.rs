@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use nearcopy_core::Result;
 use nearcopy_core::capability::Position;
-use pgwire_replication::{Lsn, ReplicationClient, ReplicationEvent};
+use nearcopy_core::{Error, ErrorKind, Result};
+use pgwire_replication::{Lsn, PgWireError, ReplicationClient, ReplicationEvent};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 
 use crate::error::unavailable;
@@ -23,7 +23,10 @@ struct Queued {
 }
 
 /// The messages of a replication connection, which is closed when this is dropped.
-pub(super) struct ReadAhead(mpsc::Receiver<Queued>);
+pub(super) struct ReadAhead {
+    queue: mpsc::Receiver<Queued>,
+    put_back: Option<ReplicationEvent>,
+}
 
 impl ReadAhead {
     pub(super) fn start(
@@ -38,11 +41,35 @@ impl ReadAhead {
                 () = queue.closed() => {}
             }
         });
-        Self(receiver)
+        Self { queue: receiver, put_back: None }
     }
 
     pub(super) async fn next(&mut self) -> Result<ReplicationEvent> {
-        self.0.recv().await.ok_or_else(|| unavailable("the stream ended"))?.event
+        match self.put_back.take() {
+            Some(event) => Ok(event),
+            None => self.queue.recv().await.ok_or_else(|| unavailable("the stream ended"))?.event,
+        }
+    }
+
+    /// Has `event` come next again.
+    pub(super) fn put_back(&mut self, event: ReplicationEvent) {
+        self.put_back = Some(event);
+    }
+}
+
+/// The error for a part of the log that no later connection would get past either.
+pub(super) fn unreadable(cause: impl std::fmt::Display) -> Error {
+    ErrorKind::Internal.because(format!("the log is unreadable: {cause}"))
+}
+
+fn classify(error: PgWireError) -> Error {
+    match &error {
+        // The publication did not exist at that point of the log. The client gives no other code.
+        PgWireError::Server(message) if message.ends_with("(SQLSTATE 42704)") => {
+            unreadable(message)
+        }
+        PgWireError::MessageTooLarge { .. } => unreadable(error),
+        _ => unavailable(error),
     }
 }
 
@@ -60,7 +87,7 @@ async fn receive(
                 client.update_applied_lsn(Lsn(acknowledged.borrow().0));
                 continue;
             }
-            event = client.recv() => event.map_err(unavailable).transpose()?,
+            event = client.recv() => event.map_err(classify).transpose()?,
         };
 
         // A message that is larger than the whole queue waits until it can be alone there.
