@@ -23,7 +23,8 @@ SELECT json_build_object(
             'full_identity', p.relreplident = 'f',
             'identity', (
                 SELECT array_agg(a.attname)
-                FROM pg_index i JOIN pg_attribute a ON a.attrelid = p.oid AND a.attnum = ANY (i.indkey)
+                FROM pg_index i JOIN pg_attribute a
+                    ON a.attrelid = p.oid AND a.attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1])
                 WHERE i.indrelid = p.oid AND i.indimmediate AND i.indisvalid
                     AND CASE p.relreplident WHEN 'd' THEN i.indisprimary WHEN 'i' THEN i.indisreplident END)
         ) ORDER BY p.oid)

@@ -11,7 +11,7 @@ on_masters!([postgres, postgres18]:
     a_table_that_is_out_for_a_moment_is_copied_again, a_partition_that_is_out_for_a_moment_is_too,
     a_table_that_leaves_a_published_schema_is_too, a_break_while_stopped_is_noticed,
     a_writer_from_the_break_is_waited_for, a_publication_that_is_made_again_is_followed,
-    a_row_filter_or_column_list_leaves_the_table_out, routine_upkeep_copies_nothing_again);
+    a_row_filter_or_column_list_leaves_the_table_out, an_identity_that_only_includes_the_key_leaves_it_out, routine_upkeep_copies_nothing_again);
 
 const TABLE: &str = "
     CREATE TABLE t (id integer PRIMARY KEY, a integer, b integer, code integer NOT NULL);
@@ -138,6 +138,16 @@ async fn a_row_filter_or_column_list_leaves_the_table_out(kind: Kind) {
         await_followed(&watched.stack, "t").await;
         watched.assert_right_once_current(&["t"]).await;
     }
+}
+
+async fn an_identity_that_only_includes_the_key_leaves_it_out(kind: Kind) {
+    let watched = published(kind).await;
+    watched.master.sql(
+        "CREATE UNIQUE INDEX wide ON t (code) INCLUDE (id);
+        ALTER TABLE t REPLICA IDENTITY USING INDEX wide; UPDATE t SET id = 2",
+    );
+    watched.judge("t", SystemTime::now()).await;
+    watched.assert_left_out("t", "no replica identity that holds its key").await;
 }
 
 async fn routine_upkeep_copies_nothing_again(kind: Kind) {
