@@ -43,6 +43,12 @@ struct Attribute {
     array: bool,
     kind: String,
     labels: Option<BTreeMap<String, String>>,
+    /// Changes with how its stored values print.
+    printing: Option<String>,
+    /// Whether its values print as the names that other objects have at the time.
+    names_objects: bool,
+    /// Changes with the expression of a virtual generated column.
+    virtual_expression: Option<String>,
     nullable: bool,
     generated: bool,
     automatic: bool,
@@ -89,12 +95,7 @@ fn table(listed: Listed) -> Discovered {
     schema.origin.extend(listed.partitioned.then(|| PARTITIONED.to_owned()));
     schema.columns = attributes.iter().map(column).collect();
     schema.has_triggers = tree.iter().any(|relation| relation.triggers);
-    // A rewrite gives a table a new file, and attaching or detaching a partition changes the list.
-    schema.revision = format!(
-        "{:?} {}",
-        Vec::from_iter(tree.iter().map(|relation| relation.file)),
-        listed.hidden_rows
-    );
+    schema.revision = revision(&tree, &attributes, listed.hidden_rows);
     let unreadable = attributes.iter().filter(|a| !listed.usable || a.readable != Some(true));
     found.unreadable = unreadable.map(|attribute| attribute.name.clone()).collect();
     let position =
@@ -124,35 +125,56 @@ fn table(listed: Listed) -> Discovered {
         key.sets_default = reference.sets_default;
         schema.foreign_keys.extend((!schema.foreign_keys.contains(&key)).then_some(key));
     }
+
     let key = found.key_names();
-    let identifies = |relation: &Relation| {
-        relation.full_identity
-            || relation
-                .identity
-                .as_ref()
-                .is_some_and(|identity| key.iter().all(|name| identity.contains(name)))
+    let unfollowable = if deferrable.contains(&key) {
+        Some("its key is deferrable, so the log may hold two rows under one key")
+    } else if listed.hidden_rows {
+        Some("row-level security hides rows from this role, and the log would not")
+    } else {
+        logging_obstacle(&tree, &attributes, &key)
     };
-    let computed_key =
-        attributes.iter().any(|a| a.generated && !a.automatic && key.contains(&a.name));
-    let reasons = [
-        (
-            deferrable.contains(&key),
-            "its key is deferrable, so the log may hold two rows under one key",
-        ),
-        (listed.hidden_rows, "row-level security hides rows from this role, and the log would not"),
-        (
-            !tree.iter().all(|relation| relation.logged),
-            "it is unlogged; run ALTER TABLE ... SET LOGGED",
-        ),
-        (
-            !tree.iter().all(identifies),
-            "it has no replica identity that holds its key; run ALTER TABLE ... REPLICA IDENTITY FULL",
-        ),
-        (computed_key, "its key has a generated column, which is not logged"),
-    ];
-    found.schema.unfollowable =
-        reasons.iter().find(|(holds, _)| *holds).map(|(_, reason)| (*reason).to_owned());
+    found.schema.unfollowable = unfollowable.map(str::to_owned);
     found
+}
+
+/// A text that changes when the table's values may have, with no row logged.
+fn revision(tree: &[Relation], attributes: &[Attribute], has_hidden_rows: bool) -> String {
+    // A rewrite gives a table a new file, and attaching or detaching a partition changes the list.
+    let files = Vec::from_iter(tree.iter().map(|relation| relation.file));
+    let mut revision = format!("{files:?} {has_hidden_rows}");
+    for attribute in attributes {
+        for basis in attribute.printing.iter().chain(&attribute.virtual_expression) {
+            revision = format!("{revision} {basis}");
+        }
+    }
+    revision
+}
+
+/// Why the log cannot tell all that happens to a table with this key, if it cannot.
+fn logging_obstacle(
+    tree: &[Relation],
+    attributes: &[Attribute],
+    key: &[String],
+) -> Option<&'static str> {
+    let holds_key = |identity: &Vec<String>| key.iter().all(|name| identity.contains(name));
+    let identifies = |relation: &Relation| {
+        relation.full_identity || relation.identity.as_ref().is_some_and(holds_key)
+    };
+
+    if !tree.iter().all(|relation| relation.logged) {
+        Some("it is unlogged; run ALTER TABLE ... SET LOGGED")
+    } else if !tree.iter().all(identifies) {
+        Some(
+            "it has no replica identity that holds its key; run ALTER TABLE ... REPLICA IDENTITY FULL",
+        )
+    } else if attributes.iter().any(|a| a.generated && !a.automatic && key.contains(&a.name)) {
+        Some("its key has a generated column, which is not logged")
+    } else if attributes.iter().any(|attribute| attribute.names_objects) {
+        Some("a column of a type such as regclass shows names, and renaming logs no row")
+    } else {
+        None
+    }
 }
 
 fn column(attribute: &Attribute) -> Column {

@@ -7,6 +7,32 @@ WITH RECURSIVE base AS (
     FROM base b JOIN pg_type t ON t.oid = b.type AND t.typtype = 'd'
 ), domains AS (
     SELECT b.* FROM base b JOIN pg_type t ON t.oid = b.type AND t.typtype <> 'd'
+), parts AS (
+    -- Each type that a column has, with itself and every type that its values are made of.
+    SELECT atttypid AS whole, atttypid AS part FROM pg_attribute WHERE attrelid >= 16384 AND attnum > 0
+    UNION
+    SELECT p.whole, inside.part FROM parts p JOIN pg_type t ON t.oid = p.part, LATERAL (
+        SELECT t.typbasetype
+        UNION ALL SELECT t.typelem
+        UNION ALL SELECT atttypid FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0
+        -- Multiranges came with version 14, so they are read by way of JSON.
+        UNION ALL SELECT rngsubtype FROM pg_range r
+            WHERE t.typtype IN ('r', 'm') AND t.oid IN (r.rngtypid, (to_jsonb(r) ->> 'rngmultitypid')::oid)
+    ) inside (part)
+), printing AS (
+    -- What decides how a type's stored values print. An xmin shows a change that was undone, too.
+    SELECT p.whole,
+        string_agg(CASE
+            WHEN t.typtype = 'e' THEN (SELECT sum(xmin::text::int8)::text FROM pg_enum WHERE enumtypid = t.oid)
+            WHEN t.typtype = 'c' THEN
+                (SELECT sum(xmin::text::int8)::text FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0)
+            WHEN t.oid = 'regconfig'::regtype THEN (SELECT sum(xmin::text::int8)::text FROM pg_ts_config)
+            WHEN t.oid = 'interval'::regtype THEN current_setting('IntervalStyle')
+            WHEN t.oid = 'money'::regtype THEN current_setting('lc_monetary')
+            END, ' ' ORDER BY t.oid) AS basis,
+        bool_or(t.oid < 16384 AND t.typname ~ '^(reg|aclitem)' AND t.typname <> 'regconfig') AS names_objects
+    FROM parts p JOIN pg_type t ON t.oid = p.part
+    GROUP BY p.whole
 )
 SELECT json_build_object(
     'schema', n.nspname,
@@ -47,6 +73,11 @@ SELECT json_build_object(
                 (SELECT json_object_agg(l.oid, l.enumlabel ORDER BY l.oid) FROM pg_enum l WHERE l.enumtypid = e.oid),
                 (SELECT json_object_agg(f.attnum, f.atttypid::text) FROM pg_attribute f
                     WHERE f.attrelid = e.typrelid AND f.attnum > 0 AND NOT f.attisdropped)),
+            'printing', w.basis,
+            'names_objects', coalesce(w.names_objects, false),
+            'virtual_expression', (
+                SELECT x.oid::text FROM pg_attrdef x
+                WHERE a.attgenerated = 'v' AND x.adrelid = c.oid AND x.adnum = a.attnum),
             'nullable', NOT a.attnotnull,
             'generated', a.attgenerated <> '' OR a.attidentity = 'a',
             'automatic', a.attidentity <> '' OR (a.atthasdef AND a.attgenerated = ''),
@@ -55,6 +86,7 @@ SELECT json_build_object(
                 SELECT to_json(o)::text FROM pg_collation o WHERE o.oid = a.attcollation AND NOT o.collisdeterministic)
         ) ORDER BY a.attnum)
         FROM pg_attribute a
+        LEFT JOIN printing w ON w.whole = a.atttypid
         LEFT JOIN domains d ON d.oid = a.atttypid
         JOIN pg_type t ON t.oid = coalesce(d.type, a.atttypid)
         LEFT JOIN pg_type listed ON listed.oid = t.typelem AND listed.typarray = t.oid AND listed.typdelim = ','

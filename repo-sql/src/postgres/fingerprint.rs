@@ -24,6 +24,7 @@ const CATALOGS: &str = "
         UNION ALL SELECT xmin FROM pg_namespace
         UNION ALL SELECT xmin FROM pg_trigger
         UNION ALL SELECT xmin FROM pg_enum
+        UNION ALL SELECT xmin FROM pg_ts_config
         UNION ALL SELECT xmin FROM pg_auth_members
         UNION ALL SELECT xmin FROM pg_database WHERE datname = current_database()
         UNION ALL SELECT xmin FROM pg_publication

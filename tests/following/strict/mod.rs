@@ -5,6 +5,7 @@
 mod ages;
 mod histories;
 mod out_of_sight;
+mod printing;
 
 use std::time::SystemTime;
 
