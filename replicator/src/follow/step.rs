@@ -264,11 +264,6 @@ impl<'a> Step<'a> {
             let id = RowId::of(&row);
             let table = row.table();
 
-            // If the master does not show this change yet, no logged value need give that away.
-            if table.columns.iter().any(|column| column.unlogged && !column.generated) {
-                self.owe(id.clone());
-            }
-
             match current.get(&id) {
                 Some(now) if now.table().shape() != table.shape() => {
                     self.doubts.mark_all_wrong(&table.name)

@@ -10,11 +10,9 @@ use arc_swap::ArcSwap;
 use deadpool::managed::{self, PoolError};
 use nearcopy_core::{Error, ErrorKind, Result};
 
-use super::cells::Cells;
 use super::driver::Connect;
 use super::lease::Lease;
 use super::manager::{CONNECT_TIMEOUT, Manager};
-use super::statement::Statement;
 use crate::error::unavailable;
 use crate::options::SqlOptions;
 
@@ -90,11 +88,6 @@ impl Pool {
             Err(PoolError::Backend(error)) => Err(error),
             Err(error) => Err(unavailable(error)),
         }
-    }
-
-    /// Runs one query on a connection of its own.
-    pub(crate) async fn query(&self, statement: impl Into<Statement>) -> Result<Vec<Cells>> {
-        self.lease().await?.query(statement).await
     }
 
     /// Puts an empty pool in place, and returns the old one, which ends with its last lease.

@@ -8,6 +8,7 @@ use nearcopy_core::{Column, ForeignKey, Index, Order, Result, Type};
 use super::collation::{self, Collations};
 use super::databases::Databases;
 use super::dialect::quote;
+use super::logging::{MERGE_ENGINE, column_obstacle, table_obstacle, unreadable};
 use super::native::{is_opaque, width};
 use crate::connection::{Cells, Lease};
 
@@ -43,11 +44,11 @@ pub(super) async fn discover(
                 engine IN (SELECT engine FROM information_schema.engines WHERE transactions = 'YES') \
          FROM information_schema.tables WHERE {scope}"
     );
-    for cells in lease
-        .query(tables)
-        .await?
-        .iter()
-        .filter(|cells| matches!(&*cells.text(2), "BASE TABLE" | "SYSTEM VERSIONED"))
+    let tables = lease.query(tables).await?;
+    let any_merge_table =
+        tables.iter().any(|cells| cells.text(3).eq_ignore_ascii_case(MERGE_ENGINE));
+    for cells in
+        tables.iter().filter(|cells| matches!(&*cells.text(2), "BASE TABLE" | "SYSTEM VERSIONED"))
     {
         let schema = &mut found.entry((cells.text(0), cells.text(1))).or_default().schema;
         schema.name = databases.public_name(&cells.text(0), &cells.text(1));
@@ -58,13 +59,12 @@ pub(super) async fn discover(
                 cells.text(3)
             )
         });
-        schema.unfollowable = (cells.text(2) != "BASE TABLE")
-            .then(|| "its log holds rows of its history too".to_owned());
+        schema.unfollowable = table_obstacle(&cells.text(2), &cells.text(3), any_merge_table);
     }
     let columns = format!(
         "SELECT table_schema, table_name, '', ordinal_position, column_name, data_type, column_type, is_nullable, extra, \
                 character_set_name, collation_name, coalesce(numeric_scale, datetime_precision), privileges, \
-                coalesce(column_default, 'NULL') <> 'NULL' \
+                coalesce(column_default, 'NULL') <> 'NULL', generation_expression \
          FROM information_schema.columns WHERE {scope}"
     );
     for cells in grouped(lease, columns).await? {
@@ -77,6 +77,11 @@ pub(super) async fn discover(
             );
         }
         table.unreadable.extend((!cells.text(12).contains("select")).then(|| column.name.clone()));
+
+        let expression = is_virtual(&cells).then(|| cells.text(14));
+        let unfollowable = table.schema.unfollowable.take();
+        table.schema.unfollowable =
+            unfollowable.or_else(|| column_obstacle(&column, expression.as_deref()));
         table.schema.columns.push(column);
     }
     if is_mariadb {
@@ -106,7 +111,21 @@ pub(super) async fn discover(
     }
     indexes(lease, &scope, &mut found).await?;
     references(databases, lease, &mut found).await?;
+    found.values_mut().for_each(check_key);
     Ok(found.into_values().collect())
+}
+
+/// A row that the log does not tell all of is read by its key, so the log must tell that.
+fn check_key(table: &mut Discovered) {
+    let key = table.key_names();
+    let schema = &mut table.schema;
+    let unlogged =
+        schema.columns.iter().find(|column| column.unlogged && key.contains(&column.name));
+    schema.unfollowable = schema.unfollowable.take().or(unlogged.map(unreadable));
+}
+
+fn is_virtual(cells: &Cells) -> bool {
+    cells.text(8).to_uppercase().contains("VIRTUAL")
 }
 
 async fn indexes(lease: &mut Lease, scope: &str, found: &mut Found) -> Result<()> {
@@ -213,6 +232,7 @@ fn column(cells: &Cells) -> Column {
         false => (i64::MIN >> (64 - bits), u64::MAX >> (65 - bits)),
     });
     column.native = format!("{data_type} {}", cells.text(9));
-    column.unlogged = is_opaque(&column);
+    // What is logged of a virtual column, if anything, is its value in the session that wrote.
+    column.unlogged = is_opaque(&column) || is_virtual(cells);
     column
 }

@@ -1,6 +1,7 @@
 //! Running statements on MySQL.
 
 use std::any::Any;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
@@ -11,7 +12,7 @@ use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySq
 use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
 
 use super::dialect::MySqlDialect;
-use crate::connection::{Connect, Connection, Executed, Statement};
+use crate::connection::{Cells, Connect, Connection, Executed, Statement};
 use crate::error::{login_refused, mistyped, translate, unavailable};
 use crate::options::SqlOptions;
 
@@ -21,6 +22,8 @@ pub(super) struct Endpoint {
     pub(super) password: Option<String>,
     pub(super) dialect: MySqlDialect,
     timeout_seconds: u64,
+    /// Whether a connection was opened while the server did not log rows.
+    has_statement_sessions: AtomicBool,
 }
 
 impl Endpoint {
@@ -39,7 +42,13 @@ impl Endpoint {
             password,
             dialect: MySqlDialect::default(),
             timeout_seconds: options.timeout.as_secs().clamp(1, 86_400),
+            has_statement_sessions: AtomicBool::new(false),
         })
+    }
+
+    /// Whether any connection that was opened since the last call logs statements.
+    pub(super) fn take_statement_sessions(&self) -> bool {
+        self.has_statement_sessions.swap(false, Relaxed)
     }
 }
 
@@ -54,13 +63,14 @@ impl Connect for Endpoint {
             "SET sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION', autocommit = 1, \
              innodb_lock_wait_timeout = {timeout}, lock_wait_timeout = {timeout} \
              /*M! , max_statement_time = {timeout} */ /*!50708 , max_execution_time = {timeout}000 */; \
-             SELECT version(), get_lock('{token}', 0)"
+             SELECT version(), 'ROW' NOT IN (@@session.binlog_format, @@global.binlog_format), get_lock('{token}', 0)"
         );
 
         let mut session = Session { driver: self.options.connect().await.map_err(error)?, token };
-        let rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
-        let version: String = rows.iter().flatten().take(1).map(Value::to_string).collect();
-        self.dialect.set_version(&version);
+        let mut rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
+        let found = Cells(rows.pop().unwrap_or_default());
+        self.dialect.set_version(&found.text(0));
+        self.has_statement_sessions.fetch_or(found.flag(1), Relaxed);
         Ok(Box::new(session))
     }
 }

@@ -4,7 +4,6 @@ use nearcopy_core::Selection;
 
 use super::dialect::string;
 
-#[derive(Clone)]
 pub(super) struct Databases {
     /// The one in the URL.
     own: Option<String>,

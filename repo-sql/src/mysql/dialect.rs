@@ -11,11 +11,21 @@ use crate::dialect::{Abilities, Dialect, push_hex};
 pub(super) struct MySqlDialect {
     /// A URL does not tell, so each new connection does.
     is_mariadb: AtomicBool,
+    has_only_new_terms: AtomicBool,
 }
 
 impl MySqlDialect {
     pub(super) fn set_version(&self, version: &str) {
-        self.is_mariadb.store(version.contains("MariaDB"), Relaxed);
+        let is_mariadb = version.contains("MariaDB");
+        let release =
+            Vec::from_iter(version.split('.').take(2).map_while(|part| part.parse::<u32>().ok()));
+        self.is_mariadb.store(is_mariadb, Relaxed);
+        self.has_only_new_terms.store(!is_mariadb && release >= vec![8, 4], Relaxed);
+    }
+
+    /// Whether statements must say `REPLICA` and `BINARY LOG`, for `SLAVE` and `MASTER`.
+    pub(super) fn has_only_new_terms(&self) -> bool {
+        self.has_only_new_terms.load(Relaxed)
     }
 
     pub(super) fn is_mariadb(&self) -> bool {

@@ -111,12 +111,6 @@ impl Server for MySql {
         pools: Arc<Pools>,
         catalog: CurrentCatalog,
     ) -> Option<Arc<dyn Follower>> {
-        Some(Arc::new(Binlog::new(
-            self.endpoint.clone(),
-            self.databases.clone(),
-            follow,
-            pools,
-            catalog,
-        )))
+        Some(Arc::new(Binlog::new(self.endpoint.clone(), follow, pools, catalog)))
     }
 }

@@ -2,13 +2,16 @@
 
 use std::process::Command;
 
+use nearcopy::Write;
 use rustix::process::Signal;
 
 use super::Watched;
 use crate::harness::{Kind, Master, output};
 use crate::replication::ONE_ROW;
 
-on_masters!([postgres, postgres18]: a_restored_snapshot_is_noticed, a_restart_of_both_sides_copies_nothing_again);
+on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: a_restored_snapshot_is_noticed);
+on_masters!([mariadb, mysql57, mysql84]: a_reset_log_is_noticed);
+on_masters!([postgres, postgres18]: a_restart_of_both_sides_copies_nothing_again);
 
 /// Stops the server, runs a shell script in its directory, and starts it again.
 fn while_stopped(master: &Master, script: &str) {
@@ -38,6 +41,27 @@ async fn a_restored_snapshot_is_noticed(kind: Kind) {
         watched = watched.restart(restore).await;
         watched.assert_right_once_current(&["t"]).await;
     }
+}
+
+async fn a_reset_log_is_noticed(kind: Kind) {
+    let reset = if kind == Kind::MySql84 { "RESET BINARY LOGS AND GTIDS" } else { "RESET MASTER" };
+    let mut watched = Watched::new(Master::private(kind, ONE_ROW), &["t"]).await;
+
+    // The new log is shorter than the old, then just as long, and then longer.
+    let updates = |count: usize| "; UPDATE t SET n = n + 1".repeat(count);
+    for count in [1, 1, 3] {
+        watched.survives(&format!("{reset}{}", updates(count)), &["t"]).await;
+    }
+    for count in [1, 1, 3] {
+        watched =
+            watched.restart(|master| _ = master.sql(&format!("{reset}{}", updates(count)))).await;
+        watched.assert_right_once_current(&["t"]).await;
+    }
+
+    watched.master.sql(reset);
+    let (_, commit) = watched.stack.write_all(&[Write::delete("t", 1)]).await.unwrap();
+    assert!(!commit.visible || watched.stack.row("t", 1).await.is_null());
+    watched.assert_right_once_current(&["t"]).await;
 }
 
 async fn a_restart_of_both_sides_copies_nothing_again(kind: Kind) {

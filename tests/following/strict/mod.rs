@@ -3,9 +3,13 @@
 //! No resync is scheduled here, and the audit is off, so each repair is the feed's own doing.
 
 mod ages;
+mod endings;
 mod histories;
+mod omissions;
 mod out_of_sight;
 mod printing;
+mod rereads;
+mod statements;
 
 use std::time::SystemTime;
 
@@ -65,10 +69,14 @@ impl Watched {
         let is_told = async || self.is_left_out(table, words);
         assert!(comes_true(is_told).await, "{:?}", self.stack.table_status(table));
         assert!(!self.stack.table_status(table).followed);
+        assert!(self.check_complains_of(words).await, "check does not say {words:?}");
+    }
 
+    async fn check_complains_of(&self, words: &str) -> bool {
         let findings = self.stack.require::<dyn CheckCapability>().unwrap().check().await;
-        let mut complaints = findings.iter().filter(|finding| finding.severity != Severity::Ok);
-        assert!(complaints.any(|finding| finding.message.contains(words)), "{findings:?}");
+        findings
+            .iter()
+            .any(|finding| finding.severity != Severity::Ok && finding.message.contains(words))
     }
 
     /// Waits until `table` claims to have every change from before `since`, and requires it to

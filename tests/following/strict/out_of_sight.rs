@@ -107,7 +107,9 @@ async fn a_break_while_stopped_is_noticed(kind: Kind) {
 }
 
 async fn a_writer_from_the_break_is_waited_for(kind: Kind) {
-    let Watched { stack, master } = published(kind).await;
+    // While a transaction is prepared, no other test could make a slot on the server.
+    let master = Master::private(kind, &format!("{TABLE} {PUBLICATION}"));
+    let Watched { stack, master } = Watched::new(master, &["t"]).await;
     stack.close().await;
     master.sql(DROP);
     master.sql(&format!("BEGIN; {BUMP}; PREPARE TRANSACTION '{}'", master.name));

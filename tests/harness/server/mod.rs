@@ -114,7 +114,6 @@ impl Server {
     }
 
     /// Stops it cleanly, and starts it with `settings` in place of the extra ones that it had.
-    #[allow(dead_code, reason = "for tests that reconfigure a master")]
     pub(crate) fn restart_with(&self, settings: &[&str]) {
         // On `TERM`, PostgreSQL would wait for its clients to leave.
         self.stop(if self.kind.is_postgres() { Signal::INT } else { Signal::TERM });

@@ -2,23 +2,26 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::TryFutureExt;
+use mysql_async::BinlogStream;
 use nearcopy_core::backend::{ChangeFeedCapability, Coverage, Feed, Waypoint};
 use nearcopy_core::capability::{Finding, Position, Severity};
-use nearcopy_core::{Catalog, Result};
+use nearcopy_core::{Catalog, Error, ErrorKind, Result, Table};
+use parking_lot::Mutex;
 
+use super::activity::Activity;
 use super::client;
-use super::decode::{self, Progress};
-use super::position::{position, position_of, status};
-use super::prerequisites::{self, obstacle};
-use crate::connection::{Cells, Pools, within};
+use super::conventions::Conventions;
+use super::decode::Decoder;
+use super::position::File;
+use super::prerequisites::{self, Prerequisites, obstacle};
+use super::session::{Progress, Session, read_landmark};
+use crate::connection::{Lease, Pools, within};
 use crate::error::{require_met, unavailable};
 use crate::mysql::connection::Endpoint;
-use crate::mysql::databases::Databases;
 use crate::options::Follow;
 use crate::server::{CurrentCatalog, Follower};
 
@@ -26,17 +29,17 @@ const START_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(in crate::mysql) struct Binlog {
     endpoint: Arc<Endpoint>,
-    databases: Databases,
     pools: Arc<Pools>,
     catalog: CurrentCatalog,
     server_id: u32,
     progress: Arc<Progress>,
+    /// The [`Activity::log`] that was opened last.
+    log: Mutex<String>,
 }
 
 impl Binlog {
     pub(in crate::mysql) fn new(
         endpoint: Arc<Endpoint>,
-        databases: Databases,
         follow: &Follow,
         pools: Arc<Pools>,
         catalog: CurrentCatalog,
@@ -47,18 +50,69 @@ impl Binlog {
             .fold(0x811C_9DC5_u32, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193));
         Self {
             endpoint,
-            databases,
             pools,
             catalog,
             server_id: hash | 1 << 31,
             progress: Arc::default(),
+            log: Mutex::default(),
         }
     }
 
-    async fn prerequisites(&self, catalog: &Catalog) -> Result<Vec<Finding>> {
-        let mut lease = self.pools.background.lease().await?;
-        prerequisites::check(&mut lease, catalog, self.server_id).await
+    async fn lease(&self) -> Result<Lease> {
+        self.pools.background.lease().await
     }
+
+    async fn prerequisites(&self) -> Result<Prerequisites> {
+        prerequisites::check(&mut self.lease().await?, &self.endpoint.dialect, self.server_id).await
+    }
+
+    async fn activity(&self) -> Result<Activity> {
+        Activity::read(&mut self.lease().await?, &self.endpoint.dialect).await
+    }
+
+    /// Connects at `position`, which is in `file`.
+    async fn connect(&self, file: &File, position: Position) -> Result<(BinlogStream, Waypoint)> {
+        let cipher = self.lease().await?.one("SHOW SESSION STATUS LIKE 'Ssl_cipher'").await?;
+        let encrypted = !cipher.text(1).is_empty();
+
+        within(START_TIMEOUT, async {
+            let connect =
+                client::connect(&self.endpoint, self.server_id, &file.name, position, encrypted);
+            let mut stream = connect.map_err(unavailable).await?;
+            let landmark = read_landmark(&mut stream, position, &self.progress).await?;
+            Ok((stream, Waypoint { position, landmark, run: 0 }))
+        })
+        .await
+    }
+
+    /// Connects at `from`, if the master still has the log that led there.
+    async fn resume(&self, from: Waypoint) -> Result<Option<(BinlogStream, Waypoint)>> {
+        if self.progress.is_before_refusal(from.position) {
+            return Ok(None);
+        }
+        let file = File::holding(&mut self.lease().await?, from.position).await?;
+        let Some(file) = file else { return Ok(None) };
+
+        let connected = self.connect(&file, from.position).await?;
+        Ok(Some(connected).filter(|(_, start)| start.is_same_place(&from)))
+    }
+
+    async fn start_at_end(&self) -> Result<(BinlogStream, Waypoint)> {
+        let last = File::last(&mut self.lease().await?, &self.endpoint.dialect).await?;
+        let (stream, start) = self.connect(&last, last.end).await?;
+        self.progress.forget_refusal();
+
+        // A file that is begun in the same second as this one would have the same landmark.
+        let [begun, _] = start.landmark;
+        if begun >= self.lease().await?.one("SELECT unix_timestamp()").await?.required(0)? {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        Ok((stream, start))
+    }
+}
+
+fn reset() -> Error {
+    ErrorKind::Busy.because("the binary log may have been reset, or be another server's")
 }
 
 #[async_trait]
@@ -68,53 +122,45 @@ impl ChangeFeedCapability for Binlog {
         catalog: &Catalog,
         _: &BTreeMap<String, u64>,
     ) -> Result<BTreeMap<String, Coverage>> {
-        require_met(self.prerequisites(catalog).await?)?;
-        Ok(catalog
-            .tables()
-            .iter()
-            .map(|table| {
-                (
-                    table.name.clone(),
-                    obstacle(table, catalog)
-                        .map_or(Coverage::Logged { epoch: 0 }, Coverage::LeftOut),
-                )
-            })
-            .collect())
+        let Prerequisites { findings, epoch } = self.prerequisites().await?;
+        require_met(findings)?;
+        // A session keeps the format that it began with, and each write of ours would cost a resync.
+        if self.endpoint.take_statement_sessions() {
+            self.pools.renew();
+        }
+
+        let coverage = |table: &Table| {
+            obstacle(table, catalog).map_or(Coverage::Logged { epoch }, Coverage::LeftOut)
+        };
+        Ok(catalog.tables().iter().map(|table| (table.name.clone(), coverage(table))).collect())
     }
 
     async fn open(&self, from: Option<Waypoint>) -> Result<Feed> {
-        let from = from.map(|from| from.position);
-        let mut lease = self.pools.background.lease().await?;
-        let (end, files) = (status(&mut lease).await?, lease.query("SHOW BINARY LOGS").await?);
-        let encrypted =
-            !lease.one("SHOW SESSION STATUS LIKE 'Ssl_cipher'").await?.text(1).is_empty();
-        drop(lease);
+        let log = self.activity().await?.log;
+        let conventions =
+            Conventions::read(&mut self.lease().await?, self.endpoint.dialect.is_mariadb()).await?;
 
-        let holds = |file: &&Cells, from: Position| {
-            (position(&file.text(0), 0)..=position_of(file)).contains(&from)
+        let resumed = match from {
+            Some(from) => self.resume(from).await?,
+            None => None,
         };
-        let kept = from
-            .filter(|from| from.0 != self.progress.refused.load(Relaxed))
-            .and_then(|from| Some((files.iter().find(|file| holds(file, from))?, from)));
-        let (file, start) = kept.unwrap_or((&end, position_of(&end)));
+        let (stream, start) = match resumed {
+            Some(resumed) => resumed,
+            None => self.start_at_end().await?,
+        };
+        if self.activity().await?.log != log {
+            return Err(reset());
+        }
+        *self.log.lock() = log;
 
-        let file = file.text(0);
-        let connect = client::connect(&self.endpoint, self.server_id, &file, start, encrypted);
-        let stream = within(START_TIMEOUT, connect.map_err(unavailable)).await?;
-        self.progress.delivered.store(0, Relaxed);
-
-        let events = decode::events(
-            stream,
-            start,
-            self.databases.clone(),
-            self.catalog.clone(),
-            self.progress.clone(),
-        );
-        Ok(Feed { start: start.into(), events })
+        let decoder = Decoder::new(start, self.catalog.clone(), conventions);
+        Ok(Feed { start, events: Session::new(stream, decoder, self.progress.clone()).events() })
     }
 
     async fn position(&self) -> Result<Position> {
-        Ok(position_of(&status(&mut self.pools.background.lease().await?).await?))
+        let reached = self.progress.reached();
+        let last = File::last(&mut self.lease().await?, &self.endpoint.dialect).await?;
+        if last.end < reached { Err(reset()) } else { Ok(last.end) }
     }
 
     async fn barrier(&self) -> Result<Position> {
@@ -122,25 +168,16 @@ impl ChangeFeedCapability for Binlog {
     }
 
     async fn conditions(&self) -> Result<String> {
-        Ok(self.pools.background.lease().await?.one("SELECT @@global.binlog_format").await?.text(0))
+        let Activity { log, replica_starts, is_replica } = self.activity().await?;
+        if log != *self.log.lock() {
+            return Err(reset());
+        }
+        // Every other setting shows in the log itself, or takes a restart.
+        Ok(format!("{replica_starts} {is_replica}"))
     }
 
     async fn await_visible(&self) -> Result<()> {
-        let delivered = Position(self.progress.delivered.load(Relaxed));
-        // Only MariaDB tells the position up to which the storage engine has committed.
-        while self.endpoint.dialect.is_mariadb() {
-            let status =
-                self.pools.background.query("SHOW STATUS LIKE 'Binlog_snapshot_%'").await?;
-            match status.as_slice() {
-                [file, offset]
-                    if position(&file.text(1), offset.number(1).unwrap_or(0)) < delivered =>
-                {
-                    tokio::time::sleep(Duration::from_millis(2)).await;
-                }
-                _ => break,
-            }
-        }
-        Ok(())
+        self.progress.visibility.wait(&self.pools, &self.endpoint.dialect).await
     }
 
     fn acknowledge(&self, _: Position) {}
@@ -153,7 +190,7 @@ impl ChangeFeedCapability for Binlog {
 #[async_trait]
 impl Follower for Binlog {
     async fn check(&self, catalog: &Catalog) -> Result<Vec<Finding>> {
-        let mut findings = self.prerequisites(catalog).await?;
+        let mut findings = self.prerequisites().await?.findings;
         for table in catalog.tables().iter().filter(|table| table.unfollowable.is_none()) {
             findings.extend(obstacle(table, catalog).map(|reason| {
                 Severity::Warning

@@ -5,6 +5,7 @@ use mysql_async::{BinlogStream, BinlogStreamRequest, ClientIdentity, Conn, OptsB
 use nearcopy_core::capability::Position;
 use sqlx::mysql::MySqlSslMode;
 
+use super::position::offset;
 use crate::mysql::connection::Endpoint;
 use crate::options::parameter;
 
@@ -48,8 +49,7 @@ pub(super) async fn connect(
         .query_drop("SET @mariadb_slave_capability = 4, @master_heartbeat_period = 1000000000")
         .await?;
 
-    let request = BinlogStreamRequest::new(server_id)
-        .with_filename(file.as_bytes())
-        .with_pos(start.0 & u64::from(u32::MAX));
+    let request =
+        BinlogStreamRequest::new(server_id).with_filename(file.as_bytes()).with_pos(offset(start));
     connection.get_binlog_stream(request).await
 }

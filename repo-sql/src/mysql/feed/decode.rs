@@ -1,273 +1,287 @@
-//! Turning binlog events into changes.
-//!
-//! The log names no columns, so rows are read by the catalog as it is now. Any logged statement
-//! that names a table therefore ends the trust in its rows, and the table is copied again.
+//! Taking each event of the binlog. One that is not known here may have changed any table.
 
-use std::collections::HashMap;
+use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
 use mysql_async::BinlogStream;
-use mysql_async::binlog::events::{Event, EventData, RowsEventData};
-use mysql_async::binlog::row::BinlogRow;
-use nearcopy_core::backend::{Change, FeedEvent};
-use nearcopy_core::capability::Position;
-use nearcopy_core::{Catalog, ErrorKind, Key, Result, Table};
+use mysql_async::binlog::events::{Event, EventData, QueryEvent, RowsEventData};
+use nearcopy_core::Table;
+use nearcopy_core::backend::{Change, FeedEvent, Waypoint};
 
-use super::position::position;
-use super::value::{Cell, ColumnReader};
-use crate::error::unavailable;
-use crate::mysql::databases::Databases;
+use super::conventions::Conventions;
+use super::event::Kind;
+use super::lexer::Lexer;
+use super::position::{in_file_of, landmark, position};
+use super::rows::Readers;
+use super::statement::Statement;
+use super::transaction::{Loss, Prepared, Transaction};
 use crate::server::CurrentCatalog;
 
-const HEARTBEATS: [u8; 2] = [27, 41];
-const XA_PREPARE: u8 = 38;
-/// MySQL's start of a transaction, and its compressed whole.
-const STARTS: [u8; 3] = [33, 34, 42];
-const PAYLOAD: u8 = 40;
-const MARIADB_GTID: u8 = 162;
-const MARIADB_COMPRESSED: std::ops::RangeInclusive<u8> = 165..=171;
-/// The server cannot read its log from where it was asked to.
-const UNREADABLE: u16 = 1236;
+/// Flags of an event.
+const USES_TEMPORARY_TABLE: u16 = 0x04;
+const IS_NOT_IN_FILE: u16 = 0x20;
+/// Flags of MariaDB's start of a group.
+const IS_ONE_STATEMENT: u8 = 0x01;
+const IS_PREPARED: u8 = 0x40;
 
-/// What the decoder has found out about the log.
-#[derive(Default)]
-pub(super) struct Progress {
-    /// A position within the last transaction whose rows were delivered.
-    pub(super) delivered: AtomicU64,
-    /// A position that the server refused to read from.
-    pub(super) refused: AtomicU64,
-}
-
-pub(super) fn events(
-    stream: BinlogStream,
-    start: Position,
-    databases: Databases,
-    current: CurrentCatalog,
-    progress: Arc<Progress>,
-) -> BoxStream<'static, Result<FeedEvent>> {
-    let decoder = Decoder {
-        databases,
-        current,
-        catalog: Arc::default(),
-        readers: HashMap::new(),
-        progress,
-        at: start,
-        committed: start,
-        state: State::Between,
-    };
-    let batches = stream::try_unfold((stream, decoder), |(mut stream, mut decoder)| async move {
-        let event = stream
-            .next()
-            .await
-            .ok_or_else(|| unavailable("the binary log ended"))?
-            .map_err(|error| {
-                if matches!(&error, mysql_async::Error::Server(error) if error.code == UNREADABLE) {
-                    decoder.progress.refused.store(decoder.committed.0, Relaxed);
-                }
-                unavailable(error)
-            })?;
-        let mut events = Vec::new();
-        decoder.decode(&event, &stream, &mut events).map_err(|error| {
-            decoder.progress.refused.store(decoder.committed.0, Relaxed);
-            ErrorKind::Internal.because(format!("the binary log is unreadable: {error}"))
-        })?;
-        Result::<_>::Ok(Some((stream::iter(events).map(Ok), (stream, decoder))))
-    });
-    batches.try_flatten().boxed()
-}
+const WRITES: Loss = Loss::Missed("a session logs statements in place of rows");
+const REDEFINES: Loss = Loss::Reshaped("a statement in the log may have redefined it");
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     Between,
+    /// Before the header of a file.
+    Rotating,
     /// In a group that ends with its first statement, unless that begins a transaction.
     Statement,
     Transaction,
-    /// In a transaction that is only prepared, and may yet be rolled back.
-    Prepared,
 }
 
-struct Decoder {
-    databases: Databases,
+pub(super) struct Decoder {
     current: CurrentCatalog,
-    /// The catalog that the readers were made for.
-    catalog: Arc<Catalog>,
-    readers: HashMap<String, Vec<ColumnReader>>,
-    progress: Arc<Progress>,
-    at: Position,
-    committed: Position,
+    conventions: Conventions,
+    readers: Readers,
+    /// Where the last event ended.
+    pub(super) at: Waypoint,
     state: State,
+    transaction: Transaction,
+    prepared: Prepared,
 }
 
 impl Decoder {
-    fn decode(
+    pub(super) fn new(start: Waypoint, current: CurrentCatalog, conventions: Conventions) -> Self {
+        Self {
+            readers: Readers::new(current.load_full(), conventions.folds_case),
+            current,
+            conventions,
+            at: start,
+            state: State::Between,
+            transaction: Transaction::default(),
+            prepared: Prepared::default(),
+        }
+    }
+
+    pub(super) fn decode(
         &mut self,
         event: &Event,
         stream: &BinlogStream,
         out: &mut Vec<FeedEvent>,
-    ) -> std::io::Result<()> {
-        let (kind, catalog) = (event.header().event_type_raw(), self.current.load_full());
-        if !Arc::ptr_eq(&catalog, &self.catalog) {
-            (self.catalog, self.readers) = (catalog, HashMap::new());
+    ) -> io::Result<()> {
+        let catalog = self.current.load();
+        if !Arc::ptr_eq(&catalog, &self.readers.catalog) {
+            self.readers = Readers::new(Arc::clone(&catalog), self.conventions.folds_case);
         }
-        if !HEARTBEATS.contains(&kind) {
-            self.at =
-                self.at.max(Position(self.at.0 >> 32 << 32 | u64::from(event.header().log_pos())));
+
+        let kind = Kind::of(event);
+        if !matches!(kind, Kind::Heartbeat | Kind::Rotate) {
+            let end = in_file_of(self.at.position, event.header().log_pos());
+            self.at.position = self.at.position.max(end);
         }
-        match kind {
-            MARIADB_GTID => {
-                self.state = match event.data().get(12).copied().unwrap_or(0) {
-                    flags if flags & 64 != 0 => State::Prepared,
-                    flags if flags & 1 != 0 => State::Statement,
-                    _ => State::Transaction,
-                };
-            }
-            XA_PREPARE => self.state = State::Between,
-            kind if STARTS.contains(&kind) => self.state = State::Statement,
-            kind if MARIADB_COMPRESSED.contains(&kind) => self.distrust(|_| true, out),
-            kind if kind == PAYLOAD || HEARTBEATS.contains(&kind) || kind > 150 => {}
-            _ => match event.read_data()? {
-                // The first event names the file that is read already, with a checksum stuck to it.
-                Some(EventData::RotateEvent(rotate)) => {
-                    self.at = self.at.max(position(&rotate.name(), rotate.position()))
-                }
-                Some(EventData::XidEvent(_)) => self.state = State::Between,
-                Some(EventData::QueryEvent(query)) => {
-                    self.statement(&query.schema(), &query.query(), out)
-                }
-                Some(EventData::ExecuteLoadQueryEvent(_) | EventData::IncidentEvent(_)) => {
-                    self.distrust(|_| true, out)
-                }
-                Some(EventData::RowsEvent(rows)) if self.state != State::Prepared => {
-                    self.rows(&rows, stream, out)
-                }
-                _ => {}
-            },
-        }
+        self.take(kind, event, stream, out)?;
+
         if self.state == State::Between {
-            self.committed = self.at;
-            out.push(FeedEvent::Commit(self.at.into()));
+            std::mem::take(&mut self.transaction).commit(out);
+            out.push(FeedEvent::Commit(self.at));
         }
         Ok(())
     }
 
-    fn distrust(&self, affected: impl Fn(&Table) -> bool, out: &mut Vec<FeedEvent>) {
-        out.extend(self.catalog.tables().iter().filter(|table| affected(table)).map(|table| {
-            FeedEvent::Reshaped {
-                table: table.name.clone(),
-                reason: "the log does not list its rows",
+    fn take(
+        &mut self,
+        kind: Kind,
+        event: &Event,
+        stream: &BinlogStream,
+        out: &mut Vec<FeedEvent>,
+    ) -> io::Result<()> {
+        match kind {
+            Kind::Harmless | Kind::Heartbeat => {}
+            Kind::Rotate => self.rotate(event, out)?,
+            Kind::FileHeader => {
+                self.at.landmark = landmark(event);
+                self.state = State::Between;
             }
-        }));
+
+            Kind::MySqlGroup => self.begin_group(State::Statement, out),
+            Kind::MariaDbGroup => {
+                let flags =
+                    *event.data().get(12).ok_or_else(|| malformed("the start of a group"))?;
+                let is_one_statement = flags & IS_ONE_STATEMENT != 0;
+                self.begin_group(
+                    if is_one_statement { State::Statement } else { State::Transaction },
+                    out,
+                );
+                self.transaction.is_xa = flags & IS_PREPARED != 0;
+            }
+            Kind::Commit => self.state = State::Between,
+            Kind::XaPrepare => {
+                let is_one_phase =
+                    *event.data().first().ok_or_else(|| malformed("XA PREPARE"))? != 0;
+                if !is_one_phase {
+                    self.prepared.insert(std::mem::take(&mut self.transaction), out);
+                }
+                self.state = State::Between;
+            }
+
+            Kind::Query => self.query(event, out)?,
+            Kind::Rows => match event.read_data()? {
+                Some(EventData::RowsEvent(rows)) => self.rows(&rows, stream, out),
+                _ => return Err(malformed("an event with rows")),
+            },
+
+            Kind::LoadData => self.lose_all_by_statement(WRITES),
+            Kind::Incident => {
+                self.lose_all_by_statement(Loss::Missed("the log says that it has lost events"))
+            }
+            Kind::CompressedRows => self.lose(|_| true, Loss::Missed("log_bin_compress was on")),
+            Kind::CompressedQuery => {
+                self.lose_all_by_statement(Loss::Reshaped("log_bin_compress was on"))
+            }
+            Kind::Unknown => {
+                tracing::debug!(kind = event.header().event_type_raw(), "an unknown binlog event");
+                self.lose_all_by_statement(Loss::Reshaped(
+                    "the log has an event of an unknown kind",
+                ));
+            }
+        }
+        Ok(())
     }
 
-    fn statement(&mut self, database: &str, text: &str, out: &mut Vec<FeedEvent>) {
-        let lower = text.to_lowercase();
-        let in_word = |letter: char| letter.is_alphanumeric() || matches!(letter, '_' | '$');
-        let names = |name: &String| {
-            let name = name.to_lowercase().replace('`', "``");
-            lower.match_indices(&name).any(|(at, _)| {
-                !lower[..at].ends_with(in_word) && !lower[at + name.len()..].starts_with(in_word)
-            })
-        };
-        let named = |table: &Table| matches!(table.origin.as_slice(), [schema, name] if (schema == database || names(schema)) && names(name));
-        let words: Vec<_> = lower
-            .split(|letter| !in_word(letter))
-            .filter(|word| !word.is_empty())
-            .take(4)
-            .collect();
-        match words.as_slice() {
-            ["begin"] => return self.state = State::Transaction,
-            ["xa", "start", ..] => return self.state = State::Prepared,
-            ["commit"] | ["rollback"] => return self.state = State::Between,
-            ["xa", "commit", ..] | ["rollback", "to", ..] => self.distrust(|_| true, out),
-            ["xa" | "savepoint" | "grant" | "revoke" | "analyze" | "optimize" | "flush", ..] => {}
-            ["drop", "database" | "schema", ..] => {
-                self.distrust(|table| table.origin.first().is_some_and(names), out)
-            }
-            ["truncate", name] | ["truncate", "table", name]
-                if self.catalog.get(&self.databases.public_name(database, name)).is_some()
-                    && text.contains(name) =>
-            {
-                let table = self.catalog.get(&self.databases.public_name(database, name));
-                out.extend(table.map(|table| FeedEvent::Change(Change::Truncate(table.clone()))));
-            }
-            _ => self.distrust(named, out),
+    /// A file ends with the name of the next, unless the server stopped. The sender adds it anyway.
+    fn rotate(&mut self, event: &Event, out: &mut Vec<FeedEvent>) -> io::Result<()> {
+        let is_in_file = event.header().flags_raw() & IS_NOT_IN_FILE == 0;
+        if self.state == State::Rotating && !is_in_file {
+            return Ok(());
         }
+
+        let Some(EventData::RotateEvent(rotate)) = event.read_data()? else {
+            return Err(malformed("a rotation"));
+        };
+        let next = position(&rotate.name(), rotate.position());
+        self.at.position =
+            next.filter(|next| *next > self.at.position).ok_or_else(|| malformed("a rotation"))?;
+        self.begin_group(State::Rotating, out);
+
+        if !is_in_file {
+            // It may have run without its log meanwhile. In a crash, either can lose what the other has.
+            self.lose(|_| true, Loss::Missed("the master has restarted"));
+        }
+        Ok(())
+    }
+
+    fn begin_group(&mut self, state: State, out: &mut Vec<FeedEvent>) {
+        if self.state != State::Between {
+            self.lose(|_| true, Loss::Missed("a transaction in the log has no end"));
+            std::mem::take(&mut self.transaction).roll_back(out);
+        }
+        self.state = state;
+    }
+
+    fn end_statement(&mut self) {
         if self.state == State::Statement {
             self.state = State::Between;
         }
     }
 
-    fn rows(&mut self, rows: &RowsEventData<'_>, stream: &BinlogStream, out: &mut Vec<FeedEvent>) {
-        let Some(map) = stream.get_tme(rows.table_id()) else {
-            return self.distrust(|_| true, out);
-        };
-        let Some(table) =
-            self.catalog.get(&self.databases.public_name(&map.database_name(), &map.table_name()))
-        else {
-            return;
-        };
-        if super::value::obstacle(table).is_some() {
-            return;
+    fn lose(&mut self, is_affected: impl Fn(&Table) -> bool, loss: Loss) {
+        for table in self.readers.catalog.tables().iter().filter(|table| is_affected(table)) {
+            self.transaction.lose(&table.name, loss);
         }
-        self.progress.delivered.store(self.at.0, Relaxed);
-        let readers = self
-            .readers
-            .entry(table.name.clone())
-            .or_insert_with(|| table.columns.iter().map(ColumnReader::new).collect());
-        // A row holds only the columns of its image, so each one's place is the count of those before.
-        let [before, after] =
-            [rows.columns_before_image(), rows.columns_after_image()].map(|image| {
-                let place = |at: usize| {
-                    image.and_then(|image| (*image.get(at)?).then(|| image[..at].count_ones()))
-                };
-                table
-                    .columns
-                    .iter()
-                    .map(|column| place((column.id as usize).checked_sub(1)?))
-                    .collect::<Vec<_>>()
-            });
-        let cell = |row: &BinlogRow, places: &[Option<usize>], at: usize| match places[at]
-            .and_then(|place| row.as_ref(place))
-        {
-            Some(logged) => readers[at].read(logged),
-            None => Some(Cell::Absent),
-        };
-        let fits = table.columns.iter().all(|column| u64::from(column.id) <= map.columns_count());
-        let decoded = rows.rows(map).try_for_each(|pair| {
-            let (old, new) = pair.ok().filter(|_| fits)?;
-            let from = match old {
-                Some(old) => Some(
-                    table
-                        .key
-                        .iter()
-                        .map(|at| cell(&old, &before, *at)?.value())
-                        .collect::<Option<Key>>()?,
-                ),
-                None => None,
-            };
-            let new = match new {
-                Some(new) => Some(
-                    (0..after.len())
-                        .map(|at| cell(&new, &after, at))
-                        .collect::<Option<Vec<_>>>()?,
-                ),
-                None => None,
-            };
-            let must_read = new.iter().flatten().any(|cell| matches!(cell, Cell::Opaque));
-            crate::log::row_change(
-                table,
-                from,
-                new.map(|cells| cells.into_iter().map(Cell::value).collect()),
-                must_read,
-                out,
-            )
-        });
-        out.extend(decoded.is_none().then(|| FeedEvent::Reshaped {
-            table: table.name.clone(),
-            reason: "the log does not list its rows",
-        }));
     }
+
+    fn lose_all_by_statement(&mut self, loss: Loss) {
+        self.lose(|_| true, loss);
+        self.end_statement();
+    }
+
+    fn rows(&mut self, rows: &RowsEventData<'_>, stream: &BinlogStream, out: &mut Vec<FeedEvent>) {
+        self.state = State::Transaction;
+        let Some(map) = stream.get_tme(rows.table_id()) else {
+            return self
+                .lose(|_| true, Loss::Missed("the log has rows of a table that it does not name"));
+        };
+        let Some(reader) = self.readers.get(&map.database_name(), &map.table_name()) else {
+            return;
+        };
+
+        match reader.read(rows, map) {
+            Ok(events) => self.transaction.add(&reader.table, events, out),
+            Err(loss) => self.transaction.lose(&reader.table.name, loss),
+        }
+    }
+
+    fn query(&mut self, event: &Event, out: &mut Vec<FeedEvent>) -> io::Result<()> {
+        let query: QueryEvent<'_> = event.read_event()?;
+        let database = query.schema();
+        let tokens = Lexer::new(query.query_raw(), self.conventions.syntax(&query));
+
+        match Statement::parse(tokens) {
+            Statement::Begin => self.state = State::Transaction,
+            Statement::Commit => self.state = State::Between,
+            Statement::Rollback => {
+                std::mem::take(&mut self.transaction).roll_back(out);
+                self.state = State::Between;
+            }
+            Statement::Savepoint(name) => self.transaction.set_savepoint(name, out),
+            Statement::RollbackTo(name) => self.transaction.roll_back_to(name),
+
+            Statement::XaStart => {
+                self.transaction.is_xa = true;
+                self.state = State::Transaction;
+            }
+            Statement::XaEnd(xid) => self.transaction.xid = Some(xid),
+            Statement::XaCommit(xid) => match self.prepared.take(&xid) {
+                Some(transaction) => transaction.commit(out),
+                None => self.lose(
+                    |_| true,
+                    Loss::Missed("an XA transaction whose rows are not known has committed"),
+                ),
+            },
+            Statement::XaRollback(xid) => drop(self.prepared.take(&xid)),
+
+            Statement::Harmless => {}
+            Statement::Writes => self.lose(|_| true, WRITES),
+            Statement::Redefines(names) => {
+                self.lose(|table| names.may_mean(table, &database), REDEFINES)
+            }
+            Statement::DropsDatabase(names) => {
+                self.lose(
+                    |table| table.origin.first().is_none_or(|schema| names.include(schema)),
+                    REDEFINES,
+                );
+            }
+            Statement::Truncate { database: named, table } => {
+                // A temporary table may have had the name.
+                let is_certain = query.error_code() == 0
+                    && event.header().flags_raw() & USES_TEMPORARY_TABLE == 0;
+                self.truncate(named.as_deref().unwrap_or(&database), &table, is_certain, out);
+            }
+        }
+        self.end_statement();
+        Ok(())
+    }
+
+    fn truncate(
+        &mut self,
+        database: &str,
+        table: &str,
+        is_certain: bool,
+        out: &mut Vec<FeedEvent>,
+    ) {
+        let Some(table) = self.readers.get(database, table).map(|reader| &reader.table) else {
+            return;
+        };
+        if is_certain {
+            self.transaction.add(
+                table,
+                vec![FeedEvent::Change(Change::Truncate(table.clone()))],
+                out,
+            );
+        } else {
+            self.transaction.lose(&table.name, Loss::Missed("it may have been truncated"));
+        }
+    }
+}
+
+fn malformed(what: &str) -> io::Error {
+    io::Error::other(format!("{what} is malformed"))
 }

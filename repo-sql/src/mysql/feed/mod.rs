@@ -1,10 +1,22 @@
 //! Following MySQL and MariaDB through the row binlog.
+//!
+//! `binlog` opens the log, and `decode` takes each event of it. Rows go by way of `rows` and `value`,
+//! statements by way of `lexer` and `statement`, and both wait in `transaction` for its end.
 
+mod activity;
 mod binlog;
 mod client;
+mod conventions;
 mod decode;
+mod event;
+mod lexer;
 mod position;
 mod prerequisites;
+mod rows;
+mod session;
+mod statement;
+mod transaction;
 mod value;
+mod visibility;
 
 pub(super) use binlog::Binlog;

@@ -1,8 +1,10 @@
 //! Logged values, made the same as those that a query returns.
 
 use mysql_async::Value as Logged;
+use mysql_async::binlog::events::TableMapEvent;
 use mysql_async::binlog::value::BinlogValue;
-use nearcopy_core::{Column, DateTime, Table, Type, Value};
+use mysql_async::consts::ColumnType;
+use nearcopy_core::{Column, DateTime, Type, Value};
 
 use crate::dialect::push_hex;
 use crate::mysql::connection::parse;
@@ -10,10 +12,8 @@ use crate::mysql::native::{labels, native, width};
 
 pub(super) enum Cell {
     Known(Value),
-    /// The log left it out, as unchanged.
-    Absent,
-    /// Only the server can say how it prints.
-    Opaque,
+    /// The log left it out, or only the server can say how it prints.
+    Unknown,
 }
 
 impl Cell {
@@ -22,39 +22,61 @@ impl Cell {
     }
 }
 
-/// Why the table's logged rows cannot be used at all, if they cannot.
-pub(super) fn obstacle(table: &Table) -> Option<String> {
-    // The binlog crate misreads these, and with them the rest of the row.
-    let unparsed = |column: &&Column| {
-        column.declared.contains("COMPRESSED")
-            || (native(column).0 == "time" && matches!(column.scale, Some(1 | 2)))
-    };
-    let column = table
-        .columns
-        .iter()
-        .find(unparsed)
-        .or_else(|| table.key_columns().find(|column| column.unlogged))?;
-    Some(format!("column {} is logged in a form that cannot be read", column.name))
-}
-
 pub(super) struct ColumnReader {
     column: Column,
+    /// Its place among all the table's columns on the master.
+    pub(super) place: usize,
     labels: Option<(Vec<String>, bool)>,
 }
 
 impl ColumnReader {
     pub(super) fn new(column: &Column) -> Self {
-        Self { column: column.clone(), labels: labels(column) }
+        let place = (column.id as usize).wrapping_sub(1);
+        Self { column: column.clone(), place, labels: labels(column) }
+    }
+
+    /// Whether the log has a column of this one's type in its place.
+    pub(super) fn fits(&self, map: &TableMapEvent<'_>) -> bool {
+        use ColumnType::*;
+        let Ok(Some(logged)) = map.get_column_type(self.place) else { return false };
+        match native(&self.column).0 {
+            "tinyint" => logged == MYSQL_TYPE_TINY,
+            "smallint" => logged == MYSQL_TYPE_SHORT,
+            "mediumint" => logged == MYSQL_TYPE_INT24,
+            "int" => logged == MYSQL_TYPE_LONG,
+            "bigint" => logged == MYSQL_TYPE_LONGLONG,
+            "float" => logged == MYSQL_TYPE_FLOAT,
+            "double" => logged == MYSQL_TYPE_DOUBLE,
+            "decimal" => logged == MYSQL_TYPE_NEWDECIMAL,
+            "bit" => logged == MYSQL_TYPE_BIT,
+            "year" => logged == MYSQL_TYPE_YEAR,
+            "date" => logged == MYSQL_TYPE_NEWDATE,
+            "datetime" => matches!(logged, MYSQL_TYPE_DATETIME2 | MYSQL_TYPE_DATETIME),
+            "timestamp" => matches!(logged, MYSQL_TYPE_TIMESTAMP2 | MYSQL_TYPE_TIMESTAMP),
+            "time" => logged == MYSQL_TYPE_TIME2,
+            "enum" => logged == MYSQL_TYPE_ENUM,
+            "set" => logged == MYSQL_TYPE_SET,
+            "char" | "binary" | "uuid" => logged == MYSQL_TYPE_STRING,
+            "varchar" | "varbinary" => logged == MYSQL_TYPE_VARCHAR,
+            name if name.ends_with("text") || name.ends_with("blob") => logged == MYSQL_TYPE_BLOB,
+            _ => {
+                self.column.unlogged
+                    || matches!(
+                        logged,
+                        MYSQL_TYPE_GEOMETRY | MYSQL_TYPE_VECTOR | MYSQL_TYPE_VARCHAR
+                    )
+            }
+        }
     }
 
     /// `None` if the value is not of the column's type.
     pub(super) fn read(&self, logged: &BinlogValue<'_>) -> Option<Cell> {
         match logged {
+            _ if self.column.unlogged && self.column.generated => Some(Cell::Unknown),
             BinlogValue::Value(Logged::NULL) => Some(Cell::Known(Value::Null)),
-            BinlogValue::Value(logged) if !self.column.unlogged => {
-                self.convert(logged).map(Cell::Known)
-            }
-            _ => Some(Cell::Opaque),
+            _ if self.column.unlogged => Some(Cell::Unknown),
+            BinlogValue::Value(logged) => self.convert(logged).map(Cell::Known),
+            BinlogValue::Jsonb(_) | BinlogValue::JsonDiff(_) => None,
         }
     }
 
@@ -72,6 +94,7 @@ impl ColumnReader {
                 });
                 members.map(|(_, label)| label.as_str()).collect::<Vec<_>>().join(",").into()
             }
+            (Logged::Int(seconds), "timestamp") => timestamp(seconds * 1_000_000)?,
             // Without metadata the log does not say which integers are unsigned.
             (Logged::Int(int), _) if column.range?.0 == 0 => {
                 (int.cast_unsigned() & column.range?.1).into()
@@ -91,11 +114,7 @@ impl ColumnReader {
                 let (seconds, fraction) = text.split_once('.').unwrap_or((text, "0"));
                 let micros = i64::from(seconds.parse::<i32>().ok()?.cast_unsigned()) * 1_000_000
                     + fraction.parse::<i64>().ok()?;
-                Value::TimestampTz(if micros == 0 {
-                    DateTime::new(0, 0, 0, 0)?
-                } else {
-                    DateTime::from_unix_micros(micros)?
-                })
+                timestamp(micros)?
             }
             (Logged::Date(year, month, day, hour, minute, second, micros), "date" | "datetime") => {
                 let seconds =
@@ -136,6 +155,12 @@ impl ColumnReader {
             _ => return None,
         })
     }
+}
+
+fn timestamp(micros: i64) -> Option<Value> {
+    let at =
+        if micros == 0 { DateTime::new(0, 0, 0, 0) } else { DateTime::from_unix_micros(micros) };
+    at.map(Value::TimestampTz)
 }
 
 fn padded(bytes: &[u8], length: usize) -> Vec<u8> {
