@@ -136,6 +136,15 @@ impl PendingCommits {
         }
     }
 
+    /// Has commits stop waiting for positions, which may be those of another history.
+    pub(crate) fn forget_positions(&mut self) {
+        for pending in self.by_id.values_mut() {
+            if let Stage::AwaitingFeed(_) = pending.stage {
+                pending.stage = Stage::Committed;
+            }
+        }
+    }
+
     /// Records that a trace of a commit gave up on `tables`, and adds those that earlier ones did.
     /// A later trace may find less there, since the copy has lost the rows that lead on.
     pub(crate) fn merge_untraced(&mut self, id: CommitId, tables: &mut BTreeSet<String>) {

@@ -96,8 +96,13 @@ impl Router<'_> {
                 Waited::Down => {}
             }
         }
+        let unheard = match &returned {
+            Some(returned) if feed_has_passed => self.unheard_of(returned),
+            _ => BTreeSet::new(),
+        };
         let is_done = |table: &str| {
-            tables.is_master_only(table) || (feed_has_passed && self.feed_tells_all(table))
+            tables.is_master_only(table)
+                || (feed_has_passed && self.feed_tells_all(table) && !unheard.contains(table))
         };
         if affected.iter().all(|table| is_done(table)) {
             return Ok(Route::BroughtByFeed);
@@ -161,6 +166,18 @@ impl Router<'_> {
         let logs_cascades = self.parts.link.feed.as_ref().is_some_and(|feed| feed.logs_cascades());
         self.parts.tables.is(table, Record::is_level_with_feed)
             && (logs_cascades || !self.commit.cascades_to.contains(table))
+    }
+
+    /// The tables with a changed row that nothing has brought since the commit was sent. The log
+    /// may have stopped holding them a moment ago, and no review has seen that yet.
+    fn unheard_of(&self, returned: &Returned) -> BTreeSet<String> {
+        let changed = returned.touched.rows.iter().filter(|written| written.old != written.new);
+        let rows = changed.filter_map(|written| written.new.as_ref().or(written.old.as_ref()));
+        let mut rows = Vec::from_iter(rows.map(RowId::of));
+
+        let stamps = &self.parts.order.lock().stamps;
+        rows.retain(|row| stamps.allows(returned.ticket.number, row));
+        rows.into_iter().map(|row| row.table).collect()
     }
 
     /// The tables in which the commit's rows cannot be found by key.

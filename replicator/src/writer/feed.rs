@@ -74,6 +74,9 @@ impl Writer {
             // Observations under way have not waited for this session.
             let mut ledger = this.order.lock();
             ledger.stamps.void_all();
+            if has_gap {
+                ledger.pending.forget_positions();
+            }
             this.progress.opened(start);
             Ok(())
         })

@@ -15,7 +15,8 @@ use std::time::SystemTime;
 
 use futures::{FutureExt, StreamExt};
 use nearcopy::capability::{
-    Cause, ChangeKind, ChangeStreamCapability, CheckCapability, ResyncCapability, Severity,
+    Cause, ChangeKind, ChangeStreamCapability, CheckCapability, HealthCapability, ResyncCapability,
+    Severity,
 };
 use nearcopy::{Follow, Query, Reader, RepositoryExt, Row, Sql, SqlOptions};
 
@@ -84,7 +85,7 @@ impl Watched {
     async fn judge(&self, table: &str, since: SystemTime) -> bool {
         let claims = || self.stack.table_status(table).current_as_of > Some(since);
         let is_decided = async || claims() || self.is_left_out(table, "");
-        assert!(comes_true(is_decided).await, "{:?}", self.stack.table_status(table));
+        assert!(comes_true(is_decided).await, "{table} is not current: {}", self.describe());
         if !claims() {
             return false;
         }
@@ -108,6 +109,12 @@ impl Watched {
             }
             rescans
         }
+    }
+
+    fn describe(&self) -> String {
+        let status = self.stack.require::<dyn HealthCapability>().unwrap().status();
+        let resyncs = self.stack.require::<dyn ResyncCapability>().unwrap().jobs();
+        format!("{status:?}\nthe last resync: {:?}", resyncs.last().map(|job| job.report()))
     }
 
     fn is_left_out(&self, table: &str, words: &str) -> bool {

@@ -11,7 +11,8 @@ on_masters!([postgres, postgres18]:
     a_table_that_is_out_for_a_moment_is_copied_again, a_partition_that_is_out_for_a_moment_is_too,
     a_table_that_leaves_a_published_schema_is_too, a_break_while_stopped_is_noticed,
     a_writer_from_the_break_is_waited_for, a_publication_that_is_made_again_is_followed,
-    a_row_filter_or_column_list_leaves_the_table_out, an_identity_that_only_includes_the_key_leaves_it_out, routine_upkeep_copies_nothing_again);
+    a_row_filter_or_column_list_leaves_the_table_out, an_identity_that_only_includes_the_key_leaves_it_out, routine_upkeep_copies_nothing_again,
+    a_write_that_the_feed_passes_over_is_read_back);
 
 const TABLE: &str = "
     CREATE TABLE t (id integer PRIMARY KEY, a integer, b integer, code integer NOT NULL);
@@ -162,4 +163,11 @@ async fn routine_upkeep_copies_nothing_again(kind: Kind) {
     watched.survives(&format!("{upkeep}; {BUMP}"), &["t"]).await;
     watched.stack.write(&Write::delete("t", 1)).await.unwrap();
     assert_eq!(rescans.await, 0);
+}
+
+async fn a_write_that_the_feed_passes_over_is_read_back(kind: Kind) {
+    let Watched { stack, master } = published(kind).await;
+    master.sql("ALTER PUBLICATION nearcopy SET (publish = 'insert')");
+    let (_, commit) = stack.write_all(&[Write::delete("t", 1)]).await.unwrap();
+    assert!(commit.visible && stack.row("t", 1).await.is_null());
 }
