@@ -29,6 +29,11 @@ fn daemon(kind: Kind) -> Command {
     command
 }
 
+/// A server that starts removes the temporary tables that it finds there, whoever they belong to.
+fn tmpdir(directory: &Path) -> String {
+    format!("--tmpdir={}", directory.display())
+}
+
 /// Making a data directory takes seconds, and copying one does not.
 pub(super) fn initialize(kind: Kind, data: &Path) {
     static TEMPLATES: [OnceLock<Scratch>; Kind::COUNT] = [const { OnceLock::new() }; _];
@@ -45,7 +50,7 @@ fn template(kind: Kind) -> Scratch {
         let settings = "--no-defaults --auth-root-authentication-method=normal --skip-test-db \
                         --skip-name-resolve --innodb-log-file-size=16M";
         let mut install = unprivileged(program(kind, "mariadb-install-db"));
-        output(install.args(settings.split(' ')).arg(datadir));
+        output(install.args(settings.split(' ')).args([datadir, tmpdir(&scratch.path)]));
         return scratch;
     }
 
@@ -57,7 +62,12 @@ fn template(kind: Kind) -> Scratch {
     std::fs::write(&script, statements).unwrap();
     hand_over(&script);
     let init_file = format!("--init-file={}", script.display());
-    output(daemon(kind).args(["--initialize-insecure", &datadir, &init_file]));
+    output(daemon(kind).args([
+        "--initialize-insecure",
+        &datadir,
+        &init_file,
+        &tmpdir(&scratch.path),
+    ]));
 
     // Without this file, each copy makes up a `server_uuid` of its own.
     std::fs::remove_file(data.join("auto.cnf")).unwrap();
@@ -65,12 +75,14 @@ fn template(kind: Kind) -> Scratch {
 }
 
 pub(super) fn server(kind: Kind, directory: &Path, port: u16) -> Command {
+    let mut command = daemon(kind);
+    command.arg(tmpdir(directory));
+
     let directory = directory.display();
     let settings = format!(
         "--datadir={directory}/data --port={port} --bind-address=127.0.0.1 --socket={directory}/socket \
          --log-bin=binlog --server-id=1 --innodb-flush-log-at-trx-commit=2"
     );
-    let mut command = daemon(kind);
     command.args(settings.split(' '));
 
     if kind == Kind::MariaDb {
