@@ -32,6 +32,16 @@ groups:
         for: 2m
         labels: { severity: warning }
         annotations: { summary: "The change feed of {{ $labels.instance }} is down or behind" }
+      - alert: NearcopyAuditFoundWrongRows
+        expr: increase(nearcopy_audit_wrong_rows_total[1h]) > 0
+        labels: { severity: critical }
+        annotations: { summary: "The feed of {{ $labels.instance }} has missed changes; its log has the table and the keys" }
+      # A table that can never be followed is left out by the second half.
+      - alert: NearcopyTableNoLongerFollowed
+        expr: nearcopy_table_followed == 0 and max_over_time(nearcopy_table_followed[1d]) == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} no longer follows {{ $labels.table }}; its status has the reason" }
       - alert: NearcopyUnresolvedCommits
         expr: nearcopy_unresolved_commit_age_seconds > 60 or nearcopy_unresolved_commits > 1000
         labels: { severity: warning }

@@ -39,6 +39,8 @@ pub async fn start(config: &Config) -> Result<Arc<dyn Repository>> {
     (options.resync_speed, options.resync_rows_per_second) =
         (config.resync_speed, config.resync_rows_per_second);
     (options.watch, options.feed_wait) = (config.watch, config.feed_wait);
+    options.audit = config.audit;
+    options.audit_rows_per_second = config.audit_rows_per_second;
     Ok(Arc::new(Replicated::open(master, replica, options).await?))
 }
 

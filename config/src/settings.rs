@@ -88,6 +88,10 @@ config! {
     publication: Option<String> = None,
     /// How long a write or read waits for the change feed.
     feed_wait: Duration = Duration::from_secs(3),
+    /// Whether to keep comparing followed tables with the master.
+    audit: bool = true,
+    /// The most rows that this reads in a second.
+    audit_rows_per_second: NonZeroU32 = NonZeroU32::MIN.saturating_add(499),
     /// The time between scheduled resyncs.
     resync_every: Option<Duration> = Some(Duration::from_secs(300)),
     /// Their share of full speed.

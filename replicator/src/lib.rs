@@ -10,11 +10,12 @@
 //! | `writer` | every change to the copy |
 //! | `link` | every call to the master, and whether that is up |
 //! | `refresher` | reading rows from the master and applying them under the ticket rule |
-//! | `write`, `fresh`, `fill`, `resync`, `follow` | one flow each; none knows another |
+//! | `write`, `fresh`, `fill`, `resync`, `follow`, `audit` | one flow each; none knows another |
 //! | `replicated` | nothing: it hands each call to a flow |
 //!
 //! `docs/architecture.md` follows one write through them.
 
+mod audit;
 mod backoff;
 mod capabilities;
 mod directory;

@@ -10,7 +10,7 @@ use crate::parts::Parts;
 use crate::resync::Resyncs;
 use crate::tables::{Check, Record};
 use crate::writer::Declaration;
-use crate::{fill, follow, link, resync, write};
+use crate::{audit, fill, follow, link, resync, write};
 
 /// How long a stop waits for the writes that are under way.
 const DRAIN: Duration = Duration::from_secs(10);
@@ -31,6 +31,9 @@ pub(crate) async fn start(parts: &Arc<Parts>, resyncs: &Arc<Resyncs>) -> Result<
     if let Some(feed) = parts.link.feed.clone() {
         tasks.spawn(follow::follow(parts.clone(), feed));
         tasks.spawn(follow::follow_cascades(parts.clone()));
+        if options.audit {
+            tasks.spawn(audit::run_audit(parts.clone()));
+        }
     }
     Ok(())
 }

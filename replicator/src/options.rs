@@ -24,6 +24,12 @@ pub struct ReplicatorOptions {
     pub probe_timeout: Duration,
     /// How long a write or read waits for the change feed.
     pub feed_wait: Duration,
+    /// Whether to keep comparing the tables that are followed with the master.
+    pub audit: bool,
+    /// The most rows that this reads in a second. Above 500, its share of the master's time rises too.
+    pub audit_rows_per_second: NonZeroU32,
+    #[doc(hidden)]
+    pub audit_every: Duration,
     #[doc(hidden)]
     pub limits: Limits,
     #[cfg(feature = "sabotage")]
@@ -42,6 +48,9 @@ impl Default for ReplicatorOptions {
             probe_every: Duration::from_secs(1),
             probe_timeout: Duration::from_secs(3),
             feed_wait: Duration::from_secs(3),
+            audit: true,
+            audit_rows_per_second: NonZeroU32::MIN.saturating_add(499),
+            audit_every: Duration::from_secs(1),
             limits: Limits::default(),
             #[cfg(feature = "sabotage")]
             ignore_tickets: false,

@@ -11,7 +11,7 @@ use crate::link::Link;
 use crate::order::Order;
 use crate::progress::FeedProgress;
 use crate::refresher::Refresher;
-use crate::tables::Tables;
+use crate::tables::{AuditCounts, Tables};
 use crate::tasks::Tasks;
 use crate::writer::Writer;
 
@@ -23,6 +23,7 @@ pub(crate) struct Parts {
     pub(crate) order: Order,
     pub(crate) progress: Arc<FeedProgress>,
     pub(crate) tables: Arc<Tables>,
+    pub(crate) audited: AuditCounts,
     pub(crate) writer: Arc<Writer>,
     pub(crate) link: Arc<Link>,
     pub(crate) directory: Directory,
@@ -69,6 +70,7 @@ impl Parts {
             order,
             progress,
             tables,
+            audited: AuditCounts::default(),
             writer,
             link,
             directory,

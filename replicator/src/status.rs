@@ -12,6 +12,7 @@ pub(crate) fn status(parts: &Parts) -> Status {
     let mut status = Status::default();
     status.master = parts.link.status();
     status.feed = parts.progress.status();
+    status.audit = parts.audited.status();
     status.pending_commits = pending_commits(parts);
     status.storage_error = parts.writer.failure();
 

@@ -5,6 +5,7 @@
  *   current_as_of: string | null, drift: number}} Table
  * @typedef {{master: {state: string, since: string | null, error: string | null},
  *   feed: {state: string, lag_seconds: number, error: string | null},
+ *   audit: {checked: number, wrong: number},
  *   pending_commits: {unresolved: number, error: string | null},
  *   tables: Table[], storage_error: string | null, version: string}} Status
  * @typedef {{id: number, state: string, tables: string[], compared: number, total: number,
@@ -29,6 +30,9 @@ const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id))
 const field = (id) => /** @type {HTMLInputElement} */ (element(id));
 /** @type {(value: number) => string} */
 const number = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 2 : 0 });
+/** @type {(value: number) => string} */
+const rounded = (value) =>
+  value < 1e6 ? number(value) : value.toLocaleString("en", { notation: "compact", compactDisplay: "long", maximumFractionDigits: 1 });
 /** @type {(job: Job) => number} */
 const drift = (job) => job.inserted + job.updated + job.deleted;
 
@@ -108,12 +112,15 @@ function verdict({ master, feed, pending_commits: pending, tables, storage_error
 }
 
 /** @type {(status: Status) => void} */
-function showStatus({ master, feed, tables, version }) {
+function showStatus({ master, feed, audit, tables, version }) {
   element("version").textContent = version;
   put(element("master"), master.state, `state ${TONES[master.state]}`);
   put(element("master-note"), master.error ?? `for ${since(master.since)}`, "note");
   put(element("feed"), feed.state.replace("_", " "), `state ${TONES[feed.state] ?? ""}`);
   put(element("feed-note"), feed.error ?? (feed.state === "off" ? "resyncs keep the copy current" : ""), "note");
+  element("audit-tile").hidden = feed.state === "off";
+  const figure = `${rounded(audit.wrong)} wrong in ${rounded(audit.checked)} checked`;
+  put(element("audit"), audit.checked ? figure : "nothing checked", `state ${audit.wrong ? "bad" : audit.checked ? "good" : ""}`);
   list("tables", tables, (table) => table.name, 6, (cells, table) => {
     put(cells[0], table.name);
     put(cells[1], table.state, TONES[table.state]);

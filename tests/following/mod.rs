@@ -1,5 +1,6 @@
 //! Following the logs of real servers.
 
+mod audit;
 mod bank;
 mod hard_cases;
 mod positions;
@@ -11,7 +12,7 @@ use nearcopy::capability::{FeedState, HealthCapability};
 
 use crate::harness::{Master, Sidecar, Stack, eventually, until};
 
-const FOLLOW: &str = "follow = true\nresync_every = 'never'\n";
+const FOLLOW: &str = "follow = true\nresync_every = 'never'\naudit = false\n";
 
 /// A stack in which the feed carries `table`.
 async fn following(master: &Master, table: &str) -> Stack {

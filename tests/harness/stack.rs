@@ -31,6 +31,7 @@ async fn layers(
     let mut sql = SqlOptions::new(&master.url);
     let mut options = ReplicatorOptions::default().resync_every(None);
     options.watch = false;
+    options.audit = false;
     // The machine may be slow, and no test is about time.
     options.probe_timeout = super::PATIENCE;
     options.feed_wait = super::PATIENCE;
@@ -40,7 +41,7 @@ async fn layers(
     (Sql::new(sql).unwrap(), Cached::new(local, CacheOptions::default()), options)
 }
 
-/// It resyncs only when it is told to, or must catch up.
+/// It resyncs only when it is told to, or must catch up, and has no audit.
 pub(crate) struct Stack(pub(crate) Arc<dyn Repository>);
 
 impl Stack {

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nearcopy_cache::{CacheOptions, Cached};
-use nearcopy_core::capability::ShutdownCapability;
+use nearcopy_core::capability::{HealthCapability, ShutdownCapability};
 use nearcopy_core::{Repository, RepositoryExt};
 use nearcopy_replicator::{Replicated, ReplicatorOptions};
 use parking_lot::Mutex;
 
+use crate::checker::Breach;
 use crate::clients::Clients;
 use crate::disk::Disk;
 use crate::executor::{self, Owner, pick, sleep_millis, spawn_for};
@@ -28,6 +29,9 @@ fn options(scenario: &Scenario) -> ReplicatorOptions {
     let mut options = ReplicatorOptions::default().resync_every(resync_every);
     options.probe_timeout = Duration::from_millis(600);
     options.feed_wait = FEED_WAIT;
+    options.audit = scenario.has(Feature::Audit);
+    options.audit_every = Duration::from_millis(200);
+    options.audit_rows_per_second = 1_000_000.try_into().unwrap();
     options.ignore_tickets = scenario.sabotage == Some(Sabotage::NoTickets);
 
     // A row weighs about 400 bytes.
@@ -58,6 +62,11 @@ impl Process {
     }
 
     pub(crate) fn kill(self) {
+        let audit = self.stack.require::<dyn HealthCapability>().unwrap().status().audit;
+        if audit.wrong > 0 {
+            self.world.checker.lock().report(Breach::FailedAudit, format_args!("{audit:?}"));
+        }
+
         executor::kill(self.owner.process);
         self.world.checker.lock().process_ended();
     }

@@ -33,3 +33,9 @@ fn a_feed_that_loses_changes_is_noticed() {
     expect_breach(Breach::FalseAge, &scenario);
     expect_breach(Breach::Diverged, &scenario);
 }
+
+#[test]
+fn the_audit_notices_such_a_feed_too() {
+    let scenario = Scenario::new(Log::WithCascades, &[Feature::Backdoor, Feature::Audit], &[]);
+    expect_breach(Breach::FailedAudit, &scenario.sabotaged(Sabotage::LossyFeed));
+}

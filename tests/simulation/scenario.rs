@@ -84,10 +84,12 @@ pub(crate) enum Feature {
     SlowStore,
     /// Traces, queues and holds overflow after a few rows.
     TightLimits,
+    /// The audit is on, and must find nothing wrong.
+    Audit,
 }
 
 /// Each feature, and how many runs in a hundred have it.
-const FEATURES: [(Feature, u32); 19] = [
+const FEATURES: [(Feature, u32); 20] = [
     (Feature::OwnWrites, 90),
     (Feature::Backdoor, 60),
     (Feature::HotRow, 15),
@@ -107,6 +109,7 @@ const FEATURES: [(Feature, u32); 19] = [
     (Feature::VagueOutcomes, 40),
     (Feature::SlowStore, 15),
     (Feature::TightLimits, 15),
+    (Feature::Audit, 40),
 ];
 
 /// A part that is broken on purpose, to show that the checker notices.

@@ -37,15 +37,27 @@ async fn ask_master(
     catalog: &Catalog,
     wanted: &[Table],
 ) -> Result<BTreeMap<String, Coverage>> {
+    let is_discredited =
+        |table: &&Table| parts.tables.is(&table.name, |record| record.audit_failures.are_chronic());
+    let (discredited, wanted): (Vec<_>, Vec<_>) = wanted.iter().partition(is_discredited);
     let is_narrowed = wanted.len() != catalog.tables().len();
-    let narrowed = is_narrowed.then(|| Catalog::new(wanted.iter().cloned(), Default::default()));
+    let narrowed =
+        is_narrowed.then(|| Catalog::new(wanted.iter().copied().cloned(), Default::default()));
 
     let epoch = |table: &Table| {
         let epoch = parts.tables.read(&table.name, |record| record.enrollment.epoch())??;
         Some((table.name.clone(), epoch))
     };
-    let enrolled = wanted.iter().filter_map(epoch).collect();
-    parts.link.guard(feed.enroll(narrowed.as_ref().unwrap_or(catalog), &enrolled)).await
+    let enrolled = wanted.into_iter().filter_map(epoch).collect();
+    let mut coverage =
+        parts.link.guard(feed.enroll(narrowed.as_ref().unwrap_or(catalog), &enrolled)).await?;
+
+    let reason =
+        "the audit keeps finding changes that the log leaves out; remove their cause, and restart";
+    coverage.extend(
+        discredited.iter().map(|table| (table.name.clone(), Coverage::LeftOut(reason.into()))),
+    );
+    Ok(coverage)
 }
 
 fn announce(parts: &Parts, table: &str, coverage: &Coverage) {

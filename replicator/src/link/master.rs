@@ -34,6 +34,8 @@ pub(crate) struct Health {
     pub(crate) since: Option<SystemTime>,
     /// The database that answered last.
     pub(super) identity: String,
+    /// How long the last probe took.
+    pub(super) round_trip: Duration,
     /// Only SQLite has one. It counts anew each time the master comes up.
     pub(crate) version: Option<DataVersion>,
 }
@@ -100,6 +102,10 @@ impl Link {
 
     pub(crate) fn identity(&self) -> String {
         self.health.borrow().identity.clone()
+    }
+
+    pub(crate) fn round_trip(&self) -> Duration {
+        self.health.borrow().round_trip
     }
 
     /// Changes with every probe.

@@ -68,6 +68,7 @@ fn mark_up(link: &Link, probe: Probe, asked: SystemTime) {
             health.since = Some(asked);
         }
         health.reach = Reach::Up;
+        health.round_trip = now().duration_since(asked).unwrap_or_default();
         health.identity = probe.identity;
         health.version = probe.data_version.map(|number| DataVersion { number, at: asked });
     });

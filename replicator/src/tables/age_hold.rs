@@ -27,6 +27,7 @@ impl AgeHold {
     pub(crate) fn hold(&mut self, table: &str, as_of: Option<SystemTime>) {
         self.held.insert(table.to_owned());
         self.tables.update(table, |record| {
+            record.holds += 1;
             let cap = record.age_holds.entry(self.id).or_insert(as_of);
             *cap = as_of.min(*cap);
         });

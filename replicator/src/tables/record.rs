@@ -8,6 +8,7 @@ use nearcopy_core::backend::Coverage;
 use nearcopy_core::capability::TableState;
 use tokio::time::Instant;
 
+use super::audits::AuditFailures;
 use super::memo::Memo;
 
 /// What readers get.
@@ -121,6 +122,13 @@ pub(crate) struct Evidence {
     distrusts: u64,
 }
 
+/// How often a table that is level with the feed has not been.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Standing {
+    distrusts: u64,
+    holds: u64,
+}
+
 /// A time past which the feed's word does not count for a table. `None` is before all times.
 type Cap = Option<SystemTime>;
 
@@ -141,6 +149,7 @@ pub(crate) struct Record {
     pub(crate) check: Check,
     /// How many rows resyncs have found wrong.
     pub(crate) drift: u64,
+    pub(crate) audit_failures: AuditFailures,
 
     /// Set while the copy may have missed changes that only a resync can find.
     distrusted: Option<Cap>,
@@ -149,6 +158,8 @@ pub(crate) struct Record {
     suspicion: Option<&'static str>,
     /// For each piece of work that will bring changes which the feed left out.
     pub(super) age_holds: BTreeMap<u64, Cap>,
+    /// How many of those there have been.
+    pub(super) holds: u64,
 }
 
 impl Record {
@@ -178,6 +189,20 @@ impl Record {
 
     pub(crate) fn is_distrusted(&self) -> bool {
         self.distrusted.is_some()
+    }
+
+    /// Whether its age rests on the feed's word.
+    pub(crate) fn is_auditable(&self) -> bool {
+        self.is_followed() && !self.is_distrusted()
+    }
+
+    pub(crate) fn standing(&self) -> Option<Standing> {
+        self.is_level_with_feed()
+            .then_some(Standing { distrusts: self.distrusts, holds: self.holds })
+    }
+
+    pub(crate) fn is_trusted_since(&self, standing: Standing) -> bool {
+        self.is_followed() && self.distrusts == standing.distrusts
     }
 
     pub(crate) fn suspicion(&self) -> Option<&'static str> {
@@ -230,6 +255,12 @@ impl Record {
     pub(super) fn suspect(&mut self, feed: Option<SystemTime>, reason: &'static str) {
         self.distrust(feed);
         self.suspicion.get_or_insert(reason);
+    }
+
+    /// Nobody knows since when its rows have been wrong, so the feed's word counts for no time at all.
+    pub(crate) fn fail_audit(&mut self) {
+        self.suspect(None, "the audit found rows that the feed has missed");
+        self.audit_failures.add();
     }
 
     pub(crate) fn gather_evidence(&self, as_of: SystemTime) -> Evidence {

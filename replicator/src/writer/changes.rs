@@ -10,7 +10,7 @@ use nearcopy_core::Written;
 use nearcopy_core::capability::{Cause, ChangeEvent, ChangeKind, EventId, Position};
 use tokio::sync::watch;
 
-use crate::order::weight_of;
+use crate::order::{RowId, weight_of};
 
 /// The weight of the events that are kept.
 const CAPACITY: usize = 16 << 20;
@@ -85,6 +85,28 @@ impl ChangeLog {
             rows.into_iter()
                 .for_each(|(written, cause)| ring.push(ChangeKind::Row(written, cause)));
         });
+    }
+
+    /// Up to `most` rows, and about `max_bytes`, from all over the changes after number `seen`.
+    /// It moves `seen` past them all.
+    pub(crate) fn sample(&self, seen: &mut u64, most: usize, max_bytes: usize) -> BTreeSet<RowId> {
+        let ring = self.ring.borrow();
+        let unseen = ring.events.len().min((ring.last - *seen) as usize);
+        *seen = ring.last;
+
+        let mut rows = BTreeSet::new();
+        let mut bytes = 0;
+        for event in ring.events.iter().rev().take(unseen).step_by(unseen.div_ceil(most).max(1)) {
+            let ChangeKind::Row(written, _) = event else { continue };
+            let Some(row) = written.new.as_ref().or(written.old.as_ref()) else { continue };
+            rows.insert(RowId::of(row));
+
+            bytes += row.weight();
+            if bytes > max_bytes {
+                break;
+            }
+        }
+        rows
     }
 
     /// Ends the streams of all subscribers.

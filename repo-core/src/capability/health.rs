@@ -58,6 +58,16 @@ pub struct FeedStatus {
     pub error: Option<String>,
 }
 
+/// What the audit of followed tables has done since the start.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct AuditStatus {
+    /// How many times it has compared a row with the master's.
+    pub checked: u64,
+    /// How many rows it has found wrong. The resync that follows may find more.
+    pub wrong: u64,
+}
+
 /// Whether a table can be read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -89,7 +99,7 @@ pub struct TableStatus {
     /// When the copy was last known to equal the master's table.
     #[serde(serialize_with = "timestamp")]
     pub current_as_of: Option<SystemTime>,
-    /// Whether the change feed keeps it current.
+    /// Whether the change feed keeps it current, and is not known to have missed a change.
     pub followed: bool,
     /// How many rows resyncs have found wrong since the start.
     pub drift: u64,
@@ -119,6 +129,8 @@ pub struct Status {
     pub master: MasterStatus,
     /// The change feed.
     pub feed: FeedStatus,
+    /// The audit of what the feed has brought.
+    pub audit: AuditStatus,
     /// The writes that are on their way to the replica.
     pub pending_commits: PendingCommitsStatus,
     /// Each table, by name.

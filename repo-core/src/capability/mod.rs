@@ -23,8 +23,8 @@ pub use changes::{Cause, ChangeEvent, ChangeKind, ChangeStreamCapability, EventI
 pub use define::{DefineCapability, Evolution, Evolved, Fields, Migration, MigrationStep};
 pub use feed::{Finding, Position, Severity};
 pub use health::{
-    FeedState, FeedStatus, HealthCapability, MasterState, MasterStatus, PendingCommitsStatus,
-    Status, TableState, TableStatus,
+    AuditStatus, FeedState, FeedStatus, HealthCapability, MasterState, MasterStatus,
+    PendingCommitsStatus, Status, TableState, TableStatus,
 };
 pub use resync::{
     Drift, ResyncCapability, ResyncJob, ResyncOptions, ResyncReport, ResyncState, Sample,

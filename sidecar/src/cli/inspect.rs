@@ -57,6 +57,9 @@ pub(super) async fn status(remote: &Remote) -> Result<()> {
         text(&feed["state"]).replace('_', " "),
         cause(&feed["error"])
     ));
+    if let Some(checked @ 1..) = status["audit"]["checked"].as_u64() {
+        print(format!("audit   {} wrong in {checked} checked", status["audit"]["wrong"]));
+    }
     let pending = &status["pending_commits"];
     if let Some(unresolved @ 1..) = pending["unresolved"].as_u64() {
         let oldest = &pending["oldest_seconds"];

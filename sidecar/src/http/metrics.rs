@@ -129,6 +129,16 @@ impl Metrics {
             one(status.feed.lag_seconds),
         );
         family(
+            "audit_checked_rows_total",
+            "Rows that the audit has compared with the master.",
+            one(status.audit.checked as f64),
+        );
+        family(
+            "audit_wrong_rows_total",
+            "Rows that the audit has found wrong.",
+            one(status.audit.wrong as f64),
+        );
+        family(
             "unresolved_commits",
             "Writes that could not be brought to the replica before their reply.",
             one(status.pending_commits.unresolved as f64),
@@ -167,6 +177,14 @@ impl Metrics {
             "table_failed",
             "Whether a table has no copy because making one failed.",
             each(&|table| Some(flag(table.state == TableState::Failed))),
+        );
+        let is_fed = status.feed.state != FeedState::Off;
+        family(
+            "table_followed",
+            "Whether the change feed keeps a table current, if following is on.",
+            each(&|table| {
+                (is_fed && table.state == TableState::Ready).then(|| flag(table.followed))
+            }),
         );
         family(
             "table_age_seconds",

@@ -85,6 +85,8 @@ fn own_options(master: &Master, plan: Plan) -> SqlOptions {
 
 fn replicator_options(plan: Plan) -> ReplicatorOptions {
     let mut options = ReplicatorOptions::default().resync_every(None);
+    // It would repair what the checker looks for.
+    options.audit = false;
     options.watch = false;
     options.probe_every = Duration::from_millis(200);
     options.probe_timeout = PATIENCE;

@@ -58,6 +58,7 @@ impl Rig {
 
         let mut options = ReplicatorOptions::default().resync_every(None);
         options.watch = false;
+        options.audit = false;
         options.probe_every = Duration::from_millis(200);
         options.probe_timeout = PATIENCE;
         options.feed_wait =

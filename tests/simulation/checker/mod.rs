@@ -46,6 +46,8 @@ pub(crate) enum Breach {
     UnsyncedAcknowledgement,
     /// 6 and 8: a row was already out of date at the time that its table claims.
     FalseAge,
+    /// 8: the audit takes a row for wrong. Either it is, or the alarm is false.
+    FailedAudit,
 }
 
 #[derive(Clone, Debug)]
