@@ -36,7 +36,8 @@ pub(super) async fn beat(
     let mut reviewed = None;
     loop {
         let asked = now();
-        let position = feed.position().await?;
+        // Any session can have its commits seen before they are durable.
+        let position = feed.barrier().await?;
         let began = Instant::now();
         let conditions = Some(feed.conditions().await?);
         let pause = (began.elapsed() * SHARE).clamp(INTERVAL, SLOWEST);

@@ -11,7 +11,8 @@ use crate::replication::ONE_ROW;
 
 on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: a_redefined_table_keeps_its_age_while_it_is_copied_again);
 on_masters!([sqlite, postgres, mariadb]: another_databases_rows_are_as_old_as_can_be);
-on_masters!([postgres, postgres18]: a_role_that_loses_bypassrls_gets_no_hidden_row, a_narrowed_publication_leaves_all_out);
+on_masters!([postgres, postgres18]: a_role_that_loses_bypassrls_gets_no_hidden_row, a_narrowed_publication_leaves_all_out,
+    a_commit_counts_before_it_is_durable);
 
 async fn a_redefined_table_keeps_its_age_while_it_is_copied_again(kind: Kind) {
     let master =
@@ -92,4 +93,12 @@ async fn a_narrowed_publication_leaves_all_out(kind: Kind) {
     watched.master.sql(widen);
     await_followed(&watched.stack, "t").await;
     watched.survives("UPDATE t SET n = 9", &["t"]).await;
+}
+
+async fn a_commit_counts_before_it_is_durable(kind: Kind) {
+    let master = Master::private_with(kind, &["--wal_writer_delay=10000"], ONE_ROW);
+    let watched = Watched::new(master, &["t"]).await;
+    for _ in 0..3 {
+        watched.survives("SET synchronous_commit = off; UPDATE t SET n = n + 1", &["t"]).await;
+    }
 }
