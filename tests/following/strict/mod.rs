@@ -8,6 +8,7 @@ mod histories;
 mod omissions;
 mod out_of_sight;
 mod printing;
+mod random;
 mod rereads;
 mod statements;
 
