@@ -1,9 +1,11 @@
 //! Measures nearcopy beside its peers, on servers of its own, and prints a Markdown table.
 
+mod audit;
 mod client;
 mod copying;
 mod embedded;
 mod feed;
+mod mariadb;
 mod postgres;
 mod process;
 mod report;
@@ -19,7 +21,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const ROWS: i64 = 1_000_000;
 const HOT: i64 = 10_000;
-const PARTS: [&str; 7] = ["reads", "http", "fill", "resync", "writes", "feed", "scale"];
+const PARTS: [&str; 8] = ["reads", "http", "fill", "resync", "writes", "feed", "audit", "scale"];
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -38,6 +40,7 @@ async fn main() -> Result<()> {
             "resync" => copying::resync(&master).await?,
             "writes" => embedded::writes(&master).await?,
             "feed" => feed::run(&master).await?,
+            "audit" => audit::run().await?,
             _ => copying::scale().await?,
         }
     }

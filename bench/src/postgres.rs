@@ -15,7 +15,7 @@ const INDEX: &str = "CREATE INDEX ON items (category, price)";
 
 pub(crate) struct Postgres {
     pub(crate) port: u16,
-    _server: Process,
+    pub(crate) server: Process,
     directory: tempfile::TempDir,
 }
 
@@ -47,7 +47,7 @@ impl Postgres {
             "-p {port} --listen_addresses=127.0.0.1 --unix_socket_directories= --wal_level=logical -D"
         );
         let server = Process::start(program("postgres").args(settings.split(' ')).arg(&data))?;
-        let this = Self { port, _server: server, directory };
+        let this = Self { port, server, directory };
         until(async || Ok(this.connect().await.is_ok())).await.map(|()| this)
     }
 

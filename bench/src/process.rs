@@ -6,24 +6,48 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
-pub(crate) struct Process(Child);
+pub(crate) struct Process {
+    child: Child,
+    ending: Signal,
+}
 
 impl Process {
     pub(crate) fn start(command: &mut Command) -> Result<Self> {
         let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
-        child.map(Self).with_context(|| format!("cannot start {command:?}"))
+        let child = child.with_context(|| format!("cannot start {command:?}"))?;
+        Ok(Self { child, ending: Signal::INT })
+    }
+
+    pub(crate) fn ended_by(mut self, signal: Signal) -> Self {
+        self.ending = signal;
+        self
+    }
+
+    /// How long its threads, and those of its children, have run. Those that have ended do not count.
+    pub(crate) fn cpu_seconds(&self) -> Result<f64> {
+        let id = self.child.id().to_string();
+        let children = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children"))?;
+
+        let mut nanoseconds = 0.0;
+        for process in children.split_whitespace().chain([id.as_str()]) {
+            for thread in std::fs::read_dir(format!("/proc/{process}/task"))? {
+                nanoseconds +=
+                    number_after(&std::fs::read_to_string(thread?.path().join("schedstat"))?, "")?;
+            }
+        }
+        Ok(nanoseconds / 1e9)
     }
 
     pub(crate) fn peak_megabytes(&self) -> Result<f64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
         Ok(number_after(&status, "VmHWM:")? * 1024.0 / 1e6)
     }
 }
 
 impl Drop for Process {
     fn drop(&mut self) {
-        if kill_process(Pid::from_child(&self.0), Signal::INT).is_ok() {
-            drop(self.0.wait());
+        if kill_process(Pid::from_child(&self.child), self.ending).is_ok() {
+            drop(self.child.wait());
         }
     }
 }

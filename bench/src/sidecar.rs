@@ -23,12 +23,12 @@ pub(crate) fn command(action: &str, url: &str, data: &Path) -> Result<Command> {
 impl Sidecar {
     /// Returns once it is ready.
     pub(crate) async fn start(url: &str, data: &Path, flags: &[&str]) -> Result<Self> {
+        Self::spawn(command("serve", url, data)?.args(flags)).await
+    }
+
+    pub(crate) async fn spawn(serve: &mut Command) -> Result<Self> {
         let port = free_port()?;
-        let process = Process::start(
-            command("serve", url, data)?
-                .args(["--listen", &format!("127.0.0.1:{port}")])
-                .args(flags),
-        )?;
+        let process = Process::start(serve.args(["--listen", &format!("127.0.0.1:{port}")]))?;
         let sidecar = Self { port, process };
         until(async || {
             Ok(sidecar
