@@ -24,8 +24,8 @@ pub(crate) fn status(parts: &Parts) -> Status {
         table.rows = rows.get(&name).copied().or(record.work.rows_loaded()).unwrap_or(0);
         table.reason = reason(&record);
         table.current_as_of = parts.tables.as_of(&name);
-        table.followed =
-            record.is_followed() && record.suspicion().is_none() && parts.progress.is_live();
+        let is_in_doubt = record.suspicion().is_some() || record.has_left_the_log();
+        table.followed = record.is_followed() && !is_in_doubt && parts.progress.is_live();
         table.drift = record.drift;
         table.name = name;
         status.tables.push(table);

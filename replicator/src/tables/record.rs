@@ -156,6 +156,8 @@ pub(crate) struct Record {
     distrusts: u64,
     /// Why, if that is more than the routine of following this kind of master.
     suspicion: Option<&'static str>,
+    /// How many distrusts there had been with the last one that had such a reason.
+    suspected_at: u64,
     /// For each piece of work that will bring changes which the feed left out.
     pub(super) age_holds: BTreeMap<u64, Cap>,
     /// How many of those there have been.
@@ -255,6 +257,7 @@ impl Record {
     pub(super) fn suspect(&mut self, feed: Option<SystemTime>, reason: &'static str) {
         self.distrust(feed);
         self.suspicion.get_or_insert(reason);
+        self.suspected_at = self.distrusts;
     }
 
     /// Nobody knows since when its rows have been wrong, so the feed's word counts for no time at all.
@@ -272,6 +275,8 @@ impl Record {
         self.advance_to(evidence.as_of);
         if evidence.distrusts == self.distrusts {
             self.distrusted = None;
+        }
+        if evidence.distrusts >= self.suspected_at {
             self.suspicion = None;
         }
         if self.check == Check::Begun {
@@ -323,5 +328,16 @@ mod tests {
 
         record.vouch(pass_at(&record, 7));
         assert_eq!(record.as_of(at(9)), at(9));
+    }
+
+    #[test]
+    fn a_suspicion_ends_with_its_own_pass() {
+        let mut record = Record::default();
+        record.suspect(at(1), "a gap");
+        let pass = record.gather_evidence(at(2).unwrap());
+        record.distrust(at(3));
+
+        record.vouch(pass);
+        assert!(record.suspicion().is_none() && record.is_distrusted());
     }
 }
