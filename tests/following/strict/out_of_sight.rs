@@ -12,7 +12,7 @@ on_masters!([postgres, postgres18]:
     a_table_that_leaves_a_published_schema_is_too, a_break_while_stopped_is_noticed,
     a_writer_from_the_break_is_waited_for, a_publication_that_is_made_again_is_followed,
     a_row_filter_or_column_list_leaves_the_table_out, an_identity_that_only_includes_the_key_leaves_it_out, routine_upkeep_copies_nothing_again,
-    a_write_that_the_feed_passes_over_is_read_back);
+    a_write_that_the_feed_passes_over_is_read_back, a_renamed_schema_misleads_nobody, a_passing_partition_leaves_nothing);
 
 const TABLE: &str = "
     CREATE TABLE t (id integer PRIMARY KEY, a integer, b integer, code integer NOT NULL);
@@ -170,4 +170,30 @@ async fn a_write_that_the_feed_passes_over_is_read_back(kind: Kind) {
     master.sql("ALTER PUBLICATION nearcopy SET (publish = 'insert')");
     let (_, commit) = stack.write_all(&[Write::delete("t", 1)]).await.unwrap();
     assert!(commit.visible && stack.row("t", 1).await.is_null());
+}
+
+async fn a_renamed_schema_misleads_nobody(kind: Kind) {
+    let schema = format!("{TABLE} CREATE SCHEMA blue; CREATE TABLE blue.t (LIKE t INCLUDING ALL)");
+    let watched = Watched::new(Master::new(kind, &schema), &["t", "blue.t"]).await;
+    let swap = "ALTER SCHEMA public RENAME TO x; ALTER SCHEMA blue RENAME TO public; ALTER SCHEMA x RENAME TO blue";
+    for statements in [
+        &format!("INSERT INTO blue.t VALUES (2, 2, 2, 2); {BUMP}"),
+        swap,
+        "INSERT INTO t VALUES (3, 3, 3, 3)",
+        &format!("{swap}; INSERT INTO t VALUES (4, 4, 4, 4); {swap}"),
+    ] {
+        watched.survives(statements, &["t", "blue.t"]).await;
+    }
+}
+
+async fn a_passing_partition_leaves_nothing(kind: Kind) {
+    let schema = "CREATE TABLE p (id integer PRIMARY KEY) PARTITION BY RANGE (id);
+        CREATE TABLE t (id integer PRIMARY KEY); INSERT INTO t VALUES (1)";
+    let watched = Watched::new(Master::new(kind, schema), &["p", "t"]).await;
+    for statements in [
+        "CREATE TABLE low PARTITION OF p DEFAULT; INSERT INTO p VALUES (2); DROP TABLE low",
+        "ALTER TABLE p ATTACH PARTITION t DEFAULT; UPDATE t SET id = 3; ALTER TABLE p DETACH PARTITION t",
+    ] {
+        watched.survives(statements, &["p", "t"]).await;
+    }
 }

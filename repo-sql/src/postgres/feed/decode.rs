@@ -7,24 +7,47 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use nearcopy_core::backend::{Change, FeedEvent, Waypoint};
 use nearcopy_core::capability::Position;
-use nearcopy_core::{Catalog, Result};
-use pg_walstream::{LogicalReplicationMessage as Message, LogicalReplicationParser};
+use nearcopy_core::{Catalog, Result, Table};
+use pg_walstream::{LogicalReplicationMessage as Message, LogicalReplicationParser, TupleData};
 use pgwire_replication::ReplicationEvent;
 
 use super::delivered::Delivered;
-use super::published::Owners;
+use super::published::{CurrentOwners, Owners};
 use super::read_ahead::{ReadAhead, unreadable};
 use super::relation::Relation;
 use crate::server::CurrentCatalog;
 
-pub(super) struct Decoder {
-    current: CurrentCatalog,
-    /// The catalog that the relations are bound to. It changes only between transactions.
+/// The copied tables, by the oids that the log knows them by.
+struct Directory {
     catalog: Arc<Catalog>,
-    owners: Owners,
+    owners: Arc<Owners>,
+}
+
+impl Directory {
+    /// The table that is this relation, or has it as a partition.
+    fn owner(&self, id: u32) -> Option<&Table> {
+        self.catalog.get(&self.owners.get(&id)?.table)
+    }
+
+    fn is_partition(&self, id: u32) -> bool {
+        self.owners.get(&id).is_some_and(|owner| owner.is_partition)
+    }
+
+    fn table(&self, id: u32) -> Option<&Table> {
+        self.owner(id).filter(|_| !self.is_partition(id))
+    }
+}
+
+pub(super) struct Decoder {
+    catalog: CurrentCatalog,
+    owners: CurrentOwners,
+    /// What the relations are bound to. It changes only between transactions.
+    directory: Directory,
     delivered: Arc<Delivered>,
     parser: LogicalReplicationParser,
     relations: HashMap<u32, Relation>,
+    /// The relation that was described since the last change, and that the next one is made in.
+    described: Option<u32>,
     in_transaction: bool,
     /// Its landmark is the position and the time of the last commit that was sent.
     pub(super) at: Waypoint,
@@ -33,17 +56,18 @@ pub(super) struct Decoder {
 impl Decoder {
     pub(super) fn new(
         start: Waypoint,
-        current: CurrentCatalog,
-        owners: Owners,
+        catalog: CurrentCatalog,
+        owners: CurrentOwners,
         delivered: Arc<Delivered>,
     ) -> Self {
         Self {
-            catalog: current.load_full(),
-            current,
+            directory: Directory { catalog: catalog.load_full(), owners: owners.load_full() },
+            catalog,
             owners,
             delivered,
             parser: LogicalReplicationParser::with_protocol_version(1),
             relations: HashMap::new(),
+            described: None,
             in_transaction: false,
             at: start,
         }
@@ -90,10 +114,12 @@ impl Decoder {
         self.in_transaction = true;
         self.delivered.push(xid);
 
-        let catalog = self.current.load_full();
-        if !Arc::ptr_eq(&catalog, &self.catalog) {
-            self.relations.values_mut().for_each(|relation| relation.bind(&catalog));
-            self.catalog = catalog;
+        let now = Directory { catalog: self.catalog.load_full(), owners: self.owners.load_full() };
+        if !(Arc::ptr_eq(&now.catalog, &self.directory.catalog)
+            && Arc::ptr_eq(&now.owners, &self.directory.owners))
+        {
+            self.relations.iter_mut().for_each(|(id, relation)| relation.bind(now.table(*id)));
+            self.directory = now;
         }
     }
 
@@ -104,17 +130,17 @@ impl Decoder {
 
     fn message(&mut self, message: Message, out: &mut Vec<FeedEvent>) -> Result<()> {
         match message {
-            Message::Relation { relation_id, namespace, relation_name, replica_identity, columns } => {
-                let origin = [namespace.to_string(), relation_name.to_string()];
-                self.describe(relation_id, Relation::new(origin, replica_identity, columns), out);
+            Message::Relation { relation_id, replica_identity, columns, .. } => {
+                self.describe(relation_id, Relation::new(replica_identity, columns), out);
             }
-            Message::Insert { relation_id, tuple } => self.relation(relation_id)?.row(None, Some(&tuple), out),
+            Message::Insert { relation_id, tuple } => self.row(relation_id, None, Some(&tuple), out)?,
             Message::Update { relation_id, old_tuple, new_tuple, .. } => {
-                self.relation(relation_id)?.row(old_tuple.as_ref(), Some(&new_tuple), out);
+                self.row(relation_id, old_tuple.as_ref(), Some(&new_tuple), out)?;
             }
-            Message::Delete { relation_id, old_tuple, .. } => self.relation(relation_id)?.row(Some(&old_tuple), None, out),
+            Message::Delete { relation_id, old_tuple, .. } => self.row(relation_id, Some(&old_tuple), None, out)?,
             // It lists the tables that it cascaded to as well.
             Message::Truncate { relation_ids, .. } => {
+                self.described = None;
                 for id in relation_ids {
                     let table = self.relation(id)?.table().cloned();
                     out.extend(table.map(|table| FeedEvent::Change(Change::Truncate(table))));
@@ -140,20 +166,38 @@ impl Decoder {
 
     /// Takes the description that comes before a relation's first change since it was altered.
     fn describe(&mut self, id: u32, mut relation: Relation, out: &mut Vec<FeedEvent>) {
-        relation.bind(&self.catalog);
+        if let Some(table) = self.directory.owner(id).filter(|table| !relation.logs_key_of(table)) {
+            let reason = "it was changed while its replica identity did not hold its key";
+            out.push(FeedEvent::Reshaped { table: table.name.clone(), reason });
+        }
 
-        let owners = self.owners.load();
-        if let Some(owner) = owners.get(&id)
-            && let Some(table) = self.catalog.get(&owner.table)
-        {
-            let mut reshaped =
-                |reason| out.push(FeedEvent::Reshaped { table: table.name.clone(), reason });
-            if !owner.is_partition && !table.origin.starts_with(&relation.origin) {
-                reshaped("it was changed under another name");
-            } else if !relation.logs_key_of(table) {
-                reshaped("it was changed while its replica identity did not hold its key");
+        relation.bind(self.directory.table(id));
+        self.relations.insert(id, relation);
+        self.described = Some(id);
+    }
+
+    fn row(
+        &mut self,
+        id: u32,
+        old: Option<&TupleData>,
+        new: Option<&TupleData>,
+        out: &mut Vec<FeedEvent>,
+    ) -> Result<()> {
+        // A partition is described before its first row, which is sent as one of its root.
+        if let Some(partition) = self.described.take().filter(|described| *described != id) {
+            let [root, owner] =
+                [id, partition].map(|id| self.directory.owner(id).map(|table| &table.name));
+            if root != owner {
+                let reason = "it has had another partition, or been one";
+                out.extend(
+                    root.into_iter()
+                        .chain(owner)
+                        .map(|table| FeedEvent::Reshaped { table: table.clone(), reason }),
+                );
             }
         }
-        self.relations.insert(id, relation);
+
+        self.relation(id)?.row(old, new, out);
+        Ok(())
     }
 }

@@ -8,7 +8,7 @@ use nearcopy_core::capability::{Finding, Severity};
 use nearcopy_core::{Catalog, Error, ErrorKind, Result, Table};
 
 use super::joining::Joining;
-use super::published::{Origin, Owners, Published, origin};
+use super::published::{CurrentOwners, Origin, Published, origin};
 use crate::connection::{Lease, Statement};
 use crate::dialect::Dialect;
 use crate::options::Follow;
@@ -81,12 +81,12 @@ impl Publication {
 pub(super) struct Publisher {
     follow: Follow,
     joining: tokio::sync::Mutex<Joining>,
-    pub(super) owners: Owners,
+    pub(super) owners: CurrentOwners,
 }
 
 impl Publisher {
     pub(super) fn new(follow: Follow) -> Self {
-        Self { follow, joining: Default::default(), owners: Owners::default() }
+        Self { follow, joining: Default::default(), owners: CurrentOwners::default() }
     }
 
     pub(super) async fn publication(&self, lease: &mut Lease) -> Result<Publication> {
@@ -155,7 +155,9 @@ impl Publisher {
             coverage.insert(table.name.clone(), epoch.map_or_else(Coverage::LeftOut, logged));
         }
 
-        self.owners.store(Arc::new(owners));
+        if owners != **self.owners.load() {
+            self.owners.store(Arc::new(owners));
+        }
         Ok(coverage)
     }
 

@@ -12,8 +12,12 @@ use crate::connection::{Cells, Lease, Statement};
 pub(super) type Origin = [String; 2];
 
 /// By its oid, the copied table that each published table or partition belongs to.
-pub(super) type Owners = Arc<ArcSwap<HashMap<u32, Owner>>>;
+///
+/// The log has names too, but it keeps an old one when a schema is renamed.
+pub(super) type Owners = HashMap<u32, Owner>;
+pub(super) type CurrentOwners = Arc<ArcSwap<Owners>>;
 
+#[derive(PartialEq)]
 pub(super) struct Owner {
     pub(super) table: String,
     pub(super) is_partition: bool,

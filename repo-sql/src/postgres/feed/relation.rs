@@ -1,20 +1,18 @@
 //! A table as the log describes it, and the changes that its rows there stand for.
 
 use nearcopy_core::backend::FeedEvent;
-use nearcopy_core::{Catalog, Column, Key, Table, Value};
+use nearcopy_core::{Column, Key, Table, Value};
 use pg_walstream::{ColumnInfo, TupleData};
 
-use super::published::Origin;
-use crate::postgres::native::{Native, public_name};
+use crate::postgres::native::Native;
 use crate::postgres::text;
 
 const FULL_IDENTITY: u8 = b'f';
 
 pub(super) struct Relation {
-    pub(super) origin: Origin,
     identity: u8,
     columns: Vec<ColumnInfo>,
-    /// The copied table of that name, if there is one.
+    /// The copied table that it is, if it is one.
     target: Option<Target>,
 }
 
@@ -38,8 +36,8 @@ impl Cell {
 }
 
 impl Relation {
-    pub(super) fn new(origin: Origin, identity: u8, columns: Vec<ColumnInfo>) -> Self {
-        Self { origin, identity, columns, target: None }
+    pub(super) fn new(identity: u8, columns: Vec<ColumnInfo>) -> Self {
+        Self { identity, columns, target: None }
     }
 
     pub(super) fn table(&self) -> Option<&Table> {
@@ -54,10 +52,7 @@ impl Relation {
         self.identity == FULL_IDENTITY || table.key_columns().all(is_logged)
     }
 
-    pub(super) fn bind(&mut self, catalog: &Catalog) {
-        let [schema, name] = &self.origin;
-        let table = catalog.get(&public_name(schema, name));
-        let table = table.filter(|table| table.origin.starts_with(&self.origin));
+    pub(super) fn bind(&mut self, table: Option<&Table>) {
         self.target =
             table.map(|table| Target { table: table.clone(), places: self.places(table) });
     }
