@@ -12,7 +12,8 @@ on_masters!([postgres, postgres18]:
     a_table_that_leaves_a_published_schema_is_too, a_break_while_stopped_is_noticed,
     a_writer_from_the_break_is_waited_for, a_publication_that_is_made_again_is_followed,
     a_row_filter_or_column_list_leaves_the_table_out, an_identity_that_only_includes_the_key_leaves_it_out, routine_upkeep_copies_nothing_again,
-    a_write_that_the_feed_passes_over_is_read_back, a_renamed_schema_misleads_nobody, a_passing_partition_leaves_nothing);
+    a_write_that_the_feed_passes_over_is_read_back, a_renamed_schema_misleads_nobody, a_passing_partition_leaves_nothing,
+    the_feed_moves_to_another_publication, a_value_that_cannot_be_sent_is_got_past);
 
 const TABLE: &str = "
     CREATE TABLE t (id integer PRIMARY KEY, a integer, b integer, code integer NOT NULL);
@@ -196,4 +197,25 @@ async fn a_passing_partition_leaves_nothing(kind: Kind) {
     ] {
         watched.survives(statements, &["p", "t"]).await;
     }
+}
+
+async fn the_feed_moves_to_another_publication(kind: Kind) {
+    let watched = published(kind).await;
+    let own = crate::harness::follow(&watched.master).slot;
+    for change in ["DROP PUBLICATION nearcopy", &format!("DROP PUBLICATION {own}; {PUBLICATION}")] {
+        watched.master.sql(change);
+        watched.judge("t", SystemTime::now()).await;
+        await_followed(&watched.stack, "t").await;
+        watched.survives(BUMP, &["t"]).await;
+    }
+}
+
+async fn a_value_that_cannot_be_sent_is_got_past(kind: Kind) {
+    let master = Master::new(kind, "CREATE TABLE t (id integer PRIMARY KEY, v text)");
+    // So the server takes any byte, and checks it only on the way out.
+    master.sql("UPDATE pg_database SET encoding = pg_char_to_encoding('SQL_ASCII') WHERE datname = current_database()");
+    let watched = Watched::new(master, &["t"]).await;
+    watched
+        .survives("INSERT INTO t VALUES (1, chr(129)), (2, ''); DELETE FROM t WHERE id = 1", &["t"])
+        .await;
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use nearcopy_core::backend::Coverage;
 use nearcopy_core::capability::{Finding, Severity};
 use nearcopy_core::{Catalog, Error, ErrorKind, Result, Table};
+use parking_lot::Mutex;
 
 use super::joining::Joining;
 use super::published::{CurrentOwners, Origin, Published, origin};
@@ -82,11 +83,37 @@ pub(super) struct Publisher {
     follow: Follow,
     joining: tokio::sync::Mutex<Joining>,
     pub(super) owners: CurrentOwners,
+    names: Mutex<Names>,
+}
+
+/// Which publication is used can change, as when a shared one is made, and a feed keeps its own.
+#[derive(Default)]
+struct Names {
+    streamed: Option<String>,
+    enrolled_in: Option<String>,
 }
 
 impl Publisher {
     pub(super) fn new(follow: Follow) -> Self {
-        Self { follow, joining: Default::default(), owners: CurrentOwners::default() }
+        Self {
+            follow,
+            joining: Default::default(),
+            owners: CurrentOwners::default(),
+            names: Mutex::default(),
+        }
+    }
+
+    /// The name of the publication for a feed that is about to connect.
+    pub(super) async fn choose_for_feed(&self, lease: &mut Lease) -> Result<String> {
+        let name = self.publication(lease).await?.name;
+        *self.names.lock() = Names { streamed: Some(name.clone()), enrolled_in: None };
+        Ok(name)
+    }
+
+    /// Whether the feed connected with another publication than the one that has the tables now.
+    pub(super) fn has_left_the_feed(&self) -> bool {
+        let Names { streamed, enrolled_in } = &*self.names.lock();
+        streamed.as_ref().zip(enrolled_in.as_ref()).is_some_and(|(streamed, used)| streamed != used)
     }
 
     pub(super) async fn publication(&self, lease: &mut Lease) -> Result<Publication> {
@@ -129,6 +156,9 @@ impl Publisher {
             published = Published::read(lease, &publication.name).await?;
         }
 
+        self.names.lock().enrolled_in = Some(publication.name.clone());
+        let has_left_the_feed = self.has_left_the_feed();
+
         let mut coverage = BTreeMap::new();
         let mut owners = HashMap::new();
         for table in catalog.tables() {
@@ -137,6 +167,9 @@ impl Publisher {
 
             let epoch = match (&table.unfollowable, entry) {
                 (Some(reason), _) => Err(reason.clone()),
+                _ if has_left_the_feed => {
+                    Err(format!("the feed is moving to publication {}", publication.quoted()))
+                }
                 (None, None) => Err(match refusals.get(&table.name) {
                     Some(error) => format!("it cannot be published: {error}"),
                     None => format!("it is not published; run {}", publication.addition(&table)),

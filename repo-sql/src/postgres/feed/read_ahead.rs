@@ -63,9 +63,11 @@ pub(super) fn unreadable(cause: impl std::fmt::Display) -> Error {
 }
 
 fn classify(error: PgWireError) -> Error {
+    // The publication did not exist at that point of the log, or a value cannot be sent in UTF-8, or
+    // is too large. The client gives the code only in its message.
+    let lasting = ["(SQLSTATE 42704)", "(SQLSTATE 22", "(SQLSTATE 54"];
     match &error {
-        // The publication did not exist at that point of the log. The client gives no other code.
-        PgWireError::Server(message) if message.ends_with("(SQLSTATE 42704)") => {
+        PgWireError::Server(message) if lasting.iter().any(|code| message.contains(code)) => {
             unreadable(message)
         }
         PgWireError::MessageTooLarge { .. } => unreadable(error),

@@ -185,7 +185,7 @@ impl ChangeFeedCapability for Slot {
     async fn open(&self, from: Option<Waypoint>) -> Result<Feed> {
         let Setup { run, .. } = self.align_setup().await?;
         let publication =
-            self.publisher.publication(&mut self.pools.background.lease().await?).await?.name;
+            self.publisher.choose_for_feed(&mut self.pools.background.lease().await?).await?;
         let confirmed = self.prepare().await?;
 
         // A position past the end is from another history, such as that before a restore.
@@ -235,6 +235,9 @@ impl ChangeFeedCapability for Slot {
         if setup != *self.setup.lock() {
             let change = "the master has restarted, or has other settings for new connections";
             return Err(ErrorKind::Busy.because(change));
+        }
+        if self.publisher.has_left_the_feed() {
+            return Err(ErrorKind::Busy.because("another publication is to be used"));
         }
         self.fingerprint.take(&mut lease).await
     }
