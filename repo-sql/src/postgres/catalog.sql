@@ -7,6 +7,10 @@ WITH RECURSIVE base AS (
     FROM base b JOIN pg_type t ON t.oid = b.type AND t.typtype = 'd'
 ), domains AS (
     SELECT b.* FROM base b JOIN pg_type t ON t.oid = b.type AND t.typtype <> 'd'
+), trees AS (
+    -- pg_partition_tree would wait for any lock on a partition.
+    SELECT pg_partition_root(oid)::oid AS root, array_agg(oid) AS partitions
+    FROM pg_class WHERE relispartition AND relkind IN ('r', 'p', 'f') GROUP BY 1
 ), parts AS (
     -- Each type that a column has, with itself and every type that its values are made of.
     SELECT atttypid AS whole, atttypid AS part FROM pg_attribute WHERE attrelid >= 16384 AND attnum > 0
@@ -55,7 +59,7 @@ SELECT json_build_object(
                     AND CASE p.relreplident WHEN 'd' THEN i.indisprimary WHEN 'i' THEN i.indisreplident END)
         ) ORDER BY p.oid)
         FROM pg_class p
-        WHERE p.oid = ANY (CASE c.relkind WHEN 'p' THEN ARRAY(SELECT relid::oid FROM pg_partition_tree(c.oid)) ELSE ARRAY[c.oid] END)),
+        WHERE p.oid = ANY (c.oid || tree.partitions)),
     'columns', (
         SELECT json_agg(json_build_object(
             'number', a.attnum,
@@ -121,9 +125,9 @@ SELECT json_build_object(
         JOIN pg_class r ON r.oid = coalesce(pg_partition_root(f.confrelid), f.confrelid)
         JOIN pg_namespace rn ON rn.oid = r.relnamespace
         WHERE f.contype = 'f' AND f.conparentid = 0
-            AND f.conrelid = ANY (CASE c.relkind WHEN 'p' THEN ARRAY(SELECT relid::oid FROM pg_partition_tree(c.oid)) ELSE ARRAY[c.oid] END))
+            AND f.conrelid = ANY (c.oid || tree.partitions))
 )::text
-FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace LEFT JOIN trees tree ON tree.root = c.oid
 WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition AND c.relpersistence <> 't'
     AND n.nspname <> 'information_schema' AND n.nspname !~ '^pg_'
     AND NOT EXISTS (SELECT FROM pg_depend x WHERE x.classid = 'pg_class'::regclass AND x.objid = c.oid AND x.deptype = 'e')

@@ -12,17 +12,18 @@ const MOMENT: &str = "
 
 /// Any change to a row of these catalogs gives it a new `xmin`. That of a role cannot be read.
 const CATALOGS: &str = "
+    WITH lasting AS (SELECT oid, xmin FROM pg_class WHERE oid >= 16384 AND relpersistence <> 't')
     SELECT concat_ws(' ', count(*), sum(xmin::text::int8), (
         SELECT (rolsuper, rolinherit, rolbypassrls, rolreplication) FROM pg_roles WHERE rolname = current_user))
     FROM (
-        SELECT xmin FROM pg_class WHERE oid >= 16384 AND relpersistence <> 't'
-        UNION ALL SELECT a.xmin FROM pg_attribute a JOIN pg_class c ON c.oid = a.attrelid
-            WHERE a.attrelid >= 16384 AND a.attnum > 0 AND c.relpersistence <> 't'
-        UNION ALL SELECT xmin FROM pg_index WHERE indexrelid >= 16384
-        UNION ALL SELECT xmin FROM pg_constraint WHERE oid >= 16384
-        UNION ALL SELECT xmin FROM pg_attrdef
-        UNION ALL SELECT xmin FROM pg_namespace
-        UNION ALL SELECT xmin FROM pg_trigger
+        SELECT xmin FROM lasting
+        UNION ALL SELECT a.xmin FROM pg_attribute a JOIN lasting c ON c.oid = a.attrelid
+            WHERE a.attrelid >= 16384 AND a.attnum > 0
+        UNION ALL SELECT i.xmin FROM pg_index i JOIN lasting c ON c.oid = i.indrelid
+        UNION ALL SELECT k.xmin FROM pg_constraint k JOIN lasting c ON c.oid = k.conrelid
+        UNION ALL SELECT d.xmin FROM pg_attrdef d JOIN lasting c ON c.oid = d.adrelid
+        UNION ALL SELECT g.xmin FROM pg_trigger g JOIN lasting c ON c.oid = g.tgrelid
+        UNION ALL SELECT xmin FROM pg_namespace WHERE nspname !~ '^pg_'
         UNION ALL SELECT xmin FROM pg_enum
         UNION ALL SELECT xmin FROM pg_ts_config
         UNION ALL SELECT xmin FROM pg_auth_members

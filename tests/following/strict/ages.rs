@@ -10,9 +10,9 @@ use crate::harness::{Kind, Master, Point, Stack, Tap, eventually, follow};
 use crate::replication::ONE_ROW;
 
 on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: a_redefined_table_keeps_its_age_while_it_is_copied_again);
-on_masters!([sqlite, postgres, mariadb]: another_databases_rows_are_as_old_as_can_be);
+on_masters!([sqlite, postgres, postgres18, mariadb, mysql57, mysql84]: another_databases_rows_are_as_old_as_can_be);
 on_masters!([postgres, postgres18]: a_role_that_loses_bypassrls_gets_no_hidden_row, a_narrowed_publication_leaves_all_out,
-    a_commit_counts_before_it_is_durable);
+    a_commit_counts_before_it_is_durable, a_locked_table_stops_no_age);
 
 async fn a_redefined_table_keeps_its_age_while_it_is_copied_again(kind: Kind) {
     let master =
@@ -101,4 +101,15 @@ async fn a_commit_counts_before_it_is_durable(kind: Kind) {
     for _ in 0..3 {
         watched.survives("SET synchronous_commit = off; UPDATE t SET n = n + 1", &["t"]).await;
     }
+}
+
+async fn a_locked_table_stops_no_age(kind: Kind) {
+    let schema = format!(
+        "{ONE_ROW} CREATE TABLE p (id integer PRIMARY KEY) PARTITION BY RANGE (id); CREATE TABLE part PARTITION OF p DEFAULT"
+    );
+    let watched = Watched::new(Master::private(kind, &schema), &["t", "p"]).await;
+    watched.master.sql("BEGIN; LOCK TABLE p; PREPARE TRANSACTION 'migration'");
+    watched
+        .survives("CREATE VIEW something_to_review AS SELECT 1; UPDATE t SET n = 8", &["t"])
+        .await;
 }

@@ -14,7 +14,7 @@ use crate::postgres::dialect::PostgresDialect;
 const WRITERS: &str = "
     SELECT virtualtransaction FROM pg_locks
     WHERE mode = 'RowExclusiveLock' AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
-        AND (relation = $1::regclass OR relation IN (SELECT relid FROM pg_partition_tree($1::regclass)))";
+        AND (relation = $1::regclass OR pg_partition_root(relation) = $1::regclass)";
 const POLLS: usize = 20;
 const POLL: Duration = Duration::from_millis(5);
 
