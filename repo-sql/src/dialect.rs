@@ -76,6 +76,11 @@ pub(crate) trait Dialect: Send + Sync {
     /// What follows a query to lock the rows of its first table.
     fn lock_clause(&self) -> &'static str;
 
+    /// What follows a query for a copy of `table`, so that it fails if rows are newly hidden from it.
+    fn hidden_rows_guard(&self, _table: &Table) -> String {
+        String::new()
+    }
+
     /// What follows the table's name in an insert that gives no values.
     fn no_values(&self) -> &'static str {
         "DEFAULT VALUES"

@@ -30,7 +30,8 @@ WITH RECURSIVE base AS (
             WHEN t.typtype = 'e' THEN (SELECT sum(xmin::text::int8)::text FROM pg_enum WHERE enumtypid = t.oid)
             WHEN t.typtype = 'c' THEN
                 (SELECT sum(xmin::text::int8)::text FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0)
-            WHEN t.oid = 'regconfig'::regtype THEN (SELECT sum(xmin::text::int8)::text FROM pg_ts_config)
+            WHEN t.oid = 'regconfig'::regtype THEN
+                (SELECT md5(string_agg(concat(xmin, oid::regconfig), ' ' ORDER BY oid)) FROM pg_ts_config)
             WHEN t.oid = 'interval'::regtype THEN current_setting('IntervalStyle')
             WHEN t.oid = 'money'::regtype THEN current_setting('lc_monetary')
             END, ' ' ORDER BY t.oid) AS basis,

@@ -144,6 +144,8 @@ fn classify(error: &dyn DatabaseError) -> Error {
     let (code, mut message) = (error.code().unwrap_or_default(), error.message().to_owned());
     let kind = match (code.get(..2).unwrap_or_default(), &*code) {
         ("28", _) => return login_refused(&message),
+        // Only the guard against hidden rows has an offset that can be negative.
+        (_, "2201X") => return ErrorKind::SchemaChanged.because("row-level security now applies"),
         (_, "23505") => ErrorKind::DuplicateKey,
         (_, "57014" | "55P03" | "55006") | ("40", _) => ErrorKind::Busy,
         (_, "42501" | "25006") => ErrorKind::Forbidden,

@@ -22,6 +22,16 @@ impl Dialect for PostgresDialect {
         )
     }
 
+    fn hidden_rows_guard(&self, table: &Table) -> String {
+        // A table that is followed has no hidden rows, so one that was read short would stay so.
+        if table.unfollowable.is_some() {
+            return String::new();
+        }
+        // An offset is computed even where a policy leaves no row, and must not be negative.
+        let name = self.name(table).replace('\\', r"\\").replace('\'', "''");
+        format!(" OFFSET -row_security_active(E'{name}'::regclass)::int")
+    }
+
     fn select_list(&self, table: &Table, prefix: &str) -> String {
         let names: Vec<_> = table
             .columns

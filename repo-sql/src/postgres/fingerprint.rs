@@ -7,14 +7,16 @@ use crate::connection::Lease;
 
 /// What can change without a commit, and then a snapshot, which changes with each commit.
 const MOMENT: &str = "
-    SELECT concat_ws(' ', pg_postmaster_start_time(), current_setting('IntervalStyle'), current_setting('lc_monetary')),
+    SELECT concat_ws(' ', pg_postmaster_start_time(), current_setting('IntervalStyle'), current_setting('lc_monetary'),
+               current_setting('search_path')),
            txid_current_snapshot()::text";
 
 /// Any change to a row of these catalogs gives it a new `xmin`. That of a role cannot be read.
 const CATALOGS: &str = "
     WITH lasting AS (SELECT oid, xmin FROM pg_class WHERE oid >= 16384 AND relpersistence <> 't')
     SELECT concat_ws(' ', count(*), sum(xmin::text::int8), (
-        SELECT (rolsuper, rolinherit, rolbypassrls, rolreplication) FROM pg_roles WHERE rolname = current_user))
+        SELECT (rolsuper, rolinherit, rolbypassrls, rolreplication) FROM pg_roles WHERE rolname = current_user), (
+        SELECT sum(oid::int8) FROM pg_roles WHERE pg_has_role(oid, 'USAGE')))
     FROM (
         SELECT xmin FROM lasting
         UNION ALL SELECT a.xmin FROM pg_attribute a JOIN lasting c ON c.oid = a.attrelid

@@ -46,7 +46,8 @@ impl SourceCapability for Source {
         limit: PageLimit,
     ) -> Result<ScannedPage> {
         let most = limit.rows.clamp(1, i64::MAX as usize);
-        let statement = self.database.writer().page((table, table), filter, after, 0, most)?;
+        let mut statement = self.database.writer().page((table, table), filter, after, 0, most)?;
+        statement.text += &self.database.dialect().hidden_rows_guard(table);
         let mut lease = self.database.pools.background.lease().await?;
         let Prefix { rows, is_whole, .. } = lease.rows_up_to(&statement, limit.bytes).await?;
 
@@ -78,7 +79,8 @@ impl SourceCapability for Source {
         let mut rows = Vec::new();
         let mut weight = 0;
         for (table, keys) in batches {
-            let statement = self.database.writer().by_keys(table, keys, false);
+            let mut statement = self.database.writer().by_keys(table, keys, false);
+            statement.text += &self.database.dialect().hidden_rows_guard(table);
             let found = lease.rows_up_to(&statement, max_bytes.saturating_sub(weight)).await?;
             weight += found.weight;
             rows.extend(found.rows);

@@ -2,8 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
-use nearcopy::RepositoryExt;
+use nearcopy::backend::{Expr, PageLimit, SourceCapability};
 use nearcopy::capability::FreshnessCapability;
+use nearcopy::{ErrorKind, Reader, RepositoryExt, Sql, SqlOptions};
 
 use super::{Watched, await_followed, following_as_app};
 use crate::harness::{Kind, Master, Point, Stack, Tap, eventually, follow};
@@ -12,7 +13,8 @@ use crate::replication::ONE_ROW;
 on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: a_redefined_table_keeps_its_age_while_it_is_copied_again);
 on_masters!([sqlite, postgres, postgres18, mariadb, mysql57, mysql84]: another_databases_rows_are_as_old_as_can_be);
 on_masters!([postgres, postgres18]: a_role_that_loses_bypassrls_gets_no_hidden_row, a_narrowed_publication_leaves_all_out,
-    a_commit_counts_before_it_is_durable, a_locked_table_stops_no_age);
+    a_commit_counts_before_it_is_durable, a_locked_table_stops_no_age,
+    so_does_one_whose_group_stops_inheriting, rows_that_are_hidden_for_a_moment_fail_a_read);
 
 async fn a_redefined_table_keeps_its_age_while_it_is_copied_again(kind: Kind) {
     let master =
@@ -78,6 +80,43 @@ async fn a_role_that_loses_bypassrls_gets_no_hidden_row(kind: Kind) {
     watched.master.sql("ALTER ROLE app NOBYPASSRLS");
     watched.assert_left_out("t", "row-level security").await;
     eventually("the hidden row goes", async || watched.stack.row("t", 11).await.is_null()).await;
+}
+
+async fn so_does_one_whose_group_stops_inheriting(kind: Kind) {
+    let master = Master::private(
+        kind,
+        "CREATE ROLE owner; CREATE ROLE staff IN ROLE owner; CREATE ROLE app LOGIN REPLICATION PASSWORD 'x' IN ROLE staff;
+        CREATE TABLE t (id integer PRIMARY KEY); GRANT SELECT ON t TO app;
+        ALTER TABLE t OWNER TO owner, ENABLE ROW LEVEL SECURITY; CREATE PUBLICATION nearcopy FOR TABLE t",
+    );
+    let stack = following_as_app(&master).await;
+    await_followed(&stack, "t").await;
+
+    // From version 16 on, inheriting is a matter of the grant.
+    let revoke = if kind == Kind::Postgres18 {
+        "GRANT owner TO staff WITH INHERIT FALSE"
+    } else {
+        "ALTER ROLE staff NOINHERIT"
+    };
+    master.sql(revoke);
+    Watched { stack, master }.assert_left_out("t", "row-level security").await;
+}
+
+async fn rows_that_are_hidden_for_a_moment_fail_a_read(kind: Kind) {
+    let role = "CREATE ROLE app LOGIN PASSWORD 'x'; GRANT SELECT ON t TO app";
+    let master = Master::private(kind, &format!("{ONE_ROW} {role}"));
+    let sql = Sql::open(SqlOptions::new(master.url.replace("postgres@", "app:x@"))).await.unwrap();
+    let source = sql.require::<dyn SourceCapability>().unwrap();
+    let table = sql.table("t").unwrap();
+
+    master.sql("ALTER TABLE t ENABLE ROW LEVEL SECURITY");
+    let page =
+        source.scan(&table, &Expr::Const(true), None, PageLimit { rows: 9, bytes: 999 }).await;
+    let by_key = source.read(&[(table, vec![1.into()])], 999).await;
+    assert_eq!(
+        [page.unwrap_err().kind(), by_key.unwrap_err().kind()],
+        [ErrorKind::SchemaChanged; 2]
+    );
 }
 
 async fn a_narrowed_publication_leaves_all_out(kind: Kind) {

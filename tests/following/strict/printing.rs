@@ -49,6 +49,8 @@ async fn a_setting_changes_how_values_print(kind: Kind) {
         &format!("ALTER DATABASE {name} SET IntervalStyle = iso_8601"),
         "INSERT INTO t VALUES (2, '2 days')",
         "ALTER TEXT SEARCH CONFIGURATION ours RENAME TO theirs",
+        "CREATE SCHEMA words; ALTER TEXT SEARCH CONFIGURATION theirs SET SCHEMA words",
+        "ALTER SCHEMA words RENAME TO terms",
     ] {
         watched.survives(statements, &["t"]).await;
     }
