@@ -30,6 +30,8 @@ struct Relation {
     triggers: bool,
     full_identity: bool,
     identity: Option<Vec<String>>,
+    /// The generated columns, on a server that allows none in a published replica identity.
+    generated: Option<Vec<String>>,
 }
 
 #[derive(Deserialize)]
@@ -161,6 +163,14 @@ fn logging_obstacle(
     let identifies = |relation: &Relation| {
         relation.full_identity || relation.identity.as_ref().is_some_and(holds_key)
     };
+    let has_generated_identity = |relation: &Relation| {
+        let is_in_identity = |name| relation.identity.iter().flatten().any(|part| part == name);
+        relation
+            .generated
+            .iter()
+            .flatten()
+            .any(|name| relation.full_identity || is_in_identity(name))
+    };
 
     if !tree.iter().all(|relation| relation.logged) {
         Some("it is unlogged; run ALTER TABLE ... SET LOGGED")
@@ -170,6 +180,10 @@ fn logging_obstacle(
         )
     } else if attributes.iter().any(|a| a.generated && !a.automatic && key.contains(&a.name)) {
         Some("its key has a generated column, which is not logged")
+    } else if tree.iter().any(has_generated_identity) {
+        Some(
+            "its replica identity has a generated column, so the master would refuse updates once it is published",
+        )
     } else if attributes.iter().any(|attribute| attribute.names_objects) {
         Some("a column of a type such as regclass shows names, and renaming logs no row")
     } else {

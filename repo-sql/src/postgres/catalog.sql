@@ -52,6 +52,10 @@ SELECT json_build_object(
             'triggers', p.relhasrules
                 OR EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = p.oid AND NOT g.tgisinternal),
             'full_identity', p.relreplident = 'f',
+            'generated', (
+                SELECT array_agg(a.attname) FROM pg_attribute a
+                WHERE current_setting('server_version_num')::int >= 180000
+                    AND a.attrelid = p.oid AND a.attgenerated <> '' AND NOT a.attisdropped),
             'identity', (
                 SELECT array_agg(a.attname)
                 FROM pg_index i JOIN pg_attribute a

@@ -5,7 +5,7 @@ use crate::harness::{Kind, Master, Stack};
 
 on_masters!([postgres, postgres18]:
     a_type_changes_at_any_depth, a_setting_changes_how_values_print, names_of_objects_are_not_followed);
-on_masters!([postgres18]: a_virtual_column_gets_another_expression);
+on_masters!([postgres18]: a_virtual_column_gets_another_expression, a_generated_identity_is_not_published);
 
 async fn a_type_changes_at_any_depth(kind: Kind) {
     let mut schema = "CREATE TYPE mood AS ENUM ('ok'); CREATE TYPE pair AS (m mood, n integer);
@@ -69,4 +69,14 @@ async fn a_virtual_column_gets_another_expression(kind: Kind) {
     let watched = Watched::new(Master::new(kind, schema), &["t"]).await;
     watched.survives("INSERT INTO t VALUES (1)", &["t"]).await;
     watched.survives("ALTER TABLE t ALTER v SET EXPRESSION AS (id * 3)", &["t"]).await;
+}
+
+async fn a_generated_identity_is_not_published(kind: Kind) {
+    let schema =
+        "CREATE TABLE t (id integer PRIMARY KEY, v integer GENERATED ALWAYS AS (id * 2) STORED);
+        ALTER TABLE t REPLICA IDENTITY FULL; INSERT INTO t VALUES (1)";
+    let master = Master::new(kind, schema);
+    let watched = Watched { stack: Stack::following(&master).await, master };
+    watched.master.sql("UPDATE t SET id = 2");
+    watched.assert_left_out("t", "generated column").await;
 }

@@ -49,6 +49,10 @@ pub(super) const REPERTOIRE: Repertoire = Repertoire {
         "BEGIN; ALTER PUBLICATION nearcopy SET (publish = 'insert'); …;
             ALTER PUBLICATION nearcopy SET (publish = 'insert, update, delete, truncate'); COMMIT",
         "BEGIN; ALTER TABLE @ SET SCHEMA away; UPDATE away.@ SET n = #; ALTER TABLE away.@ SET SCHEMA public; COMMIT",
+        "BEGIN; ALTER SCHEMA public RENAME TO renamed; UPDATE renamed.@ SET n = #; ALTER SCHEMA renamed RENAME TO public; COMMIT",
+        "CREATE TABLE passing PARTITION OF other FOR VALUES FROM (1000) TO (1010); INSERT INTO other VALUES (100#); DROP TABLE passing",
+        "BEGIN; DROP PUBLICATION nearcopy; …;
+            CREATE PUBLICATION nearcopy FOR TABLE parent, child, other WITH (publish_via_partition_root = true); COMMIT",
         "ALTER TABLE other DETACH PARTITION low; UPDATE low SET n = #; ALTER TABLE other ATTACH PARTITION low FOR VALUES FROM (0) TO (5)",
     ],
 };
