@@ -11,7 +11,7 @@ use crate::harness::{Kind, Master};
 
 on_masters!([mariadb, mysql57, mysql84]:
     what_was_rolled_back_never_shows, a_rollback_leaves_what_cannot_be_undone, xa_arrives_when_it_commits,
-    xa_that_was_prepared_before_the_start_arrives, a_large_transaction_can_end_in_any_way);
+    xa_that_was_prepared_before_the_start_arrives, a_large_transaction_can_end_in_any_way, xa_arrives_in_a_table_that_is_new);
 on_masters!([postgres, postgres18]: a_prepared_transaction_arrives_when_it_commits);
 
 const TABLE: &str = "CREATE TABLE t (id integer PRIMARY KEY, n integer, pad text); INSERT INTO t VALUES (1, 1, ''), (2, 2, '');";
@@ -103,6 +103,13 @@ async fn xa_that_was_prepared_before_the_start_arrives(kind: Kind) {
 
     let watched = watched.restart(|_| {}).await;
     watched.survives(&format!("XA COMMIT '{}', 'early'", watched.master.name), &["t"]).await;
+}
+
+async fn xa_arrives_in_a_table_that_is_new(kind: Kind) {
+    let watched = Watched::new(Master::private(kind, TABLE), &["t"]).await;
+    let prepare = xa(&watched.master, "new", "INSERT INTO u VALUES (1, 1, '')", "XA PREPARE ?");
+    watched.survives(&format!("CREATE TABLE u LIKE t; {prepare}"), &["u"]).await;
+    watched.survives(&format!("XA COMMIT '{}', 'new'", watched.master.name), &["u"]).await;
 }
 
 async fn a_large_transaction_can_end_in_any_way(kind: Kind) {

@@ -1,9 +1,9 @@
 //! MySQL sends a commit before queries can see it. A delay on commits holds that window open.
 
 use super::Watched;
-use crate::harness::{Kind, Master, output};
+use crate::harness::{Kind, Master, output, until};
 
-on_masters!([mysql57, mysql84]: a_row_is_read_only_once_its_commit_shows, so_it_is_with_gtids, steady_commits_hold_up_no_read);
+on_masters!([mysql57, mysql84]: a_row_is_read_only_once_its_commit_shows, so_it_is_with_gtids, steady_commits_hold_up_no_read, nor_does_a_session_that_owns_a_gtid);
 
 const SCHEMA: &str = "
     CREATE TABLE documents (id integer PRIMARY KEY, body json); INSERT INTO documents VALUES (1, '0');
@@ -11,6 +11,7 @@ const SCHEMA: &str = "
     CREATE TABLE child (id integer PRIMARY KEY, FOREIGN KEY (id) REFERENCES parent (id) ON DELETE CASCADE);
     INSERT INTO child VALUES (1);";
 const TABLES: [&str; 3] = ["documents", "parent", "child"];
+const GTIDS: &[&str] = &["--gtid-mode=ON", "--enforce-gtid-consistency=ON"];
 
 async fn rereads_wait(master: Master) {
     let watched = Watched::new(master, &TABLES).await;
@@ -24,6 +25,14 @@ async fn rereads_wait(master: Master) {
     ] {
         watched.survives(statement, &TABLES).await;
     }
+
+    // The table is first seen, and copied, while its row is logged and not visible.
+    watched.master.sql("SET GLOBAL binlog_group_commit_sync_delay = 1000000");
+    for table in ["first", "second"] {
+        let statements =
+            format!("CREATE TABLE {table} LIKE parent; INSERT INTO {table} VALUES (1)");
+        watched.survives(&statements, &[table]).await;
+    }
 }
 
 async fn a_row_is_read_only_once_its_commit_shows(kind: Kind) {
@@ -31,12 +40,7 @@ async fn a_row_is_read_only_once_its_commit_shows(kind: Kind) {
 }
 
 async fn so_it_is_with_gtids(kind: Kind) {
-    rereads_wait(Master::private_with(
-        kind,
-        &["--gtid-mode=ON", "--enforce-gtid-consistency=ON"],
-        SCHEMA,
-    ))
-    .await;
+    rereads_wait(Master::private_with(kind, GTIDS, SCHEMA)).await;
 }
 
 async fn steady_commits_hold_up_no_read(kind: Kind) {
@@ -68,4 +72,15 @@ async fn steady_commits_hold_up_no_read(kind: Kind) {
         writer.kill().unwrap();
         writer.wait().unwrap();
     }
+}
+
+async fn nor_does_a_session_that_owns_a_gtid(kind: Kind) {
+    let watched = Watched::new(Master::private_with(kind, GTIDS, SCHEMA), &TABLES).await;
+    let owning = "SET gtid_next = 'aaaaaaaa-aaaa-aaaa-aaaa-aaaaaaaaaaaa:1'; BEGIN; DO sleep(600)";
+    let mut owner = watched.master.client().args(["-e", owning]).spawn().unwrap();
+    until("it owns one", || !watched.master.sql("SELECT @@global.gtid_owned").is_empty());
+
+    watched.survives("UPDATE documents SET body = '1'", &TABLES).await;
+    owner.kill().unwrap();
+    owner.wait().unwrap();
 }

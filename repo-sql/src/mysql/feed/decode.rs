@@ -13,7 +13,7 @@ use super::event::Kind;
 use super::lexer::Lexer;
 use super::position::{in_file_of, landmark, position};
 use super::rows::Readers;
-use super::statement::Statement;
+use super::statement::{Statement, Xid};
 use super::transaction::{Loss, Prepared, Transaction};
 use crate::server::CurrentCatalog;
 
@@ -199,7 +199,11 @@ impl Decoder {
             return self
                 .lose(|_| true, Loss::Missed("the log has rows of a table that it does not name"));
         };
-        let Some(reader) = self.readers.get(&map.database_name(), &map.table_name()) else {
+        let origin = [map.database_name(), map.table_name()];
+        let Some(reader) = self.readers.get(&origin[0], &origin[1]) else {
+            self.transaction
+                .passed_over
+                .extend(self.transaction.is_xa.then(|| origin.map(String::from)));
             return;
         };
 
@@ -229,13 +233,7 @@ impl Decoder {
                 self.state = State::Transaction;
             }
             Statement::XaEnd(xid) => self.transaction.xid = Some(xid),
-            Statement::XaCommit(xid) => match self.prepared.take(&xid) {
-                Some(transaction) => transaction.commit(out),
-                None => self.lose(
-                    |_| true,
-                    Loss::Missed("an XA transaction whose rows are not known has committed"),
-                ),
-            },
+            Statement::XaCommit(xid) => self.commit_prepared(&xid, out),
             Statement::XaRollback(xid) => drop(self.prepared.take(&xid)),
 
             Statement::Harmless => {}
@@ -258,6 +256,22 @@ impl Decoder {
         }
         self.end_statement();
         Ok(())
+    }
+
+    fn commit_prepared(&mut self, xid: &Xid, out: &mut Vec<FeedEvent>) {
+        const UNKNOWN: Loss =
+            Loss::Missed("an XA transaction whose rows are not known has committed");
+        let Some(transaction) = self.prepared.take(xid) else {
+            return self.lose(|_| true, UNKNOWN);
+        };
+
+        // Such a table may have been copied since, without the rows that were only prepared.
+        for [database, table] in &transaction.passed_over {
+            if let Some(reader) = self.readers.get(database, table) {
+                self.transaction.lose(&reader.table.name, UNKNOWN);
+            }
+        }
+        transaction.commit(out);
     }
 
     fn truncate(

@@ -13,7 +13,7 @@ use nearcopy_core::{Error, ErrorKind, Result};
 use super::decode::Decoder;
 use super::event::Kind;
 use super::position::landmark;
-use super::visibility::Visibility;
+use super::visibility::{Delivered, Gtid, Visibility};
 use crate::error::unavailable;
 
 /// The server cannot read its log from where it was asked to.
@@ -78,15 +78,21 @@ pub(super) async fn read_landmark(
 pub(super) struct Session {
     stream: BinlogStream,
     decoder: Decoder,
+    gtid: Option<Gtid>,
     progress: Arc<Progress>,
 }
 
 impl Session {
     pub(super) fn new(stream: BinlogStream, decoder: Decoder, progress: Arc<Progress>) -> Self {
-        // A scan that begins now must see all that the feed will not bring.
-        progress.visibility.deliver(decoder.at.position);
-        progress.reached.store(decoder.at.position.0, SeqCst);
-        Self { stream, decoder, progress }
+        let session = Self { stream, decoder, gtid: None, progress };
+        session.report();
+        session
+    }
+
+    fn report(&self) {
+        let position = self.decoder.at.position;
+        self.progress.visibility.deliver(Delivered { position, gtid: self.gtid });
+        self.progress.reached.store(position.0, SeqCst);
     }
 
     pub(super) fn events(self) -> BoxStream<'static, Result<FeedEvent>> {
@@ -98,7 +104,7 @@ impl Session {
     }
 
     async fn next(&mut self) -> Result<Vec<FeedEvent>> {
-        let Self { stream, decoder, progress } = self;
+        let Self { stream, decoder, gtid, progress } = self;
         let before = decoder.at.position;
         let event =
             stream.next().await.ok_or_else(ended)?.map_err(|error| progress.fail(before, error))?;
@@ -108,10 +114,10 @@ impl Session {
             .decode(&event, stream, &mut events)
             .map_err(|error| progress.refuse(before, error))?;
 
-        if events.iter().any(|event| !matches!(event, FeedEvent::Commit(_))) {
-            progress.visibility.deliver(decoder.at.position);
+        if let Kind::MySqlGroup = Kind::of(&event) {
+            *gtid = Gtid::of(&event);
         }
-        progress.reached.store(decoder.at.position.0, SeqCst);
+        self.report();
         Ok(events)
     }
 }

@@ -47,6 +47,8 @@ pub(super) struct Transaction {
     touched: BTreeSet<String>,
     /// Those of the tables touched that no rollback restores.
     irreversible: BTreeSet<String>,
+    /// The database and name of each table that it wrote to, and that was not followed then.
+    pub(super) passed_over: BTreeSet<[String; 2]>,
     /// No rollback takes these back.
     losses: BTreeMap<String, Loss>,
 }
@@ -136,7 +138,7 @@ impl Transaction {
 
     fn weight_when_prepared(&self) -> usize {
         let held = if self.has_overflowed { 0 } else { self.weight };
-        held + OVERHEAD * (2 + self.touched.len() + self.losses.len())
+        held + OVERHEAD * (2 + self.touched.len() + self.passed_over.len() + self.losses.len())
     }
 }
 

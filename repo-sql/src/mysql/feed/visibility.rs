@@ -3,8 +3,11 @@
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use mysql_async::binlog::EventType;
+use mysql_async::binlog::events::Event;
 use nearcopy_core::capability::Position;
 use nearcopy_core::{Error, Result};
+use parking_lot::Mutex;
 
 use super::position::{File, offset};
 use crate::connection::{Lease, Pools};
@@ -20,30 +23,71 @@ const COMMITTING: &str = "
     SHOW GLOBAL STATUS LIKE 'Ongoing_anonymous_transaction_count';
     SELECT @@global.binlog_order_commits, @@global.gtid_owned";
 
+/// A place that the feed has read to.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Delivered {
+    pub(super) position: Position,
+    /// That of the last transaction to begin before it, if it is known and has one.
+    pub(super) gtid: Option<Gtid>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Gtid {
+    source: u128,
+    number: u64,
+}
+
+impl Gtid {
+    /// The one that MySQL's start of a group has, unless that is anonymous or tagged.
+    pub(super) fn of(event: &Event) -> Option<Self> {
+        let data = Some(event.data())
+            .filter(|_| event.header().event_type_raw() == EventType::GTID_EVENT as u8)?;
+        Some(Self {
+            source: u128::from_be_bytes(data.get(1..17)?.try_into().ok()?),
+            number: u64::from_le_bytes(data.get(17..25)?.try_into().ok()?),
+        })
+    }
+
+    /// Whether it is visible, with all that was logged before it.
+    async fn is_executed(self, lease: &mut Lease) -> Result<bool> {
+        let hex = format!("{:032x}", self.source);
+        let source = [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-");
+        let executed = format!("gtid_subset('{source}:{}', @@global.gtid_executed)", self.number);
+        Ok(lease.one(format!("SELECT @@global.binlog_order_commits AND {executed}")).await?.flag(0))
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Visibility {
-    /// A position within, or at the end of, the last transaction that the copy depends on.
-    delivered: AtomicU64,
-    /// The last such position whose transaction is known to be visible, with all before it.
+    delivered: Mutex<Delivered>,
+    /// The last position up to which all is known to be visible.
     visible: AtomicU64,
 }
 
 impl Visibility {
-    pub(super) fn deliver(&self, position: Position) {
-        self.delivered.store(position.0, SeqCst);
+    /// A scan must see even what the feed has passed over, such as the rows of a table that is new.
+    pub(super) fn deliver(&self, delivered: Delivered) {
+        *self.delivered.lock() = delivered;
     }
 
     /// Waits for what was delivered before this call.
     pub(super) async fn wait(&self, pools: &Pools, dialect: &MySqlDialect) -> Result<()> {
-        let delivered = Position(self.delivered.load(SeqCst));
+        let Delivered { position, gtid } = *self.delivered.lock();
         let mut pause = FIRST_PAUSE;
-        while self.visible.load(SeqCst) != delivered.0 {
-            let is_late = pause > PATIENT_PAUSE;
-            if is_visible(&mut pools.background.lease().await?, dialect, delivered, is_late).await?
+        while self.visible.load(SeqCst) != position.0 {
+            let mut lease = pools.background.lease().await?;
+            let is_executed = match gtid {
+                Some(gtid) => gtid.is_executed(&mut lease).await?,
+                None => false,
+            };
+            if is_executed
+                || is_visible(&mut lease, dialect, position, pause > PATIENT_PAUSE).await?
             {
-                self.visible.store(delivered.0, SeqCst);
+                self.visible.store(position.0, SeqCst);
                 break;
             }
+
+            drop(lease);
             tokio::time::sleep(pause).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
         }
