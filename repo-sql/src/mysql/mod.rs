@@ -10,6 +10,7 @@ mod databases;
 mod dialect;
 mod feed;
 mod hash;
+mod lexer;
 mod logging;
 mod native;
 mod server;

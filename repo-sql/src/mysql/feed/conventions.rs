@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use mysql_async::binlog::events::{QueryEvent, StatusVarVal};
 use nearcopy_core::Result;
 
-use super::lexer::{Charset, Syntax};
 use crate::connection::Lease;
+use crate::mysql::lexer::{Charset, Syntax};
 
 /// Bits of `sql_mode`.
 const ANSI_QUOTES: u64 = 1 << 2;

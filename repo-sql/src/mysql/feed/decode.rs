@@ -10,11 +10,11 @@ use nearcopy_core::backend::{Change, FeedEvent, Waypoint};
 
 use super::conventions::Conventions;
 use super::event::Kind;
-use super::lexer::Lexer;
 use super::position::{in_file_of, landmark, position};
 use super::rows::Readers;
 use super::statement::{Statement, Xid};
 use super::transaction::{Loss, Prepared, Transaction};
+use crate::mysql::lexer::Lexer;
 use crate::server::CurrentCatalog;
 
 /// Flags of an event.

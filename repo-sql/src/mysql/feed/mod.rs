@@ -1,7 +1,7 @@
 //! Following MySQL and MariaDB through the row binlog.
 //!
 //! `binlog` opens the log, and `decode` takes each event of it. Rows go by way of `rows` and `value`,
-//! statements by way of `lexer` and `statement`, and both wait in `transaction` for its end.
+//! statements by way of `statement`, and both wait in `transaction` for its end.
 
 mod activity;
 mod binlog;
@@ -9,7 +9,6 @@ mod client;
 mod conventions;
 mod decode;
 mod event;
-mod lexer;
 mod position;
 mod prerequisites;
 mod rows;

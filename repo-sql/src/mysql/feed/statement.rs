@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use nearcopy_core::Table;
 
-use super::lexer::{Lexer, Token};
+use crate::mysql::lexer::{Lexer, Token};
 
 /// Kinds of object that can be made, changed and dropped with no effect on a table's rows.
 const ROWLESS: [&str; 17] = [
@@ -231,8 +231,8 @@ fn has_query(mut tokens: Lexer<'_>) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::super::lexer::{Charset, Syntax};
     use super::*;
+    use crate::mysql::lexer::{Charset, Syntax};
 
     fn parse(text: &str) -> Statement {
         let syntax = Syntax { charset: Charset::Utf8, ..Syntax::default() };

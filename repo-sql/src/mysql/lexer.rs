@@ -1,4 +1,4 @@
-//! Splitting a logged statement into tokens, as the session that sent it had the server do.
+//! Splitting SQL into tokens, as the session that sent it had the server do.
 //!
 //! It works on bytes. In some character sets the second byte of a letter can be a quote or a
 //! backslash, and a string can hold bytes that are no text at all.
