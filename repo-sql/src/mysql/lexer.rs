@@ -45,13 +45,15 @@ pub(super) struct Syntax {
     pub(super) no_backslash_escapes: bool,
     /// MariaDB's `MSSQL` mode takes `[name]`.
     pub(super) bracket_quotes: bool,
+    pub(super) is_mariadb: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Token<'a> {
     /// A keyword, a number, or a name without quotes.
     Word(&'a str),
-    /// A name in quotes.
+    /// A name in quotes. Whatever is in double quotes may be one: the mode that is logged with a
+    /// prepared statement is not the one that it was parsed in.
     Quoted(String),
     /// What is between the quotes of a string.
     Literal(&'a [u8]),
@@ -116,7 +118,9 @@ impl<'a> Lexer<'a> {
                     self.skip_past(b"\n")
                 }
                 [b'/', b'*', b'!', ..] => self.enter_executable_comment(3),
-                [b'/', b'*', b'M', b'!', ..] => self.enter_executable_comment(4),
+                [b'/', b'*', b'M', b'!', ..] if self.syntax.is_mariadb => {
+                    self.enter_executable_comment(4)
+                }
                 [b'/', b'*', ..] => {
                     self.advance(2);
                     self.skip_past(b"*/");
@@ -162,13 +166,15 @@ impl<'a> Lexer<'a> {
     }
 
     fn quoted_name(&mut self, quote: u8) -> Token<'a> {
-        let name = self.enclosed(quote, false).and_then(|name| self.text(name));
+        let Syntax { ansi_quotes, no_backslash_escapes, .. } = self.syntax;
+        let has_escapes = quote == b'"' && !ansi_quotes && !no_backslash_escapes;
+        let name = self.enclosed(quote, has_escapes).and_then(|name| self.text(name));
         let quote = char::from(quote).to_string();
         name.map_or(Token::Unreadable, |name| Token::Quoted(name.replace(&quote.repeat(2), &quote)))
     }
 
-    fn literal(&mut self, quote: u8) -> Token<'a> {
-        match self.enclosed(quote, !self.syntax.no_backslash_escapes) {
+    fn literal(&mut self) -> Token<'a> {
+        match self.enclosed(b'\'', !self.syntax.no_backslash_escapes) {
             // Where it ends depends on the character set.
             Some(content) if self.syntax.charset == Charset::Unknown && !content.is_ascii() => {
                 Token::Unreadable
@@ -196,10 +202,9 @@ impl<'a> Iterator for Lexer<'a> {
     fn next(&mut self) -> Option<Token<'a>> {
         self.skip_blanks();
         Some(match *self.rest.first()? {
-            b'`' => self.quoted_name(b'`'),
-            b'"' if self.syntax.ansi_quotes => self.quoted_name(b'"'),
+            quote @ (b'`' | b'"') => self.quoted_name(quote),
             b'[' if self.syntax.bracket_quotes => self.quoted_name(b']'),
-            quote @ (b'\'' | b'"') => self.literal(quote),
+            b'\'' => self.literal(),
             byte if is_in_word(byte) => self.word(),
             symbol => {
                 self.advance(1);
@@ -218,6 +223,7 @@ mod tests {
         ansi_quotes: false,
         no_backslash_escapes: false,
         bracket_quotes: false,
+        is_mariadb: true,
     };
 
     /// The names, with `?` for what is unreadable.
@@ -233,14 +239,16 @@ mod tests {
     fn comments_are_left_out_unless_they_are_run() {
         assert_eq!(names(b"/* a */ b -- c\n d # e\n f --g /*/ h */ i", UTF8), "b d f g i");
         assert_eq!(names(b"a /*!40005 b */ /*M!100100c*/ /*! d */ /* 99999 e */", UTF8), "a b c d");
+        assert_eq!(names(b"/*M! a */ b", Syntax { is_mariadb: false, ..UTF8 }), "b");
     }
 
     #[test]
     fn quotes_follow_the_mode() {
         let text = br#"`a``b` "c" 'd\' e -- ' f"#;
-        assert_eq!(names(text, UTF8), "a`b f");
-        assert_eq!(names(text, Syntax { ansi_quotes: true, ..UTF8 }), "a`b c f");
-        assert_eq!(names(text, Syntax { no_backslash_escapes: true, ..UTF8 }), "a`b e");
+        assert_eq!(names(text, UTF8), "a`b c f");
+        assert_eq!(names(text, Syntax { no_backslash_escapes: true, ..UTF8 }), "a`b c e");
+        assert_eq!(names(br#""a\" b"#, UTF8), "?");
+        assert_eq!(names(br#""a\" b"#, Syntax { ansi_quotes: true, ..UTF8 }), r"a\ b");
         assert_eq!(names(b"[a b]]] 'c", Syntax { bracket_quotes: true, ..UTF8 }), "a b] ?");
     }
 

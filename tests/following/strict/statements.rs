@@ -1,4 +1,4 @@
-//! Statements in the binlog. Each test has a server of its own, since they reach all its followers.
+//! Statements in the binlog. Those that reach all of a server's followers get a server of their own.
 
 use std::io::Write as _;
 use std::process::Stdio;
@@ -10,7 +10,8 @@ use crate::harness::{Kind, Master, Stack};
 
 on_masters!([mariadb, mysql57, mysql84]:
     a_statement_is_read_as_the_server_read_it, a_written_statement_reaches_tables_that_it_does_not_name,
-    our_own_sessions_log_rows_once_the_server_does, names_are_folded_where_the_server_folds_them);
+    our_own_sessions_log_rows_once_the_server_does, names_are_folded_where_the_server_folds_them,
+    a_rebuild_can_change_generated_columns);
 
 /// Sends bytes as they are, from a client with this character set.
 fn send(master: &Master, charset: &str, statements: &[u8]) {
@@ -40,6 +41,8 @@ async fn a_statement_is_read_as_the_server_read_it(kind: Kind) {
             "utf8mb4",
             b"SET binlog_format = STATEMENT; CREATE TEMPORARY TABLE t (i integer); TRUNCATE t",
         ),
+        ("utf8mb4", br#"SET sql_mode = ANSI_QUOTES; PREPARE s FROM 'TRUNCATE "t"'; SET sql_mode = ''; EXECUTE s"#),
+        ("utf8mb4", if kind == Kind::MariaDb { b"/*M! TRUNCATE */ t" } else { b"/*M! FLUSH */ TRUNCATE t" }),
         ("latin1", b"TRUNCATE caf\xE9"),
         // The second byte of the letter is a backslash.
         (
@@ -127,4 +130,15 @@ async fn names_are_folded_where_the_server_folds_them(kind: Kind) {
         let master = Master::private_with(kind, &["--lower-case-table-names=1"], one_table);
         Watched::new(master, &["t"]).await.survives("TRUNCATE T", &["t"]).await;
     }
+}
+
+async fn a_rebuild_can_change_generated_columns(kind: Kind) {
+    let schema =
+        "CREATE TABLE t (id integer PRIMARY KEY, at timestamp NULL, day date AS (date(at)) STORED);
+        INSERT INTO t (id, at) VALUES (1, '2020-01-01 20:00')";
+    let watched = Watched::new(Master::new(kind, schema), &["t"]).await;
+    watched
+        .survives("SET time_zone = '+09:00'; CREATE INDEX by_at ON t (at) ALGORITHM = COPY", &["t"])
+        .await;
+    watched.survives("SET old_alter_table = 1; OPTIMIZE TABLE t", &["t"]).await;
 }

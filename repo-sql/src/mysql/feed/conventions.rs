@@ -35,7 +35,7 @@ impl Conventions {
 
     /// That of the session which sent `query`.
     pub(super) fn syntax(&self, query: &QueryEvent<'_>) -> Syntax {
-        let mut syntax = Syntax::default();
+        let mut syntax = Syntax { is_mariadb: self.is_mariadb, ..Syntax::default() };
         // Both come before any variable that only one kind of server has.
         for variable in query.status_vars().iter() {
             match variable.get_value() {

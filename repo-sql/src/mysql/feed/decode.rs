@@ -241,6 +241,11 @@ impl Decoder {
             Statement::Redefines(names) => {
                 self.lose(|table| names.may_mean(table, &database), REDEFINES)
             }
+            Statement::Rebuilds(names) => {
+                let computes = |table: &Table| table.columns.iter().any(|column| column.generated);
+                let loss = Loss::Missed("its generated columns may have been computed again");
+                self.lose(|table| computes(table) && names.may_mean(table, &database), loss);
+            }
             Statement::DropsDatabase(names) => {
                 self.lose(
                     |table| table.origin.first().is_none_or(|schema| names.include(schema)),

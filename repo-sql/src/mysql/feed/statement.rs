@@ -51,6 +51,8 @@ pub(super) enum Statement {
     },
     /// It alters, renames, replaces or drops tables that it names.
     Redefines(Names),
+    /// It may copy the rows of tables that it names, and compute their generated columns again.
+    Rebuilds(Names),
     DropsDatabase(Names),
     /// By way of triggers, views, functions and cascades, it can reach any table. The role that
     /// follows the log need not be allowed to see those, and they may be gone by now.
@@ -113,13 +115,14 @@ impl Statement {
             "savepoint" => Self::Savepoint(savepoint(tokens)),
             "xa" => xa(tokens),
 
-            "release" | "grant" | "revoke" | "flush" | "optimize" => Self::Harmless,
+            "release" | "grant" | "revoke" | "flush" => Self::Harmless,
             "set" if next_is(&["password", "default"]) => Self::Harmless,
             // MariaDB also has an `ANALYZE` that runs a statement.
             "analyze" if next_is(&["table", "tables"]) => Self::Harmless,
             "rename" if next_is(&["user"]) => Self::Harmless,
 
             "truncate" => truncation(tokens),
+            "optimize" => Self::Rebuilds(Names::of(tokens)),
             "rename" | "repair" => Self::Redefines(Names::of(tokens)),
             "create" => definition(Verb::Create, tokens),
             "alter" => definition(Verb::Alter, tokens),
@@ -212,6 +215,7 @@ fn definition(verb: Verb, mut tokens: Lexer<'_>) -> Statement {
     match verb {
         Verb::Create if runs_query && replaces => Statement::Redefines(Names::Any),
         Verb::Create if runs_query => Statement::Writes,
+        Verb::Create if !replaces && object.is("index") => Statement::Rebuilds(Names::of(tokens)),
         Verb::Create if !replaces && !merges => Statement::Harmless,
         Verb::Drop if has("temporary") => Statement::Harmless,
         Verb::Create | Verb::Alter | Verb::Drop => Statement::Redefines(Names::of(tokens)),
@@ -246,7 +250,6 @@ mod tests {
             "/* truncate t */ GRANT SELECT ON t TO a",
             "ANALYZE TABLE t",
             "CREATE TABLE IF NOT EXISTS t (a int) PARTITION BY LIST (a) (PARTITION p VALUES IN (1))",
-            "CREATE UNIQUE INDEX i ON t (a)",
             "CREATE OR REPLACE ALGORITHM=MERGE DEFINER=`a`@`b` SQL SECURITY DEFINER VIEW v AS SELECT * FROM t",
             "CREATE DEFINER=`a`@`b` TRIGGER g AFTER INSERT ON t FOR EACH ROW DELETE FROM u",
             "DROP /*!40005 TEMPORARY */ TABLE IF EXISTS `t`",
@@ -284,6 +287,7 @@ mod tests {
             let Statement::Redefines(names) = parse(text) else { panic!("{text}") };
             assert!(names.include("t") && !names.include("u"), "{text}");
         }
+        assert!(matches!(parse("CREATE UNIQUE INDEX i ON t (a)"), Statement::Rebuilds(_)));
         assert!(matches!(parse("CREATE OR REPLACE SCHEMA s"), Statement::DropsDatabase(_)));
     }
 
