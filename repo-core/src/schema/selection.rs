@@ -175,6 +175,16 @@ fn acts(key: &ForeignKey) -> bool {
     key.acts_on_delete || key.acts_on_update
 }
 
+/// Whether a row of `child` that is not copied may pass its filter once `key` has cleared its reference.
+fn can_enter_filter(child: &Table, key: &ForeignKey) -> bool {
+    let is_cleared = |column: &&Column| {
+        (column.nullable || key.sets_default)
+            && key.columns.iter().any(|(here, _)| *here == column.name)
+    };
+    let Some(RowFilter { filter, .. }) = &child.row_filter else { return false };
+    child.columns.iter().filter(is_cleared).any(|column| filter.contains(&column.name))
+}
+
 /// For each table, the children that its writes cascade to, and by which key.
 struct Cascades<'a>(BTreeMap<&'a str, Vec<(&'a str, &'a ForeignKey)>>);
 
@@ -204,6 +214,7 @@ impl<'a> Cascades<'a> {
             };
             match chosen.get(name).filter(traceable) {
                 None => pending.push(name),
+                Some(child) if can_enter_filter(child, key) => pending.push(name),
                 Some(child) if child.row_filter.is_some() => {
                     pending.extend(self.children(name).map(|(grandchild, _)| grandchild));
                 }

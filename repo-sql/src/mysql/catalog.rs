@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, HashMap};
 
 use nearcopy_core::backend::Discovered;
-use nearcopy_core::{Column, ForeignKey, Index, Order, Result, Type};
+use nearcopy_core::{Column, ErrorKind, ForeignKey, Index, Order, Result, Type};
 
 use super::collation::{self, Collations};
 use super::databases::Databases;
 use super::dialect::quote;
+use super::expression::is_steady;
 use super::logging::{MERGE_ENGINE, column_obstacle, table_obstacle, unreadable};
 use super::native::{is_opaque, width};
 use crate::connection::{Cells, Lease};
@@ -67,9 +68,10 @@ pub(super) async fn discover(
                 coalesce(column_default, 'NULL') <> 'NULL', generation_expression \
          FROM information_schema.columns WHERE {scope}"
     );
-    for cells in grouped(lease, columns).await? {
-        let Some(table) = table_of(&mut found, &cells) else { continue };
-        let mut column = column(&cells);
+    let columns = grouped(lease, columns).await?;
+    for cells in &columns {
+        let Some(table) = table_of(&mut found, cells) else { continue };
+        let mut column = column(cells);
         if matches!(column.ty, Type::Text | Type::Enum) {
             column.collation = collations.get(lease, &cells.text(9), &cells.text(10)).await?;
             column.differences.extend(
@@ -77,14 +79,11 @@ pub(super) async fn discover(
             );
         }
         table.unreadable.extend((!cells.text(12).contains("select")).then(|| column.name.clone()));
-
-        let expression = is_virtual(&cells).then(|| cells.text(14));
-        let unfollowable = table.schema.unfollowable.take();
-        table.schema.unfollowable =
-            unfollowable.or_else(|| column_obstacle(&column, expression.as_deref()));
+        table.schema.unfollowable = table.schema.unfollowable.take().or(column_obstacle(&column));
         table.schema.columns.push(column);
     }
     if is_mariadb {
+        check_virtual_columns(&columns, &mut found);
         // MariaDB's JSON is text with a check.
         let checks = format!(
             "SELECT constraint_schema, table_name, check_clause FROM information_schema.check_constraints WHERE {}",
@@ -111,8 +110,38 @@ pub(super) async fn discover(
     }
     indexes(lease, &scope, &mut found).await?;
     references(databases, lease, &mut found).await?;
+    check_column_grants(lease, &mut found).await?;
     found.values_mut().for_each(check_key);
     Ok(found.into_values().collect())
+}
+
+fn check_virtual_columns(columns: &[Cells], found: &mut Found) {
+    for cells in columns.iter().filter(|cells| is_virtual(cells)) {
+        let Some(Discovered { schema, .. }) = table_of(found, cells) else { continue };
+        if !is_steady(&cells.text(14), &schema.columns) {
+            let reason = format!("virtual column {} may change with nothing logged", cells.text(4));
+            schema.unfollowable.get_or_insert(reason);
+        }
+    }
+}
+
+/// From a user whose rights are only on columns, the catalog hides a table's foreign keys.
+async fn check_column_grants(lease: &mut Lease, found: &mut Found) -> Result<()> {
+    let grants = lease.query("SHOW GRANTS").await?;
+    if !grants.iter().any(|grant| grant.text(0).contains("SELECT (")) {
+        return Ok(());
+    }
+
+    for ((database, name), table) in found {
+        match lease.query(format!("SHOW CREATE TABLE {}.{}", quote(database), quote(name))).await {
+            Err(error) if error.kind() == ErrorKind::Forbidden => {
+                let reason = "rights on single columns do not show its foreign keys; grant one on the whole table, such as REFERENCES";
+                table.schema.unfollowable.get_or_insert(reason.into());
+            }
+            shown => drop(shown?),
+        }
+    }
+    Ok(())
 }
 
 /// A row that the log does not tell all of is read by its key, so the log must tell that.

@@ -7,27 +7,6 @@ use super::native::native;
 /// The engines whose rows change only by statements on this server, and outlast a restart.
 const LOGGED_ENGINES: [&str; 6] = ["InnoDB", "MyISAM", "Aria", "RocksDB", "TokuDB", "ARCHIVE"];
 pub(super) const MERGE_ENGINE: &str = "MRG_MyISAM";
-/// What MariaDB allows in a virtual column, and gives another value at another time or in another
-/// session. It is spelled as the catalog has it.
-const VOLATILE: [&str; 16] = [
-    "current_timestamp(",
-    "curdate(",
-    "curtime(",
-    "sysdate(",
-    "utc_date(",
-    "utc_time(",
-    "utc_timestamp(",
-    "unix_timestamp()",
-    "rand(",
-    "uuid(",
-    "uuid_short(",
-    "sys_guid(",
-    "user()",
-    "current_role(",
-    "connection_id(",
-    "@",
-];
-
 /// The obstacle that a table is, by its type and engine.
 pub(super) fn table_obstacle(
     table_type: &str,
@@ -45,17 +24,12 @@ pub(super) fn table_obstacle(
     }
 }
 
-/// The obstacle that a column is, whether it is copied or not. A virtual one has an expression.
-pub(super) fn column_obstacle(column: &Column, virtual_expression: Option<&str>) -> Option<String> {
+/// The obstacle that a column's type is, whether it is copied or not.
+pub(super) fn column_obstacle(column: &Column) -> Option<String> {
     let name = &column.name;
     let is_time = native(column).0 == "time";
     let has_old_format = column.declared.contains("/* mariadb-5.3 */")
         || column.declared.contains("/* 5.5 binary format */");
-    // Names and strings could hold any word.
-    let is_volatile = |expression: &str| {
-        let mut code = expression.split(['`', '\'']).step_by(2);
-        code.any(|code| VOLATILE.iter().any(|call| code.contains(call)))
-    };
 
     if has_old_format && (is_time || column.scale > Some(0)) {
         Some(format!(
@@ -66,8 +40,6 @@ pub(super) fn column_obstacle(column: &Column, virtual_expression: Option<&str>)
     {
         // The binlog crate misreads these, and with them the rest of the row.
         Some(unreadable(column))
-    } else if virtual_expression.is_some_and(is_volatile) {
-        Some(format!("virtual column {name} can change with nothing logged"))
     } else {
         None
     }

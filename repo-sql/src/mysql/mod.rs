@@ -8,6 +8,7 @@ mod collation;
 mod connection;
 mod databases;
 mod dialect;
+mod expression;
 mod feed;
 mod hash;
 mod lexer;

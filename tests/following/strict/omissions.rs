@@ -2,14 +2,15 @@
 
 use std::time::SystemTime;
 
-use super::{Watched, await_followed};
+use super::{Watched, await_followed, following_as_app};
 use crate::harness::{Kind, Master, Stack, eventually, until};
 use crate::replication::ONE_ROW;
 
 on_masters!([mariadb, mysql57, mysql84]:
     partial_row_images_are_completed, what_the_log_cannot_tell_is_left_out, a_filter_leaves_all_out,
     a_replica_is_followed_only_if_it_logs_what_it_applies, a_run_without_the_log_is_made_up_for,
-    a_cascade_from_a_table_that_is_copied_again_arrives);
+    a_cascade_from_a_table_that_is_copied_again_arrives, a_cascade_brings_a_row_into_the_filter,
+    rights_on_columns_hide_no_cascade);
 on_masters!([mariadb]: mariadbs_own_formats_are_left_out, compressed_events_are_made_up_for);
 on_masters!([mysql84]: compressed_transactions_and_partial_json_arrive);
 
@@ -50,6 +51,9 @@ async fn what_the_log_cannot_tell_is_left_out(kind: Kind) {
         "CREATE TABLE parent (id integer PRIMARY KEY, at time(2));
         CREATE TABLE child (id integer PRIMARY KEY, FOREIGN KEY (id) REFERENCES parent (id) ON DELETE CASCADE);
         CREATE TABLE grandchild (id integer PRIMARY KEY, FOREIGN KEY (id) REFERENCES child (id) ON DELETE CASCADE);
+        CREATE TABLE coded (id integer PRIMARY KEY, code varchar(9) CHARSET latin2 UNIQUE);
+        CREATE TABLE by_code (id integer PRIMARY KEY, code varchar(9) CHARSET latin2,
+            FOREIGN KEY (code) REFERENCES coded (code) ON UPDATE SET NULL);
         CREATE TABLE fleeting (id integer PRIMARY KEY) ENGINE = MEMORY;
         CREATE TABLE part (id integer PRIMARY KEY) ENGINE = MyISAM;
         CREATE TABLE merged (id integer PRIMARY KEY) ENGINE = MERGE UNION (part)",
@@ -66,6 +70,7 @@ async fn what_the_log_cannot_tell_is_left_out(kind: Kind) {
         ("parent", "column at"),
         ("child", "cascades from parent"),
         ("grandchild", "cascades from parent"),
+        ("by_code", "its column code"),
         ("fleeting", "MEMORY"),
         ("part", "MERGE"),
         ("merged", "its engine"),
@@ -187,6 +192,35 @@ async fn a_cascade_from_a_table_that_is_copied_again_arrives(kind: Kind) {
     watched.master.sql("ALTER TABLE parent ADD at time(1); DELETE FROM parent");
     watched.judge("child", SystemTime::now()).await;
     eventually("it is resynced", async || watched.stack.row("child", 2).await.is_null()).await;
+}
+
+const FAMILY: &str = "CREATE TABLE parent (id integer PRIMARY KEY); INSERT INTO parent VALUES (1);
+    CREATE TABLE child (id integer PRIMARY KEY, p integer, FOREIGN KEY (p) REFERENCES parent (id) ON DELETE SET NULL);
+    INSERT INTO child VALUES (1, 1);";
+
+async fn a_cascade_brings_a_row_into_the_filter(kind: Kind) {
+    let master = Master::new(kind, FAMILY);
+    let stack = Stack::with(&master, |sql, _| {
+        sql.follow = Some(crate::harness::follow(&master));
+        let orphans = sql.selection.tables.entry("child".into()).or_default();
+        orphans.filter = Some("p = ?".into());
+        orphans.params = vec!["null".into()];
+    })
+    .await;
+    await_followed(&stack, "child").await;
+    Watched { stack, master }.survives("DELETE FROM parent", &["child"]).await;
+}
+
+async fn rights_on_columns_hide_no_cascade(kind: Kind) {
+    let grants = "CREATE USER app IDENTIFIED BY 'x'; GRANT REPLICATION SLAVE, REPLICATION CLIENT ON *.* TO app;
+        GRANT SELECT ON parent TO app; GRANT SELECT (id, p) ON child TO app";
+    let master = Master::private(kind, &format!("{FAMILY} {grants}"));
+    let watched = Watched { stack: following_as_app(&master).await, master };
+    watched.assert_left_out("child", "rights on single columns").await;
+
+    watched.master.sql("GRANT REFERENCES ON child TO app");
+    await_followed(&watched.stack, "child").await;
+    watched.survives("DELETE FROM parent", &["child"]).await;
 }
 
 async fn compressed_events_are_made_up_for(kind: Kind) {

@@ -158,11 +158,11 @@ pub(super) fn obstacle(table: &Table, catalog: &Catalog) -> Option<String> {
     while let Some(child) = unvisited.pop() {
         for key in child.foreign_keys.iter().filter(|key| key.acts_on_delete || key.acts_on_update)
         {
-            let Some(parent) = traceable_parent(child, key, catalog) else {
-                return Some(format!(
-                    "cascades from {} are not logged, and that table is not followed whole",
-                    key.table
-                ));
+            let parent = match traceable_parent(child, key, catalog) {
+                Ok(parent) => parent,
+                Err(cause) => {
+                    return Some(format!("cascades from {} are not logged, and {cause}", key.table));
+                }
             };
             unvisited.extend(visited.insert(&parent.name).then_some(parent));
         }
@@ -170,17 +170,27 @@ pub(super) fn obstacle(table: &Table, catalog: &Catalog) -> Option<String> {
     None
 }
 
+/// The table that `key` refers to, or why its cascades cannot be traced.
 fn traceable_parent<'a>(
     child: &Table,
     key: &ForeignKey,
     catalog: &'a Catalog,
-) -> Option<&'a Table> {
-    let parent = catalog.get(&key.table)?;
-    let is_copied = |(here, there): &(String, String)| {
-        child.position(here).is_ok() && parent.position(there).is_ok()
-    };
-    (parent.row_filter.is_none()
-        && parent.unfollowable.is_none()
-        && key.columns.iter().all(is_copied))
-    .then_some(parent)
+) -> Result<&'a Table, String> {
+    let parent = catalog
+        .get(&key.table)
+        .filter(|parent| parent.row_filter.is_none() && parent.unfollowable.is_none());
+    let parent = parent.ok_or("that table is not followed whole")?;
+
+    for (here, there) in &key.columns {
+        let not_copied =
+            |table: &Table, column| format!("column {column} of {} is not copied", table.name);
+        child.position(here).map_err(|_| not_copied(child, here))?;
+        let referred_to =
+            &parent.columns[parent.position(there).map_err(|_| not_copied(parent, there))?];
+        // A value that is read afterwards hides a change that was undone, and its cascade was not.
+        if referred_to.unlogged && key.acts_on_update {
+            return Err(format!("the log does not tell the values of its column {there}"));
+        }
+    }
+    Ok(parent)
 }
