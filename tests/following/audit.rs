@@ -17,7 +17,7 @@ use crate::replication::ONE_ROW;
 on_masters!([mariadb, mysql57, mysql84]:
     each_kind_of_wrong_row_is_found, a_finding_takes_back_the_tables_age, a_table_that_keeps_failing_is_not_followed);
 on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: a_busy_table_raises_no_alarm);
-on_masters!([postgres]: a_row_that_the_copy_has_wrong_is_found, a_recent_change_is_checked_before_the_sweep_gets_there);
+on_masters!([postgres, postgres18]: a_locked_table_holds_up_no_other, a_row_that_the_copy_has_wrong_is_found, a_recent_change_is_checked_before_the_sweep_gets_there);
 on_masters!([mariadb]: a_sidecar_repairs_and_reports, it_can_be_turned_off, the_rate_holds_however_many_tables);
 
 const UNLOGGED: &str = "SET sql_log_bin = 0";
@@ -182,6 +182,22 @@ async fn a_row_that_the_copy_has_wrong_is_found(kind: Kind) {
     assert_eq!(counts(&stack).wrong, 1);
 }
 
+async fn a_locked_table_holds_up_no_other(kind: Kind) {
+    let master =
+        Master::private(kind, &format!("{ONE_ROW} CREATE TABLE locked (id integer PRIMARY KEY)"));
+    let stack =
+        audited(&master, &Tap::default(), |sql, _| sql.timeout = Duration::from_secs(3600)).await;
+    await_followed(&stack, "t").await;
+    await_followed(&stack, "locked").await;
+
+    master.sql("BEGIN; LOCK TABLE locked; PREPARE TRANSACTION 'migration'");
+    until("the audit waits", || {
+        master.sql("SELECT count(*) FROM pg_locks WHERE NOT granted") != "0"
+    });
+    falsify(&stack, 1, -1).await;
+    eventually("it is found", async || counts(&stack).wrong == 1).await;
+}
+
 async fn a_recent_change_is_checked_before_the_sweep_gets_there(kind: Kind) {
     let master = Master::new(kind, ONE_ROW);
     master.generate("t", "i + 1, 0", 50_000);
@@ -193,7 +209,7 @@ async fn a_recent_change_is_checked_before_the_sweep_gets_there(kind: Kind) {
     await_followed(&stack, "t").await;
 
     // As if the feed had misread the change, between two rounds.
-    let round = tap.hold(|point| matches!(point, Point::Scanned(_)));
+    let round = tap.hold(|point| matches!(point, Point::Comparing));
     round.reached().await;
     stack.write(&Write::update("t", 50_000).set("n", 1)).await.unwrap();
     falsify(&stack, 50_000, -1).await;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use nearcopy_core::{ErrorKind, Result};
 use tokio::time::Instant;
 
 use crate::ReplicatorOptions;
@@ -13,6 +14,7 @@ const SHARE: f64 = 125.0;
 const LEAST_WORK: Duration = Duration::from_micros(400);
 /// A query is bounded in rows and bytes. One that calls for a longer pause has waited, not worked.
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const LONGEST_CALL: Duration = Duration::from_secs(3);
 
 pub(super) struct Budget {
     /// How many rows may still be read.
@@ -57,9 +59,11 @@ impl Budget {
     }
 
     /// Makes a call to the master, and charges for its time.
-    pub(super) async fn charge<T>(&mut self, call: impl Future<Output = T>) -> T {
+    pub(super) async fn charge<T>(&mut self, call: impl Future<Output = Result<T>>) -> Result<T> {
         let began = Instant::now();
-        let result = call.await;
+        let Ok(result) = tokio::time::timeout(LONGEST_CALL, call).await else {
+            return Err(ErrorKind::Busy.because("a table is locked, or the master is slow"));
+        };
         self.work += began.elapsed().saturating_sub(self.round_trip).max(LEAST_WORK);
         result
     }

@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use nearcopy_core::{ErrorKind, Key, Result, Row, Table, TransactionOptions};
+use tokio::time::Instant;
 
 use super::budget::Budget;
 use super::sweep::{Stretch, Sweep};
@@ -16,10 +18,17 @@ use crate::tables::Record;
 const RECENT_BYTES: usize = 256 << 10;
 /// Rows that are read by key were light enough in the copy. If they are not now, the sweep gets them.
 const READ_BYTES: usize = 4 << 20;
+/// How long a table that was too slow to read is let be. By then the master has ended that query.
+const REST: Duration = Duration::from_secs(30);
 
 pub(crate) async fn run_audit(parts: Arc<Parts>) {
-    let mut auditor =
-        Auditor { parts: &parts, sweeps: BTreeMap::new(), last_swept: None, last_change: 0 };
+    let mut auditor = Auditor {
+        parts: &parts,
+        sweeps: BTreeMap::new(),
+        resting: BTreeMap::new(),
+        last_swept: None,
+        last_change: 0,
+    };
     let mut last_error = None;
     loop {
         let mut budget = Budget::new(&parts.options, parts.link.round_trip());
@@ -40,6 +49,8 @@ pub(crate) async fn run_audit(parts: Arc<Parts>) {
 struct Auditor<'a> {
     parts: &'a Parts,
     sweeps: BTreeMap<String, Sweep>,
+    /// The tables that are let be, and until when.
+    resting: BTreeMap<String, Instant>,
     /// Tables take turns by the page, so that a large one keeps no other waiting.
     last_swept: Option<String>,
     /// The number of the last change to the copy that a round has drawn from.
@@ -48,8 +59,10 @@ struct Auditor<'a> {
 
 impl Auditor<'_> {
     async fn round(&mut self, budget: &mut Budget) -> Result<()> {
-        let tables = self.tables();
+        let mut tables = self.tables();
         self.sweeps.retain(|name, sweep| tables.get(name).is_some_and(|table| sweep.is_of(table)));
+        self.resting.retain(|_, until| *until > Instant::now());
+        tables.retain(|name, _| !self.resting.contains_key(name));
 
         // One table's trouble must not keep what was found in others from being judged.
         let mut suspects = BTreeSet::new();
@@ -112,6 +125,10 @@ impl Auditor<'_> {
             };
             let stretch = sweep.next(self.parts, budget).await;
             self.sweeps.insert(table.name.clone(), sweep);
+
+            if stretch.as_ref().is_err_and(|error| error.kind() == ErrorKind::Busy) {
+                self.resting.insert(table.name.clone(), Instant::now() + REST);
+            }
 
             let Stretch { rows, other_keys, is_last } = stretch?;
             ended.extend(is_last.then_some(&table.name));

@@ -161,7 +161,10 @@ pub(super) fn obstacle(table: &Table, catalog: &Catalog) -> Option<String> {
             let parent = match traceable_parent(child, key, catalog) {
                 Ok(parent) => parent,
                 Err(cause) => {
-                    return Some(format!("cascades from {} are not logged, and {cause}", key.table));
+                    return Some(format!(
+                        "cascades from {} are not logged, and {cause}",
+                        key.table
+                    ));
                 }
             };
             unvisited.extend(visited.insert(&parent.name).then_some(parent));
