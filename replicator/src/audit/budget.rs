@@ -10,8 +10,8 @@ use crate::ReplicatorOptions;
 /// At this many rows a second or fewer, the master works for at most one part in `SHARE` of the time.
 const USUAL_RATE: f64 = 500.0;
 const SHARE: f64 = 125.0;
-/// What any query is taken to cost.
-const LEAST_WORK: Duration = Duration::from_micros(400);
+/// What any query is taken to cost. A short one may take no longer than the probe that times the network.
+const LEAST_WORK: Duration = Duration::from_micros(800);
 /// A query is bounded in rows and bytes. One that calls for a longer pause has waited, not worked.
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_CALL: Duration = Duration::from_secs(3);
