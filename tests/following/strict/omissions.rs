@@ -3,13 +3,13 @@
 use std::time::SystemTime;
 
 use super::{Watched, await_followed, following_as_app};
-use crate::harness::{Kind, Master, Stack, eventually, until};
+use crate::harness::{Kind, Master, Stack, until};
 use crate::replication::ONE_ROW;
 
 on_masters!([mariadb, mysql57, mysql84]:
     partial_row_images_are_completed, what_the_log_cannot_tell_is_left_out, a_filter_leaves_all_out,
     a_replica_is_followed_only_if_it_logs_what_it_applies, a_run_without_the_log_is_made_up_for,
-    a_cascade_from_a_table_that_is_copied_again_arrives, a_cascade_brings_a_row_into_the_filter,
+    no_cascade_is_lost_while_the_parent_is_not_followed, a_cascade_brings_a_row_into_the_filter,
     rights_on_columns_hide_no_cascade);
 on_masters!([mariadb]: mariadbs_own_formats_are_left_out, compressed_events_are_made_up_for);
 on_masters!([mysql84]: compressed_transactions_and_partial_json_arrive);
@@ -177,7 +177,7 @@ async fn a_run_without_the_log_is_made_up_for(kind: Kind) {
     watched.assert_right_once_current(&["t"]).await;
 }
 
-async fn a_cascade_from_a_table_that_is_copied_again_arrives(kind: Kind) {
+async fn no_cascade_is_lost_while_the_parent_is_not_followed(kind: Kind) {
     let schema = "CREATE TABLE parent (id integer PRIMARY KEY); INSERT INTO parent VALUES (1), (2);
         CREATE TABLE child (id integer PRIMARY KEY, FOREIGN KEY (id) REFERENCES parent (id) ON DELETE CASCADE);
         INSERT INTO child VALUES (1), (2)";
@@ -189,9 +189,11 @@ async fn a_cascade_from_a_table_that_is_copied_again_arrives(kind: Kind) {
         )
         .await;
 
-    watched.master.sql("ALTER TABLE parent ADD at time(1); DELETE FROM parent");
-    watched.judge("child", SystemTime::now()).await;
-    eventually("it is resynced", async || watched.stack.row("child", 2).await.is_null()).await;
+    for statement in ["ALTER TABLE parent ADD at time(1)", "DELETE FROM parent"] {
+        watched.master.sql(statement);
+        watched.judge("child", SystemTime::now()).await;
+    }
+    watched.assert_left_out("child", "cascades from parent").await;
 }
 
 const FAMILY: &str = "CREATE TABLE parent (id integer PRIMARY KEY); INSERT INTO parent VALUES (1);

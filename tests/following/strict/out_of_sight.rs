@@ -218,4 +218,5 @@ async fn a_value_that_cannot_be_sent_is_got_past(kind: Kind) {
     watched
         .survives("INSERT INTO t VALUES (1, chr(129)), (2, ''); DELETE FROM t WHERE id = 1", &["t"])
         .await;
+    watched.survives("INSERT INTO t VALUES (3, '')", &["t"]).await;
 }
