@@ -8,6 +8,19 @@ use crate::harness::{Kind, Master, Stack, seeded};
 on_masters!([sqlite, postgres, mariadb]: the_replica_agrees_with_its_master);
 
 const QUERIES: usize = 2000;
+/// Each must be in some plan. A run goes on for one that is rare, up to five times as long.
+const STEPS: [&str; 10] = [
+    "full scan",
+    "key match",
+    "clustered index",
+    "covering",
+    "in reverse",
+    "union",
+    "intersect",
+    "within groups",
+    "starting from",
+    "for each row",
+];
 const SCHEMA: &str = "
     CREATE TABLE team (id integer PRIMARY KEY, n integer, word WORDS, tag CI, price decimal(6, 2), ratio double precision);
     CREATE TABLE player (id integer PRIMARY KEY, n integer, word WORDS, tag CI, price decimal(6, 2), ratio double precision,
@@ -139,8 +152,11 @@ async fn the_replica_agrees_with_its_master(kind: Kind) {
         (options.url, options.selection) = (master.url.clone(), indexes)
     })
     .await;
-    let mut steps = String::new();
-    for _ in 0..QUERIES {
+    let mut unseen = STEPS.to_vec();
+    for done in 0..5 * QUERIES {
+        if done >= QUERIES && unseen.is_empty() {
+            break;
+        }
         let (table, _) = *TABLES.choose(&mut random).unwrap();
         let term = |_| {
             format!(
@@ -179,21 +195,8 @@ async fn the_replica_agrees_with_its_master(kind: Kind) {
                 expected[..expected.len().min(2 * size as usize)],
                 "in pages of {size}: {query:?}\n{plan}"
             );
-            steps += &plan;
+            unseen.retain(|step| !plan.contains(step));
         }
     }
-    for step in [
-        "full scan",
-        "key match",
-        "clustered index",
-        "covering",
-        "in reverse",
-        "union",
-        "intersect",
-        "within groups",
-        "starting from",
-        "for each row",
-    ] {
-        assert!(steps.contains(step), "no plan had {step:?}");
-    }
+    assert!(unseen.is_empty(), "no plan had {unseen:?}");
 }
