@@ -17,7 +17,7 @@ use std::time::SystemTime;
 use futures::{FutureExt, StreamExt};
 use nearcopy::capability::{
     Cause, ChangeKind, ChangeStreamCapability, CheckCapability, HealthCapability, ResyncCapability,
-    Severity,
+    Severity, TableState,
 };
 use nearcopy::{Follow, Query, Reader, RepositoryExt, Row, Sql, SqlOptions};
 
@@ -84,7 +84,10 @@ impl Watched {
     /// Waits until `table` claims to have every change from before `since`, and requires it to
     /// equal the master's then. Returns `false` if it is left out instead.
     async fn judge(&self, table: &str, since: SystemTime) -> bool {
-        let claims = || self.stack.table_status(table).current_as_of > Some(since);
+        let claims = || {
+            let status = self.stack.table_status(table);
+            status.state == TableState::Ready && status.current_as_of > Some(since)
+        };
         let is_decided = async || claims() || self.is_left_out(table, "");
         assert!(comes_true(is_decided).await, "{table} is not current: {}", self.describe());
         if !claims() {
