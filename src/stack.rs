@@ -52,6 +52,7 @@ pub fn master(config: &Config) -> Result<Sql> {
     if config.follow {
         let mut follow = Follow::new(slot(config)?);
         follow.publication.clone_from(&config.publication);
+        follow.url = config.feed_url.as_ref().map(|url| url.expose().to_owned());
         options = options.follow(follow);
     }
     Sql::new(options)

@@ -82,6 +82,8 @@ config! {
     version_by: Versioning = Versioning::Nearcopy,
     /// Whether to follow the master's log.
     follow: bool = false,
+    /// A URL that leads the feed straight to the master, where `master` is that of a pooler.
+    feed_url: Option<Secret> = None,
     /// The name to follow under, in place of one made from the host's name and the data directory.
     slot: Option<String> = None,
     /// A PostgreSQL publication that exists already.

@@ -4,7 +4,7 @@
 //!
 //! 1. `dialect`: how SQL text differs between kinds of server.
 //! 2. `connection`: sending statements, from pools.
-//! 3. `statement`: writing the statements that all servers share.
+//! 3. `network`, `statement`: reaching a server; writing the statements that all servers share.
 //! 4. `postgres`, `mysql`, `sqlite`: one folder for each kind of `server`, with its dialect,
 //!    driver, catalog and change feed.
 //! 5. `repository`: [`Sql`], its transactions and its capabilities.
@@ -18,6 +18,8 @@ mod error;
 mod log;
 #[cfg(feature = "mysql")]
 mod mysql;
+#[cfg(feature = "tls")]
+mod network;
 mod options;
 #[cfg(feature = "postgres")]
 mod postgres;

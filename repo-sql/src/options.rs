@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use nearcopy_core::{Error, Result, Selection};
+use nearcopy_core::Selection;
 
 /// How to reach a master, and which part of it to use.
 #[derive(Clone)]
@@ -25,7 +25,7 @@ pub struct SqlOptions {
 }
 
 /// The names under which a master is followed.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Follow {
     /// PostgreSQL's replication slot. MySQL's server id is derived from it.
@@ -33,12 +33,14 @@ pub struct Follow {
     /// A publication that exists already. Without one, that named `nearcopy` is used if there is
     /// one, and else one is made with the slot's name.
     pub publication: Option<String>,
+    /// A URL that leads straight to the master, where [`SqlOptions::url`] is that of a pooler.
+    pub url: Option<String>,
 }
 
 impl Follow {
     /// Follows under a name that no other follower of this master has.
     pub fn new(slot: impl Into<String>) -> Self {
-        Self { slot: slot.into(), publication: None }
+        Self { slot: slot.into(), publication: None, url: None }
     }
 }
 
@@ -59,39 +61,19 @@ impl SqlOptions {
         Self { follow: Some(follow), ..self }
     }
 
-    /// A server's URL, checked so that no part of a password can end up in a message.
-    pub(crate) fn server_url(&self) -> Result<url::Url> {
-        const HINT: &str =
-            "in a password, write / ? # % as %2F %3F %23 %25, or give it apart from the URL";
-        let url = url::Url::parse(self.url.trim());
-        let url = url.map_err(|error| {
-            Error::invalid(format!("the master URL is malformed ({error}); {HINT}"))
-        })?;
-        if url.fragment().is_some()
-            || url.path().contains('@')
-            || url.query_pairs().any(|(name, _)| name.contains('@'))
-        {
-            return Err(Error::invalid(format!("the master URL is malformed; {HINT}")));
-        }
-        Ok(url)
-    }
-
-    /// The password, wherever it was given.
-    pub(crate) fn secret(&self, url: &url::Url) -> Option<String> {
-        let decoded =
-            |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-        self.password
-            .clone()
-            .or_else(|| parameter(url, &["password"]))
-            .or_else(|| url.password().map(decoded))
+    pub(crate) fn feed_url(&self) -> Option<&str> {
+        self.follow.as_ref()?.url.as_deref()
     }
 }
 
-/// The value of the URL's parameter with one of these names.
-pub(crate) fn parameter(url: &url::Url, names: &[&str]) -> Option<String> {
-    url.query_pairs()
-        .find(|(name, _)| names.contains(&&**name))
-        .map(|(_, value)| value.into_owned())
+impl fmt::Debug for Follow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut follow = f.debug_struct("Follow");
+        follow
+            .field("slot", &self.slot)
+            .field("publication", &self.publication)
+            .finish_non_exhaustive()
+    }
 }
 
 impl fmt::Debug for SqlOptions {

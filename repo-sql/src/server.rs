@@ -22,6 +22,11 @@ pub(crate) trait Server: Send + Sync {
 
     fn endpoint(&self) -> Arc<dyn Connect>;
 
+    /// What an operator should know of the URL.
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     /// A short text that changes whenever the catalog may have, if there is a cheap one.
     async fn fingerprint(&self, _lease: &mut Lease) -> Result<Option<String>> {
         Ok(None)

@@ -21,7 +21,7 @@ async fn following(master: &Master, table: &str) -> Stack {
     stack
 }
 
-async fn await_followed(stack: &Stack, table: &str) {
+pub(crate) async fn await_followed(stack: &Stack, table: &str) {
     let health = stack.require::<dyn HealthCapability>().unwrap();
     eventually("the table is followed", async || {
         stack.table_status(table).followed && health.status().feed.state == FeedState::Following

@@ -31,6 +31,9 @@ pub(crate) trait Connection: Send {
     /// A token by which the server can be asked whether this connection is still at work.
     fn session(&self) -> &str;
 
+    /// Whether it leads to the server, or the file, that a new connection would.
+    fn is_current(&self) -> bool;
+
     /// The sqlx connection.
     fn driver(&mut self) -> &mut (dyn Any + Send);
 }

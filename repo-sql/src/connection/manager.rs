@@ -28,6 +28,9 @@ impl managed::Manager for Manager {
         connection: &mut Self::Type,
         metrics: &Metrics,
     ) -> RecycleResult<Error> {
+        if !connection.is_current() {
+            return Err(RecycleError::message("the master has moved"));
+        }
         if metrics.last_used() > TRUSTED {
             within(CONNECT_TIMEOUT, connection.execute(&"SELECT 1".into()))
                 .await

@@ -1,49 +1,61 @@
 //! Running statements on MySQL.
 
 use std::any::Any;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use nearcopy_core::{DateTime, Error, ErrorKind, Result, Type, Value};
 use sqlx::error::DatabaseError;
-use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySqlRow};
+use sqlx::mysql::{
+    MySqlConnectOptions, MySqlConnection, MySqlDatabaseError, MySqlRow, MySqlSslMode,
+};
 use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
 
+use super::access::{Dial, Endpoint};
 use super::dialect::MySqlDialect;
 use crate::connection::{Cells, Connect, Connection, Executed, Statement};
 use crate::error::{login_refused, mistyped, translate, unavailable};
-use crate::options::SqlOptions;
+use crate::network::{Address, Tenure};
 
-pub(super) struct Endpoint {
-    pub(super) options: MySqlConnectOptions,
-    pub(super) url: url::Url,
-    pub(super) password: Option<String>,
+pub(super) struct Connector {
+    pub(super) endpoint: Arc<Endpoint>,
     pub(super) dialect: MySqlDialect,
     timeout_seconds: u64,
     /// Whether a connection was opened while the server did not log rows.
     has_statement_sessions: AtomicBool,
 }
 
-impl Endpoint {
-    pub(super) fn new(options: &SqlOptions) -> Result<Self> {
-        let url = options.server_url()?;
-        let mut parsed =
-            MySqlConnectOptions::from_url(&url).map_err(error)?.disable_statement_logging();
-        let password = options.secret(&url);
-        if let Some(password) = &password {
-            parsed = parsed.password(password);
+impl Connector {
+    pub(super) fn new(endpoint: Arc<Endpoint>, timeout: Duration) -> Self {
+        Self {
+            endpoint,
+            dialect: MySqlDialect::default(),
+            timeout_seconds: timeout.as_secs().clamp(1, 86_400),
+            has_statement_sessions: AtomicBool::new(false),
+        }
+    }
+
+    async fn driver(&self, Dial { address, user, password }: Dial<'_>) -> Result<MySqlConnection> {
+        let mut options = MySqlConnectOptions::new()
+            .ssl_mode(MySqlSslMode::Disabled)
+            .username(&user)
+            .disable_statement_logging();
+        if let Some(password) = password {
+            options = options.password(password);
+        }
+        if let Some(database) = self.endpoint.database() {
+            options = options.database(database);
         }
 
-        Ok(Self {
-            options: parsed,
-            url,
-            password,
-            dialect: MySqlDialect::default(),
-            timeout_seconds: options.timeout.as_secs().clamp(1, 86_400),
-            has_statement_sessions: AtomicBool::new(false),
-        })
+        let options = match address {
+            Address::Tcp { host, port, .. } => options.host(&host).port(port),
+            Address::Socket(path) => options.socket(path),
+        };
+        options.connect().await.map_err(error)
     }
 
     /// Whether any connection that was opened since the last call logs statements.
@@ -53,7 +65,7 @@ impl Endpoint {
 }
 
 #[async_trait]
-impl Connect for Endpoint {
+impl Connect for Connector {
     async fn connect(&self) -> Result<Box<dyn Connection>> {
         let timeout = self.timeout_seconds;
         let token = format!("nearcopy {:032x}", rand::random::<u128>());
@@ -66,7 +78,8 @@ impl Connect for Endpoint {
              SELECT version(), 'ROW' NOT IN (@@session.binlog_format, @@global.binlog_format), get_lock('{token}', 0)"
         );
 
-        let mut session = Session { driver: self.options.connect().await.map_err(error)?, token };
+        let (driver, tenure) = self.endpoint.connect(|dial| self.driver(dial)).await?;
+        let mut session = Session { driver, tenure, token };
         let mut rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
         let found = Cells(rows.pop().unwrap_or_default());
         self.dialect.set_version(&found.text(0));
@@ -77,6 +90,7 @@ impl Connect for Endpoint {
 
 struct Session {
     driver: MySqlConnection,
+    tenure: Tenure,
     /// The name of a lock that the session holds until it ends.
     token: String,
 }
@@ -134,6 +148,10 @@ impl Connection for Session {
 
     fn session(&self) -> &str {
         &self.token
+    }
+
+    fn is_current(&self) -> bool {
+        self.tenure.lasts()
     }
 
     fn driver(&mut self) -> &mut (dyn Any + Send) {

@@ -6,45 +6,66 @@ use async_trait::async_trait;
 use nearcopy_core::backend::{Discovered, Outcome, Probe};
 use nearcopy_core::{Isolation, Result, Table, TransactionOptions, Type};
 
+use super::access::Endpoint;
 use super::catalog;
 use super::collation::Collations;
-use super::connection::Endpoint;
+use super::connection::Connector;
 use super::databases::Databases;
 use super::dialect::{quote, string};
 use super::feed::Binlog;
 use super::hash::Md5Hash;
 use crate::connection::{Connect, Lease, Pools};
 use crate::dialect::{Dialect, Hashing};
+use crate::network::ServerUrl;
 use crate::options::{Follow, SqlOptions};
 use crate::sequence::sequence_value;
 use crate::server::{CurrentCatalog, Follower, Server};
 
 pub(crate) struct MySql {
-    endpoint: Arc<Endpoint>,
+    connector: Arc<Connector>,
+    feed_endpoint: Arc<Endpoint>,
     databases: Databases,
     collations: Collations,
 }
 
 impl MySql {
     pub(crate) fn new(options: &SqlOptions) -> Result<Self> {
-        let endpoint = Arc::new(Endpoint::new(options)?);
-        let databases = Databases::new(endpoint.options.get_database(), &options.selection);
-        Ok(Self { endpoint, databases, collations: Collations::default() })
+        let url = ServerUrl::parse(&options.url)?;
+        let endpoint = Arc::new(Endpoint::new(url, options.password.clone())?);
+        let feed_endpoint = match options.feed_url() {
+            Some(url) => {
+                let own = ServerUrl::parse(url).and_then(|url| endpoint.beside(url));
+                Arc::new(own.map_err(|error| error.context("feed_url"))?)
+            }
+            None => endpoint.clone(),
+        };
+
+        let databases = Databases::new(endpoint.database(), &options.selection);
+        let connector = Arc::new(Connector::new(endpoint, options.timeout));
+        Ok(Self { connector, feed_endpoint, databases, collations: Collations::default() })
     }
 
     fn is_mariadb(&self) -> bool {
-        self.endpoint.dialect.is_mariadb()
+        self.connector.dialect.is_mariadb()
     }
 }
 
 #[async_trait]
 impl Server for MySql {
     fn dialect(&self) -> &dyn Dialect {
-        &self.endpoint.dialect
+        &self.connector.dialect
     }
 
     fn endpoint(&self) -> Arc<dyn Connect> {
-        self.endpoint.clone()
+        self.connector.clone()
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let mut warnings =
+            [&self.connector.endpoint, &self.feed_endpoint].map(|of| of.warnings.clone()).concat();
+        warnings.sort();
+        warnings.dedup();
+        warnings
     }
 
     async fn discover(&self, lease: &mut Lease) -> Result<Vec<Discovered>> {
@@ -111,6 +132,7 @@ impl Server for MySql {
         pools: Arc<Pools>,
         catalog: CurrentCatalog,
     ) -> Option<Arc<dyn Follower>> {
-        Some(Arc::new(Binlog::new(self.endpoint.clone(), follow, pools, catalog)))
+        let (connector, endpoint) = (self.connector.clone(), self.feed_endpoint.clone());
+        Some(Arc::new(Binlog::new(connector, endpoint, follow, pools, catalog)))
     }
 }

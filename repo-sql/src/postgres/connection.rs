@@ -1,87 +1,55 @@
 //! Running statements on PostgreSQL.
 
 use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use nearcopy_core::{Error, ErrorKind, Result, Value};
 use sqlx::error::DatabaseError;
-use sqlx::postgres::{
-    PgArguments, PgConnectOptions, PgConnection, PgDatabaseError, PgRow, Postgres,
-};
+use sqlx::postgres::{PgArguments, PgConnection, PgDatabaseError, PgRow, Postgres};
 use sqlx::query::Query;
-use sqlx::{AssertSqlSafe, ConnectOptions, Row, TypeInfo, ValueRef};
+use sqlx::{AssertSqlSafe, Row, TypeInfo, ValueRef};
 
+use super::access::{Endpoint, Protocol};
 use super::text;
 use crate::connection::{Connect, Connection, Executed, Statement};
 use crate::error::{login_refused, translate, unavailable};
-use crate::options::SqlOptions;
+use crate::network::Tenure;
 
 /// Identifies a server process for as long as it lives.
 pub(super) const SESSION: &str = "concat('session ', pid, ' ', extract(epoch FROM backend_start))";
 
-pub(super) struct Endpoint {
-    pub(super) options: PgConnectOptions,
-    pub(super) url: url::Url,
-    pub(super) password: Option<String>,
-    timeout: u128,
-}
-
-impl Endpoint {
-    pub(super) fn new(options: &SqlOptions) -> Result<Self> {
-        let url = options.server_url()?;
-        let mut parsed =
-            PgConnectOptions::from_url(&url).map_err(error)?.disable_statement_logging();
-        if let Some(password) = options.secret(&url) {
-            parsed = parsed.password(&password);
-        }
-        if parsed.get_application_name().is_none() {
-            parsed = parsed.application_name("nearcopy");
-        }
-        // sqlx may have found one in PGPASSWORD or the password file, and the feed needs it too.
-        let password = options.secret(&url).or_else(|| options.secret(&parsed.to_url_lossy()));
-        Ok(Self {
-            options: parsed,
-            url,
-            password,
-            timeout: options.timeout.as_millis().min(i32::MAX as u128),
-        })
-    }
+pub(super) struct Connector {
+    pub(super) endpoint: Arc<Endpoint>,
+    pub(super) timeout: Duration,
 }
 
 #[async_trait]
-impl Connect for Endpoint {
+impl Connect for Connector {
     async fn connect(&self) -> Result<Box<dyn Connection>> {
-        let settings = format!(
-            "SET bytea_output = hex; SET statement_timeout = {}; SET jit = off",
-            self.timeout
-        );
+        let (reached, tenure) = self.endpoint.reach(Protocol::Queries).await?;
+        let driver = self.endpoint.driver(reached).await?;
+        let mut session = Session { driver, tenure, token: String::new() };
+
+        let timeout = self.timeout.as_millis().min(i32::MAX as u128);
         let setup = format!(
-            "{settings}; SELECT {SESSION} FROM pg_stat_activity WHERE pid = pg_backend_pid()"
+            "{}; SET statement_timeout = {timeout}; SET jit = off; \
+             SELECT {SESSION} FROM pg_stat_activity WHERE pid = pg_backend_pid()",
+            text::PRINTING.map(|setting| format!("SET {setting}")).join("; ")
         );
-        Ok(Box::new(Session::open(&self.options, setup).await?))
+        let rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
+        session.token = rows.iter().flatten().map(Value::to_string).collect();
+        Ok(Box::new(session))
     }
 }
 
 struct Session {
     driver: PgConnection,
+    tenure: Tenure,
     token: String,
-}
-
-impl Session {
-    /// Connects and runs `setup`, which returns the session's token.
-    async fn open(options: &PgConnectOptions, setup: String) -> Result<Self> {
-        let refused = |failure| match error(failure) {
-            failure if failure.kind() == ErrorKind::MasterUnavailable => failure,
-            failure => unavailable(failure.message()),
-        };
-        let mut session =
-            Self { driver: options.connect().await.map_err(refused)?, token: String::new() };
-        let rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
-        session.token = rows.iter().flatten().map(Value::to_string).collect();
-        Ok(session)
-    }
 }
 
 fn bound(statement: &Statement) -> Query<'static, Postgres, PgArguments> {
@@ -129,6 +97,10 @@ impl Connection for Session {
 
     fn session(&self) -> &str {
         &self.token
+    }
+
+    fn is_current(&self) -> bool {
+        self.tenure.lasts()
     }
 
     fn driver(&mut self) -> &mut (dyn Any + Send) {

@@ -3,6 +3,7 @@
 //! Values travel as the text of their type's own input and output functions, which is also what
 //! the replication stream holds. So one decoder serves both, and no type is unknown.
 
+mod access;
 mod catalog;
 mod connection;
 mod dialect;

@@ -6,26 +6,40 @@ use async_trait::async_trait;
 use nearcopy_core::backend::{Discovered, Outcome, Probe};
 use nearcopy_core::{ErrorKind, Isolation, Result, Table, TransactionOptions};
 
+use super::access::Endpoint;
 use super::catalog;
-use super::connection::{Endpoint, SESSION};
+use super::connection::{Connector, SESSION};
 use super::dialect::PostgresDialect;
 use super::feed::Slot;
 use super::fingerprint::Fingerprint;
 use super::hash::TextHash;
 use crate::connection::{Connect, Lease, Pools, Statement};
 use crate::dialect::{Dialect, Hashing};
+use crate::network::ServerUrl;
 use crate::options::{Follow, SqlOptions};
 use crate::sequence::sequence_value;
 use crate::server::{CurrentCatalog, Follower, Server};
 
 pub(crate) struct Postgres {
-    endpoint: Arc<Endpoint>,
+    connector: Arc<Connector>,
+    feed_endpoint: Arc<Endpoint>,
     fingerprint: Arc<Fingerprint>,
 }
 
 impl Postgres {
     pub(crate) fn new(options: &SqlOptions) -> Result<Self> {
-        Ok(Self { endpoint: Arc::new(Endpoint::new(options)?), fingerprint: Arc::default() })
+        let url = ServerUrl::parse(&options.url)?;
+        let endpoint = Arc::new(Endpoint::new(url, options.password.clone())?);
+        let feed_endpoint = match options.feed_url() {
+            Some(url) => {
+                let own = ServerUrl::parse(url).and_then(|url| endpoint.beside(url));
+                Arc::new(own.map_err(|error| error.context("feed_url"))?)
+            }
+            None => endpoint.clone(),
+        };
+
+        let connector = Arc::new(Connector { endpoint, timeout: options.timeout });
+        Ok(Self { connector, feed_endpoint, fingerprint: Arc::default() })
     }
 }
 
@@ -36,7 +50,15 @@ impl Server for Postgres {
     }
 
     fn endpoint(&self) -> Arc<dyn Connect> {
-        self.endpoint.clone()
+        self.connector.clone()
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let mut warnings =
+            [&self.connector.endpoint, &self.feed_endpoint].map(|of| of.warnings.clone()).concat();
+        warnings.sort();
+        warnings.dedup();
+        warnings
     }
 
     async fn fingerprint(&self, lease: &mut Lease) -> Result<Option<String>> {
@@ -121,7 +143,7 @@ impl Server for Postgres {
     ) -> Option<Arc<dyn Follower>> {
         let fingerprint = self.fingerprint.clone();
         Some(Arc::new(Slot::new(
-            self.endpoint.clone(),
+            self.feed_endpoint.clone(),
             follow.clone(),
             pools,
             catalog,

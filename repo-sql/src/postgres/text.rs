@@ -7,6 +7,10 @@ use nearcopy_core::{DateTime, Result, Table, Type, Value};
 use crate::dialect::push_hex;
 use crate::error::mistyped;
 
+/// The settings under which values print as they are read here.
+pub(super) const PRINTING: [&str; 4] =
+    ["TimeZone = 'UTC'", "DateStyle = 'ISO, MDY'", "extra_float_digits = 2", "bytea_output = hex"];
+
 /// The values of a record such as `(1,"a b",)`.
 pub(super) fn record(text: &str, table: &Table) -> Result<Vec<Value>> {
     let mut rest = text;

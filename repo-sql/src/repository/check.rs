@@ -10,19 +10,19 @@ pub(super) const NO_LOG: &str =
     "this master has no log to follow; it is watched for changes instead";
 
 pub(super) async fn findings(database: &Database, follower: Option<&dyn Follower>) -> Vec<Finding> {
+    let warnings = database.server.warnings().into_iter();
+    let mut findings = Vec::from_iter(warnings.map(|warning| Severity::Warning.finding(warning)));
     let catalog = match database.refresh_catalog().await {
         Ok(catalog) => catalog,
         Err(error) => {
-            return vec![
-                Severity::Error
-                    .finding(error.to_string())
-                    .fix("correct the master URL, or start the master"),
-            ];
+            let unreached = Severity::Error.finding(error.to_string());
+            findings.push(unreached.fix("correct the master URL, or start the master"));
+            return findings;
         }
     };
 
     let tables = catalog.tables();
-    let mut findings = vec![Severity::Ok.finding("connected to the master")];
+    findings.push(Severity::Ok.finding("connected to the master"));
     findings.push(match tables.len() {
         0 => Severity::Error
             .finding("there is no table to copy")

@@ -33,6 +33,7 @@ impl Sql {
         let database = Arc::new(Database::new(options)?);
 
         let Database { server, pools, catalog, options } = &*database;
+        server.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         let follow = options.follow.as_ref();
         let follower = follow
             .and_then(|follow| server.follower(follow, pools.clone(), catalog.current.clone()));

@@ -40,20 +40,22 @@ impl Endpoint {
         Ok(Self { path: options.get_filename().to_owned(), options })
     }
 
-    /// What tells this file from one that is put in its place.
     pub(super) fn identity(&self) -> Result<String> {
-        let file = self
-            .path
-            .metadata()
-            .map_err(|error| unavailable(format_args!("{}: {error}", self.path.display())))?;
-        #[cfg(unix)]
-        let number = std::os::unix::fs::MetadataExt::ino(&file);
-        #[cfg(not(unix))]
-        let number = 0;
-        let created =
-            file.created().ok().and_then(|at| at.duration_since(std::time::UNIX_EPOCH).ok());
-        Ok(format!("file {number} of {}", created.unwrap_or_default().as_nanos()))
+        identity(&self.path)
     }
+}
+
+/// What tells a file from one that is put in its place.
+fn identity(path: &std::path::Path) -> Result<String> {
+    let file = path
+        .metadata()
+        .map_err(|error| unavailable(format_args!("{}: {error}", path.display())))?;
+    #[cfg(unix)]
+    let number = std::os::unix::fs::MetadataExt::ino(&file);
+    #[cfg(not(unix))]
+    let number = 0;
+    let created = file.created().ok().and_then(|at| at.duration_since(std::time::UNIX_EPOCH).ok());
+    Ok(format!("file {number} of {}", created.unwrap_or_default().as_nanos()))
 }
 
 #[async_trait]
@@ -61,12 +63,13 @@ impl Connect for Endpoint {
     async fn connect(&self) -> Result<Box<dyn Connection>> {
         let identity = self.identity()?;
         let driver = self.options.connect().await.map_err(error)?;
-        Ok(Box::new(Session { driver, identity }))
+        Ok(Box::new(Session { driver, path: self.path.clone(), identity }))
     }
 }
 
 struct Session {
     driver: SqliteConnection,
+    path: PathBuf,
     /// The file that was opened.
     identity: String,
 }
@@ -117,6 +120,10 @@ impl Connection for Session {
 
     fn session(&self) -> &str {
         &self.identity
+    }
+
+    fn is_current(&self) -> bool {
+        identity(&self.path).is_ok_and(|now| now == self.identity)
     }
 
     fn driver(&mut self) -> &mut (dyn Any + Send) {

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use parking_lot::Mutex;
-pub(crate) use programs::postgres_program;
+pub(crate) use programs::{hand_over, postgres_program};
 use rustix::process::Signal;
 use scratch::Scratch;
 

@@ -20,7 +20,7 @@ pub(super) fn unprivileged(mut command: Command) -> Command {
 }
 
 /// Makes the servers' user the owner of a file.
-pub(super) fn hand_over(file: &Path) {
+pub(crate) fn hand_over(file: &Path) {
     if geteuid().is_root() {
         std::os::unix::fs::chown(file, Some(NOBODY), None).unwrap();
     }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures::TryFutureExt;
 use mysql_async::BinlogStream;
 use nearcopy_core::backend::{ChangeFeedCapability, Coverage, Feed, Waypoint};
 use nearcopy_core::capability::{Finding, Position, Severity};
@@ -13,21 +12,23 @@ use nearcopy_core::{Catalog, Error, ErrorKind, Result, Table};
 use parking_lot::Mutex;
 
 use super::activity::Activity;
-use super::client;
+use super::client::Client;
 use super::conventions::Conventions;
 use super::decode::Decoder;
 use super::position::File;
 use super::prerequisites::{self, Prerequisites, obstacle};
 use super::session::{Progress, Session, read_landmark};
 use crate::connection::{Lease, Pools, within};
-use crate::error::{require_met, unavailable};
-use crate::mysql::connection::Endpoint;
+use crate::error::require_met;
+use crate::mysql::access::Endpoint;
+use crate::mysql::connection::Connector;
 use crate::options::Follow;
 use crate::server::{CurrentCatalog, Follower};
 
 const START_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(in crate::mysql) struct Binlog {
+    connector: Arc<Connector>,
     endpoint: Arc<Endpoint>,
     pools: Arc<Pools>,
     catalog: CurrentCatalog,
@@ -39,6 +40,7 @@ pub(in crate::mysql) struct Binlog {
 
 impl Binlog {
     pub(in crate::mysql) fn new(
+        connector: Arc<Connector>,
         endpoint: Arc<Endpoint>,
         follow: &Follow,
         pools: Arc<Pools>,
@@ -49,6 +51,7 @@ impl Binlog {
             .bytes()
             .fold(0x811C_9DC5_u32, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193));
         Self {
+            connector,
             endpoint,
             pools,
             catalog,
@@ -63,22 +66,20 @@ impl Binlog {
     }
 
     async fn prerequisites(&self) -> Result<Prerequisites> {
-        prerequisites::check(&mut self.lease().await?, &self.endpoint.dialect, self.server_id).await
+        prerequisites::check(&mut self.lease().await?, &self.connector.dialect, self.server_id)
+            .await
     }
 
     async fn activity(&self) -> Result<Activity> {
-        Activity::read(&mut self.lease().await?, &self.endpoint.dialect).await
+        Activity::read(&mut self.lease().await?, &self.connector.dialect).await
     }
 
     /// Connects at `position`, which is in `file`.
     async fn connect(&self, file: &File, position: Position) -> Result<(BinlogStream, Waypoint)> {
-        let cipher = self.lease().await?.one("SHOW SESSION STATUS LIKE 'Ssl_cipher'").await?;
-        let encrypted = !cipher.text(1).is_empty();
-
+        let mut lease = self.lease().await?;
         within(START_TIMEOUT, async {
-            let connect =
-                client::connect(&self.endpoint, self.server_id, &file.name, position, encrypted);
-            let mut stream = connect.map_err(unavailable).await?;
+            let client = Client::connect(&self.endpoint, &mut lease).await?;
+            let mut stream = client.stream(self.server_id, &file.name, position).await?;
             let landmark = read_landmark(&mut stream, position, &self.progress).await?;
             Ok((stream, Waypoint { position, landmark, run: 0 }))
         })
@@ -98,7 +99,7 @@ impl Binlog {
     }
 
     async fn start_at_end(&self) -> Result<(BinlogStream, Waypoint)> {
-        let last = File::last(&mut self.lease().await?, &self.endpoint.dialect).await?;
+        let last = File::last(&mut self.lease().await?, &self.connector.dialect).await?;
         let (stream, start) = self.connect(&last, last.end).await?;
         self.progress.forget_refusal();
 
@@ -125,7 +126,7 @@ impl ChangeFeedCapability for Binlog {
         let Prerequisites { findings, epoch } = self.prerequisites().await?;
         require_met(findings)?;
         // A session keeps the format that it began with, and each write of ours would cost a resync.
-        if self.endpoint.take_statement_sessions() {
+        if self.connector.take_statement_sessions() {
             self.pools.renew();
         }
 
@@ -138,7 +139,8 @@ impl ChangeFeedCapability for Binlog {
     async fn open(&self, from: Option<Waypoint>) -> Result<Feed> {
         let log = self.activity().await?.log;
         let conventions =
-            Conventions::read(&mut self.lease().await?, self.endpoint.dialect.is_mariadb()).await?;
+            Conventions::read(&mut self.lease().await?, self.connector.dialect.is_mariadb())
+                .await?;
 
         let resumed = match from {
             Some(from) => self.resume(from).await?,
@@ -159,7 +161,7 @@ impl ChangeFeedCapability for Binlog {
 
     async fn position(&self) -> Result<Position> {
         let reached = self.progress.reached();
-        let last = File::last(&mut self.lease().await?, &self.endpoint.dialect).await?;
+        let last = File::last(&mut self.lease().await?, &self.connector.dialect).await?;
         if last.end < reached { Err(reset()) } else { Ok(last.end) }
     }
 
@@ -177,7 +179,7 @@ impl ChangeFeedCapability for Binlog {
     }
 
     async fn await_visible(&self) -> Result<()> {
-        self.progress.visibility.wait(&self.pools, &self.endpoint.dialect).await
+        self.progress.visibility.wait(&self.pools, &self.connector.dialect).await
     }
 
     fn acknowledge(&self, _: Position) {}

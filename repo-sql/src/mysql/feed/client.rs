@@ -1,55 +1,59 @@
-//! The replication connection, with the same address, login and TLS as the others.
+//! The replication connection, with the same login and TLS as the others.
 
 use mysql_async::prelude::Queryable;
-use mysql_async::{BinlogStream, BinlogStreamRequest, ClientIdentity, Conn, OptsBuilder, SslOpts};
+use mysql_async::{BinlogStream, BinlogStreamRequest, Conn, OptsBuilder};
 use nearcopy_core::capability::Position;
-use sqlx::mysql::MySqlSslMode;
+use nearcopy_core::{Error, Result};
 
 use super::position::offset;
-use crate::mysql::connection::Endpoint;
-use crate::options::parameter;
+use crate::connection::Lease;
+use crate::error::unavailable;
+use crate::mysql::access::{Dial, Endpoint};
+use crate::network::Address;
 
-/// Connects, and asks for the log from `start`, which is in `file`.
-pub(super) async fn connect(
-    endpoint: &Endpoint,
-    server_id: u32,
-    file: &str,
-    start: Position,
-    encrypted: bool,
-) -> mysql_async::Result<BinlogStream> {
-    let Endpoint { options, url, password, .. } = endpoint;
-    let path =
-        |names: &[&str]| parameter(url, names).map(|path| std::path::PathBuf::from(path).into());
-    let identity = path(&["sslcert", "ssl-cert"])
-        .zip(path(&["sslkey", "ssl-key"]))
-        .map(|(cert, key)| ClientIdentity::new(cert, key));
-    let tls = SslOpts::default()
-        .with_root_certs(path(&["sslca", "ssl-ca"]).into_iter().collect())
-        .with_client_identity(identity)
-        .with_danger_accept_invalid_certs(!matches!(
-            options.get_ssl_mode(),
-            MySqlSslMode::VerifyCa | MySqlSslMode::VerifyIdentity
-        ))
-        .with_danger_skip_domain_validation(!matches!(
-            options.get_ssl_mode(),
-            MySqlSslMode::VerifyIdentity
-        ));
+/// What differs between two servers.
+const LIKENESS: &str = "SELECT concat_ws(' ', @@server_id, @@hostname, @@port, @@datadir)";
 
-    let settings = OptsBuilder::default()
-        .ip_or_hostname(options.get_host().trim_matches(['[', ']']))
-        .tcp_port(options.get_port())
-        .socket(options.get_socket().map(|path| path.display().to_string()))
+/// A connection that can be asked for the log.
+pub(super) struct Client(Conn);
+
+impl Client {
+    /// Logs in, on the server that `lease` is connected to.
+    pub(super) async fn connect(endpoint: &Endpoint, lease: &mut Lease) -> Result<Self> {
+        let expected = lease.one(LIKENESS).await?.text(0);
+        let (mut connection, _) = endpoint.connect(driver).await?;
+
+        let setup = "SET @mariadb_slave_capability = 4, @master_heartbeat_period = 1000000000";
+        connection.query_drop(setup).await.map_err(unavailable)?;
+        if connection.query_first(LIKENESS).await.map_err(unavailable)? != Some(expected) {
+            return Err(Error::invalid("the feed reaches another server than the master URL"));
+        }
+        Ok(Self(connection))
+    }
+
+    /// Asks for the log from `start`, which is in `file`.
+    pub(super) async fn stream(
+        self,
+        server_id: u32,
+        file: &str,
+        start: Position,
+    ) -> Result<BinlogStream> {
+        let request = BinlogStreamRequest::new(server_id)
+            .with_filename(file.as_bytes())
+            .with_pos(offset(start));
+        self.0.get_binlog_stream(request).await.map_err(unavailable)
+    }
+}
+
+async fn driver(Dial { address, user, password }: Dial<'_>) -> Result<Conn> {
+    let options = OptsBuilder::default()
         .prefer_socket(false)
         .max_allowed_packet(Some(1 << 30))
-        .user(Some(options.get_username()))
-        .pass(password.clone())
-        .ssl_opts(encrypted.then_some(tls));
-    let mut connection = Conn::new(settings).await?;
-    connection
-        .query_drop("SET @mariadb_slave_capability = 4, @master_heartbeat_period = 1000000000")
-        .await?;
-
-    let request =
-        BinlogStreamRequest::new(server_id).with_filename(file.as_bytes()).with_pos(offset(start));
-    connection.get_binlog_stream(request).await
+        .user(Some(user))
+        .pass(password);
+    let options = match address {
+        Address::Tcp { host, port, .. } => options.ip_or_hostname(host).tcp_port(port),
+        Address::Socket(path) => options.socket(Some(path.display().to_string())),
+    };
+    Conn::new(options).await.map_err(unavailable)
 }

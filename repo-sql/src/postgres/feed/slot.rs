@@ -12,16 +12,17 @@ use nearcopy_core::{Catalog, Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::client::Sender;
 use super::decode::Decoder;
 use super::delivered::Delivered;
 use super::publication::Publisher;
 use super::read_ahead::ReadAhead;
-use super::{client, history, prerequisites};
+use super::{history, prerequisites};
 use crate::connection::{Lease, Pools, Statement};
 use crate::dialect::Dialect;
 use crate::error::require_met;
 use crate::options::Follow;
-use crate::postgres::connection::Endpoint;
+use crate::postgres::access::Endpoint;
 use crate::postgres::dialect::PostgresDialect;
 use crate::postgres::fingerprint::Fingerprint;
 use crate::server::{CurrentCatalog, Follower};
@@ -186,6 +187,9 @@ impl ChangeFeedCapability for Slot {
         let Setup { run, .. } = self.align_setup().await?;
         let publication =
             self.publisher.choose_for_feed(&mut self.pools.background.lease().await?).await?;
+        // A slot is made only once there is a connection to read it.
+        let sender =
+            Sender::start(&self.endpoint, &mut self.pools.background.lease().await?).await?;
         let confirmed = self.prepare().await?;
 
         // A position past the end is from another history, such as that before a restore.
@@ -197,8 +201,7 @@ impl ChangeFeedCapability for Slot {
         }
 
         self.acknowledged.send_replace(confirmed.position);
-        let client =
-            client::connect(&self.endpoint, &self.name, publication, confirmed.position).await?;
+        let client = sender.stream(&self.name, publication, confirmed.position).await?;
         let mut log = ReadAhead::start(client, self.acknowledged.subscribe());
 
         // No commit has this landmark, and no earlier start has had it.
