@@ -28,8 +28,9 @@ pub(crate) trait Connection: Send {
 
     async fn execute(&mut self, statement: &Statement) -> Result<Executed>;
 
-    /// A token by which the server can be asked whether this connection is still at work.
-    fn session(&self) -> &str;
+    /// A token by which the server can be asked whether this connection is still at work. Behind a
+    /// pooler there is none.
+    fn session(&self) -> Option<&str>;
 
     /// Whether it leads to the server, or the file, that a new connection would.
     fn is_current(&self) -> bool;

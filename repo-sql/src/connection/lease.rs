@@ -10,7 +10,7 @@ use nearcopy_core::{Error, ErrorKind, Result, Row};
 use super::cells::Cells;
 use super::driver::{Connection, Executed};
 use super::manager::Manager;
-use super::statement::Statement;
+use super::statement::{Effect, Statement};
 use super::timeout::within;
 use crate::error::unavailable;
 
@@ -137,9 +137,8 @@ impl Lease {
         self.call(|connection| connection.execute(&statement)).await
     }
 
-    /// Ends the transaction with `COMMIT` or `ROLLBACK`.
-    pub(crate) async fn end(&mut self, verb: &'static str) -> Result<()> {
-        self.execute(verb).await?;
+    pub(crate) async fn commit(&mut self) -> Result<()> {
+        self.execute(Statement { effect: Effect::Commit, .."COMMIT".into() }).await?;
         self.in_transaction = false;
         Ok(())
     }
@@ -167,7 +166,7 @@ impl Drop for Lease {
                 };
                 runtime.spawn(async move {
                     lease.sound = true;
-                    if lease.execute("ROLLBACK").await.is_err() {
+                    if lease.execute(Statement::verbatim("ROLLBACK")).await.is_err() {
                         lease.spoil();
                     }
                 });

@@ -14,5 +14,5 @@ pub(crate) use driver::{Connect, Connection, Executed};
 pub(crate) use lease::{Lease, Prefix};
 pub(crate) use pool::Pools;
 pub(crate) use spool::spool;
-pub(crate) use statement::Statement;
+pub(crate) use statement::{Effect, Statement};
 pub(crate) use timeout::within;

@@ -2,8 +2,22 @@
 
 use nearcopy_core::{Error, ErrorKind, Result, Row, Table, Value};
 
+/// What a connection must know of a statement, to send it under the right settings.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Effect {
+    #[default]
+    Other,
+    /// Defaults, checks and triggers run, and must see the server's own time zone.
+    Write,
+    /// Deferred triggers run.
+    Commit,
+    /// Nothing may come before it: it is a rollback, or the program's own.
+    Verbatim,
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Statement {
+    pub(crate) effect: Effect,
     pub(crate) text: String,
     pub(crate) parameters: Vec<Value>,
     /// The table whose select list it returns.
@@ -18,8 +32,12 @@ impl Statement {
         Self {
             text: text.into(),
             parameters: parameters.into_iter().map(Into::into).collect(),
-            returns: None,
+            ..Self::default()
         }
+    }
+
+    pub(crate) fn verbatim(text: impl Into<String>) -> Self {
+        Self { effect: Effect::Verbatim, ..text.into().into() }
     }
 
     pub(crate) fn row(&self, values: Vec<Value>) -> Result<Row> {

@@ -146,8 +146,8 @@ impl Connection for Session {
         Ok(Executed { rows: done.rows_affected(), inserted_id: done.last_insert_id() })
     }
 
-    fn session(&self) -> &str {
-        &self.token
+    fn session(&self) -> Option<&str> {
+        Some(&self.token)
     }
 
     fn is_current(&self) -> bool {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures::stream::BoxStream;
+use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use nearcopy_core::{Error, ErrorKind, Result, Value};
 use sqlx::error::DatabaseError;
@@ -14,8 +14,9 @@ use sqlx::query::Query;
 use sqlx::{AssertSqlSafe, Row, TypeInfo, ValueRef};
 
 use super::access::{Endpoint, Protocol};
+use super::script::Surroundings;
 use super::text;
-use crate::connection::{Connect, Connection, Executed, Statement};
+use crate::connection::{Cells, Connect, Connection, Executed, Statement};
 use crate::error::{login_refused, translate, unavailable};
 use crate::network::Tenure;
 
@@ -31,17 +32,23 @@ pub(super) struct Connector {
 impl Connect for Connector {
     async fn connect(&self) -> Result<Box<dyn Connection>> {
         let (reached, tenure) = self.endpoint.reach(Protocol::Queries).await?;
+        let is_pooled = reached.is_pooled;
         let driver = self.endpoint.driver(reached).await?;
-        let mut session = Session { driver, tenure, token: String::new() };
+        let mut session =
+            Session { driver, tenure, surroundings: Surroundings::default(), token: None };
 
-        let timeout = self.timeout.as_millis().min(i32::MAX as u128);
-        let setup = format!(
-            "{}; SET statement_timeout = {timeout}; SET jit = off; \
-             SELECT {SESSION} FROM pg_stat_activity WHERE pid = pg_backend_pid()",
-            text::PRINTING.map(|setting| format!("SET {setting}")).join("; ")
-        );
-        let rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
-        session.token = rows.iter().flatten().map(Value::to_string).collect();
+        let timeout =
+            format!("statement_timeout = {}", self.timeout.as_millis().min(i32::MAX as u128));
+        let settings = text::PRINTING.into_iter().chain([&timeout, "jit = off"]);
+        if is_pooled {
+            session.surroundings.pooled =
+                Some(settings.map(|setting| format!("SET LOCAL {setting}; ")).collect());
+        } else {
+            let setup = String::from_iter(settings.map(|setting| format!("SET {setting}; ")))
+                + &format!("SELECT {SESSION} FROM pg_stat_activity WHERE pid = pg_backend_pid()");
+            let mut rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
+            session.token = rows.pop().map(|row| Cells(row).text(0));
+        }
         Ok(Box::new(session))
     }
 }
@@ -49,7 +56,16 @@ impl Connect for Connector {
 struct Session {
     driver: PgConnection,
     tenure: Tenure,
-    token: String,
+    surroundings: Surroundings,
+    token: Option<String>,
+}
+
+impl Session {
+    /// What to send as a simple query, unless the statement is to be prepared.
+    fn simple_text(&self, statement: &Statement) -> Result<Option<AssertSqlSafe<String>>> {
+        let plain = || statement.parameters.is_empty().then(|| statement.text.clone());
+        Ok(self.surroundings.script(statement)?.or_else(plain).map(AssertSqlSafe))
+    }
 }
 
 fn bound(statement: &Statement) -> Query<'static, Postgres, PgArguments> {
@@ -77,26 +93,24 @@ fn decode(row: &PgRow, statement: &Statement) -> Result<Vec<Value>> {
 #[async_trait]
 impl Connection for Session {
     fn fetch<'a>(&'a mut self, statement: &'a Statement) -> BoxStream<'a, Result<Vec<Value>>> {
-        let rows = match statement.parameters.is_empty() {
-            true => sqlx::raw_sql(AssertSqlSafe(statement.text.as_str())).fetch(&mut self.driver),
-            false => bound(statement).fetch(&mut self.driver),
+        let rows = match self.simple_text(statement) {
+            Ok(Some(text)) => sqlx::raw_sql(text).fetch(&mut self.driver),
+            Ok(None) => bound(statement).fetch(&mut self.driver),
+            Err(error) => return stream::iter([Err(error)]).boxed(),
         };
         rows.map(|row| decode(&row.map_err(error)?, statement)).boxed()
     }
 
     async fn execute(&mut self, statement: &Statement) -> Result<Executed> {
-        let done = match statement.parameters.is_empty() {
-            true => {
-                sqlx::Executor::execute(&mut self.driver, AssertSqlSafe(statement.text.as_str()))
-                    .await
-            }
-            false => bound(statement).execute(&mut self.driver).await,
+        let done = match self.simple_text(statement)? {
+            Some(text) => sqlx::Executor::execute(&mut self.driver, text).await,
+            None => bound(statement).execute(&mut self.driver).await,
         };
         Ok(Executed { rows: done.map_err(error)?.rows_affected(), inserted_id: 0 })
     }
 
-    fn session(&self) -> &str {
-        &self.token
+    fn session(&self) -> Option<&str> {
+        self.token.as_deref()
     }
 
     fn is_current(&self) -> bool {

@@ -3,6 +3,7 @@
 use nearcopy_core::{Column, Table, Type, Value};
 
 use super::native::{Native, PARTITIONED};
+use super::script::literal;
 use super::text;
 use crate::dialect::{Abilities, Dialect};
 
@@ -28,8 +29,7 @@ impl Dialect for PostgresDialect {
             return String::new();
         }
         // An offset is computed even where a policy leaves no row, and must not be negative.
-        let name = self.name(table).replace('\\', r"\\").replace('\'', "''");
-        format!(" OFFSET -row_security_active(E'{name}'::regclass)::int")
+        format!(" OFFSET -row_security_active({}::regclass)::int", literal(&self.name(table)))
     }
 
     fn select_list(&self, table: &Table, prefix: &str) -> String {

@@ -11,6 +11,7 @@ mod feed;
 mod fingerprint;
 mod hash;
 mod native;
+mod script;
 mod server;
 mod text;
 

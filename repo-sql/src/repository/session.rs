@@ -8,7 +8,7 @@ use nearcopy_core::{Commit, Error, Result};
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::lend::SqlConnectionCapability;
-use crate::connection::Lease;
+use crate::connection::{Lease, Statement};
 use crate::error::after_commit_was_sent;
 
 pub(super) struct Session {
@@ -64,7 +64,8 @@ impl Session {
             self.savepoints.checked_sub(1).ok_or_else(|| Error::invalid("no savepoint is open"))?;
         if let (false, Some(lease)) = (keep, &mut self.lease) {
             // It fails if the server has rolled back everything, as MySQL does after a deadlock.
-            let undone = lease.execute(format!("ROLLBACK TO SAVEPOINT nearcopy_{number}")).await;
+            let rollback = Statement::verbatim(format!("ROLLBACK TO SAVEPOINT nearcopy_{number}"));
+            let undone = lease.execute(rollback).await;
             self.failure = undone.err().map(|error| self.failure.take().unwrap_or(error));
         }
         self.lease()?.execute(format!("RELEASE SAVEPOINT nearcopy_{number}")).await?;
@@ -80,7 +81,7 @@ impl Session {
 
         let lease = self.lease()?;
         lease.connection()?;
-        let committed = lease.end("COMMIT").await.map_err(after_commit_was_sent);
+        let committed = lease.commit().await.map_err(after_commit_was_sent);
         if committed.as_ref().is_err_and(|error| error.kind() == ErrorKind::OutcomeUnknown) {
             lease.spoil();
         }

@@ -91,7 +91,7 @@ impl SourceCapability for Source {
         }
 
         if lease.in_transaction {
-            lease.end("COMMIT").await?;
+            lease.commit().await?;
         }
         Ok(Some(rows))
     }
@@ -123,7 +123,7 @@ impl SourceCapability for Source {
         let statement =
             self.database.writer().update(table, key, &values, &[(version, Value::Int(*expected))]);
         let mut lease = self.database.pools.foreground.lease().await?;
-        let token = lease.connection()?.session().to_owned();
+        let Some(token) = lease.connection()?.session().map(str::to_owned) else { return Ok(None) };
         let update = update.clone();
         let run = async move {
             match lease.rows(&statement).await {

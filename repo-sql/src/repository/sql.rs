@@ -17,6 +17,7 @@ use super::check;
 use super::database::Database;
 use super::source::Source;
 use super::transaction::SqlTransaction;
+use crate::connection::Statement;
 use crate::options::SqlOptions;
 use crate::server::Follower;
 
@@ -54,7 +55,7 @@ impl Sql {
     /// Runs statements as they are, behind the back of any replica or cache.
     pub async fn execute(&self, statements: &str) -> Result<u64> {
         let mut lease = self.database.pools.foreground.lease().await?;
-        let executed = lease.execute(statements).await;
+        let executed = lease.execute(Statement::verbatim(statements)).await;
         // They may have left a transaction open, or changed the session.
         lease.spoil();
         Ok(executed?.rows)

@@ -18,7 +18,7 @@ use crate::connection::Lease;
 
 pub(super) struct SqlTransaction {
     database: Arc<Database>,
-    token: String,
+    token: Option<String>,
     read_only: bool,
     session: Arc<Mutex<Session>>,
 }
@@ -40,7 +40,7 @@ impl SqlTransaction {
             begun => begun?,
         };
 
-        let token = token.unwrap_or(lease.connection()?.session().to_owned());
+        let token = token.or(lease.connection()?.session().map(str::to_owned));
         let session = Arc::new(Mutex::new(Session::new(lease)));
         Ok(Self { database, token, read_only: options.read_only, session })
     }
@@ -133,7 +133,7 @@ impl Transaction for SqlTransaction {
     }
 
     fn token(&self) -> Option<String> {
-        Some(self.token.clone())
+        self.token.clone()
     }
 
     async fn commit(self: Box<Self>) -> Result<Commit> {

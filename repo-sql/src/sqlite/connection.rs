@@ -118,8 +118,8 @@ impl Connection for Session {
         Ok(Executed { rows: done.rows_affected(), inserted_id: 0 })
     }
 
-    fn session(&self) -> &str {
-        &self.identity
+    fn session(&self) -> Option<&str> {
+        Some(&self.identity)
     }
 
     fn is_current(&self) -> bool {

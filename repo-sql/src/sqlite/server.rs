@@ -38,7 +38,7 @@ impl Server for Sqlite {
 
     async fn fingerprint(&self, lease: &mut Lease) -> Result<Option<String>> {
         let version = lease.one("PRAGMA schema_version").await?.text(0);
-        Ok(Some(format!("{version} {}", lease.connection()?.session())))
+        Ok(Some(format!("{version} {}", self.endpoint.identity()?)))
     }
 
     async fn discover(&self, lease: &mut Lease) -> Result<Vec<Discovered>> {
@@ -48,7 +48,7 @@ impl Server for Sqlite {
     async fn probe(&self, lease: &mut Lease) -> Result<Probe> {
         let mut probe = Probe::default();
         probe.identity = self.endpoint.identity()?;
-        if probe.identity != lease.connection()?.session() {
+        if Some(&*probe.identity) != lease.connection()?.session() {
             lease.spoil();
             return Err(unavailable("its file was replaced"));
         }

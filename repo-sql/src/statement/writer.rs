@@ -2,7 +2,7 @@
 
 use nearcopy_core::{Column, Key, Table, Value};
 
-use crate::connection::Statement;
+use crate::connection::{Effect, Statement};
 use crate::dialect::Dialect;
 
 /// The alias of the table that a statement is about.
@@ -13,15 +13,21 @@ pub(crate) struct Writer<'a> {
     pub(super) dialect: &'a dyn Dialect,
     pub(super) parameters: Vec<Value>,
     pub(super) aliases: usize,
+    pub(super) effect: Effect,
 }
 
 impl<'a> Writer<'a> {
     pub(crate) fn new(dialect: &'a dyn Dialect) -> Self {
-        Self { dialect, parameters: Vec::new(), aliases: 0 }
+        Self { dialect, parameters: Vec::new(), aliases: 0, effect: Effect::Other }
     }
 
     pub(super) fn finish(self, text: String, returns: Option<&Table>) -> Statement {
-        Statement { text, parameters: self.parameters, returns: returns.cloned() }
+        Statement {
+            effect: self.effect,
+            text,
+            parameters: self.parameters,
+            returns: returns.cloned(),
+        }
     }
 
     pub(super) fn column(&self, alias: &str, column: &Column) -> String {

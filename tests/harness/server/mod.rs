@@ -1,6 +1,7 @@
 //! A database server on a free loopback port, in a directory that goes away with the tests.
 
 mod mysql;
+mod pooler;
 mod postgres;
 mod programs;
 mod scratch;
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use parking_lot::Mutex;
+pub(crate) use pooler::Pooler;
 pub(crate) use programs::{hand_over, postgres_program};
 use rustix::process::Signal;
 use scratch::Scratch;

@@ -193,6 +193,14 @@ impl ChangeFeedCapability for Binlog {
 impl Follower for Binlog {
     async fn check(&self, catalog: &Catalog) -> Result<Vec<Finding>> {
         let mut findings = self.prerequisites().await?.findings;
+        match Client::connect(&self.endpoint, &mut self.lease().await?).await {
+            Ok(client) => client.dismiss().await?,
+            Err(error) => {
+                let refusal = Severity::Error.finding(format!("the feed cannot connect: {error}"));
+                findings.retain(|finding| finding.severity > Severity::Ok);
+                findings.push(refusal.fix("correct feed_url, or allow one more connection"));
+            }
+        }
         for table in catalog.tables().iter().filter(|table| table.unfollowable.is_none()) {
             findings.extend(obstacle(table, catalog).map(|reason| {
                 Severity::Warning

@@ -31,6 +31,10 @@ impl Client {
         Ok(Self(connection))
     }
 
+    pub(super) async fn dismiss(self) -> Result<()> {
+        self.0.disconnect().await.map_err(unavailable)
+    }
+
     /// Asks for the log from `start`, which is in `file`.
     pub(super) async fn stream(
         self,

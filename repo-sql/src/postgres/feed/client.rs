@@ -29,8 +29,14 @@ impl Sender {
     /// Logs in for replication, on the database that `lease` is connected to.
     pub(super) async fn start(endpoint: &Endpoint, lease: &mut Lease) -> Result<Self> {
         let expected = lease.one(LIKENESS).await?.text(0);
+        let is_pooled = lease.connection()?.session().is_none();
+        let hint = |error: Error| match is_pooled {
+            true => error.context("behind a pooler, feed_url must lead straight to the master"),
+            false => error,
+        };
+
         within(START_TIMEOUT, async {
-            let (mut reached, _) = endpoint.reach(Protocol::Replication).await?;
+            let (mut reached, _) = endpoint.reach(Protocol::Replication).await.map_err(hint)?;
             let settings = PRINTING.map(|setting| format!("SET {setting}; ")).concat();
             if reached.login.ask(&(settings + LIKENESS)).await? != expected {
                 return Err(Error::invalid(

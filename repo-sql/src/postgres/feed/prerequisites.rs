@@ -1,7 +1,7 @@
 //! What following needs of the server and the role, and what earlier followers left behind.
 
-use nearcopy_core::Result;
 use nearcopy_core::capability::{Finding, Severity};
+use nearcopy_core::{Error, Result};
 
 use crate::connection::{Lease, Statement};
 
@@ -79,4 +79,12 @@ pub(super) async fn abandoned(lease: &mut Lease, own: &str) -> Result<Vec<Findin
         ))
     };
     Ok(slots.iter().map(|slot| warn((slot.text(0), slot.text(1)))).collect())
+}
+
+pub(super) fn login_refused(error: &Error) -> Finding {
+    let fix = match error.message().contains("max_wal_senders") {
+        true => "raise max_wal_senders, and restart the server",
+        false => "correct feed_url, or the role's line in pg_hba.conf",
+    };
+    Severity::Error.finding(format!("the feed cannot connect: {error}")).fix(fix)
 }

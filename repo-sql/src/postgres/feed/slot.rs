@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
 use nearcopy_core::backend::{ChangeFeedCapability, Coverage, Feed, Waypoint};
-use nearcopy_core::capability::{Finding, Position};
+use nearcopy_core::capability::{Finding, Position, Severity};
 use nearcopy_core::{Catalog, Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -131,6 +131,19 @@ impl Slot {
         let position = Position(lease.one(self.about_slot(create)).await?.required(0)?);
         self.is_stuck.store(false, Relaxed);
         Ok(Confirmed { position, is_new: true })
+    }
+
+    /// Why the feed could not log in, if it could not.
+    async fn try_login(&self, lease: &mut Lease) -> Result<Option<Finding>> {
+        // A feed that is connected may have the last WAL sender.
+        let slot = lease.query(self.about_slot(SLOT)).await?.pop();
+        if slot.is_some_and(|slot| !slot.text(2).is_empty()) {
+            return Ok(None);
+        }
+        match Sender::start(&self.endpoint, lease).await {
+            Ok(sender) => sender.dismiss().await.map(|()| None),
+            Err(error) => Ok(Some(prerequisites::login_refused(&error))),
+        }
     }
 
     /// Sees to it that the other connections are set up as a new one for the feed will be.
@@ -263,6 +276,12 @@ impl Follower for Slot {
     async fn check(&self, catalog: &Catalog) -> Result<Vec<Finding>> {
         let mut lease = self.pools.background.lease().await?;
         let mut findings = prerequisites::check(&mut lease, &self.name).await?;
+        if findings.iter().all(|finding| finding.severity < Severity::Error)
+            && let Some(refusal) = self.try_login(&mut lease).await?
+        {
+            findings.retain(|finding| finding.severity > Severity::Ok);
+            findings.push(refusal);
+        }
         findings.extend(self.publisher.check(&mut lease, catalog).await?);
         findings.extend(prerequisites::abandoned(&mut lease, &self.name).await?);
         Ok(findings)
