@@ -33,8 +33,18 @@ pub(crate) trait Dialect: Send + Sync {
     /// The select list that a connection decodes as a row of `table`.
     fn select_list(&self, table: &Table, prefix: &str) -> String;
 
+    /// The same for what a write returns, which runs in the server's time zone.
+    fn returning_list(&self, table: &Table) -> String {
+        self.select_list(table, "")
+    }
+
     /// An expression for `value`, binding it to `parameters` if need be.
     fn value(&self, column: &Column, value: &Value, parameters: &mut Vec<Value>) -> String;
+
+    /// The same, in a write.
+    fn written_value(&self, column: &Column, value: &Value, parameters: &mut Vec<Value>) -> String {
+        self.value(column, value, parameters)
+    }
 
     /// The same, for comparing in the order of the column's index.
     fn index_value(&self, column: &Column, value: &Value, parameters: &mut Vec<Value>) -> String {

@@ -3,6 +3,7 @@
 mod certificates;
 mod poolers;
 mod urls;
+mod zones;
 
 use nearcopy::capability::{CheckCapability, Severity};
 use nearcopy::{Error, Sql, SqlOptions};

@@ -17,7 +17,8 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
 
 use super::access::{Dial, Endpoint};
 use super::dialect::MySqlDialect;
-use crate::connection::{Cells, Connect, Connection, Executed, Statement};
+use super::zone;
+use crate::connection::{Cells, Connect, Connection, Effect, Executed, Statement};
 use crate::error::{login_refused, mistyped, translate, unavailable};
 use crate::network::{Address, Tenure};
 
@@ -79,7 +80,7 @@ impl Connect for Connector {
         );
 
         let (driver, tenure) = self.endpoint.connect(|dial| self.driver(dial)).await?;
-        let mut session = Session { driver, tenure, token };
+        let mut session = Session { driver, tenure, token, has_servers_zone: false };
         let mut rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
         let found = Cells(rows.pop().unwrap_or_default());
         self.dialect.set_version(&found.text(0));
@@ -93,6 +94,26 @@ struct Session {
     tenure: Tenure,
     /// The name of a lock that the session holds until it ends.
     token: String,
+    /// Whether a write has left it in the server's time zone. One that fails could not undo that.
+    has_servers_zone: bool,
+}
+
+impl Session {
+    /// The text of `statement`, after whatever gives it the right time zone.
+    fn script(&mut self, statement: &Statement) -> AssertSqlSafe<String> {
+        let zone = match statement.effect {
+            Effect::Write => {
+                self.has_servers_zone = true;
+                zone::for_write(&statement.parameters)
+            }
+            Effect::Other | Effect::Verbatim if self.has_servers_zone => {
+                self.has_servers_zone = false;
+                zone::UTC.into()
+            }
+            _ => String::new(),
+        };
+        AssertSqlSafe(zone + &statement.text)
+    }
 }
 
 fn decode(row: &MySqlRow, statement: &Statement) -> Result<Vec<Value>> {
@@ -134,15 +155,13 @@ pub(super) fn parse(bytes: &[u8], ty: &Type) -> Option<Value> {
 #[async_trait]
 impl Connection for Session {
     fn fetch<'a>(&'a mut self, statement: &'a Statement) -> BoxStream<'a, Result<Vec<Value>>> {
-        self.driver
-            .fetch(AssertSqlSafe(statement.text.as_str()))
-            .map(|row| decode(&row.map_err(error)?, statement))
-            .boxed()
+        let script = self.script(statement);
+        self.driver.fetch(script).map(|row| decode(&row.map_err(error)?, statement)).boxed()
     }
 
     async fn execute(&mut self, statement: &Statement) -> Result<Executed> {
-        let done =
-            self.driver.execute(AssertSqlSafe(statement.text.as_str())).await.map_err(error)?;
+        let script = self.script(statement);
+        let done = self.driver.execute(script).await.map_err(error)?;
         Ok(Executed { rows: done.rows_affected(), inserted_id: done.last_insert_id() })
     }
 

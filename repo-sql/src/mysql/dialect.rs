@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use nearcopy_core::{Column, Table, Type, Value};
 
 use super::native::{labels, native};
+use super::zone;
 use crate::dialect::{Abilities, Dialect, push_hex};
 
 #[derive(Default)]
@@ -75,6 +76,21 @@ impl Dialect for MySqlDialect {
         table.columns.iter().map(|column| read(column, prefix)).collect::<Vec<_>>().join(", ")
     }
 
+    fn returning_list(&self, table: &Table) -> String {
+        let returned = |column: &Column| match column.ty {
+            Type::TimestampTz => zone::in_utc(&quote(&column.name)),
+            _ => read(column, ""),
+        };
+        table.columns.iter().map(returned).collect::<Vec<_>>().join(", ")
+    }
+
+    fn written_value(&self, column: &Column, value: &Value, parameters: &mut Vec<Value>) -> String {
+        match value {
+            Value::TimestampTz(_) => zone::local(value, parameters),
+            _ => self.value(column, value, parameters),
+        }
+    }
+
     fn value(&self, column: &Column, value: &Value, _: &mut Vec<Value>) -> String {
         match value {
             Value::Null => "NULL".into(),
@@ -86,9 +102,7 @@ impl Dialect for MySqlDialect {
             }
             Value::Float(float) if float.is_finite() => format!("{float:e}"),
             Value::Bytes(bytes) => hex("_binary ", bytes),
-            Value::Date(_) | Value::Timestamp(_) | Value::TimestampTz(_) => {
-                format!("'{}'", value.to_string().replace('T', " ").trim_end_matches('Z'))
-            }
+            Value::Date(_) | Value::Timestamp(_) | Value::TimestampTz(_) => zone::literal(value),
             text => string(&text.to_string()),
         }
     }

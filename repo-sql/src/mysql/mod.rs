@@ -16,5 +16,6 @@ mod lexer;
 mod logging;
 mod native;
 mod server;
+mod zone;
 
 pub(crate) use server::MySql;

@@ -33,9 +33,10 @@ impl Connect for Connector {
     async fn connect(&self) -> Result<Box<dyn Connection>> {
         let (reached, tenure) = self.endpoint.reach(Protocol::Queries).await?;
         let is_pooled = reached.is_pooled;
+        let zone = reached.time_zone().filter(|zone| !matches!(zone.as_str(), "UTC" | "Etc/UTC"));
+        let surroundings = Surroundings { zone, pooled: None };
         let driver = self.endpoint.driver(reached).await?;
-        let mut session =
-            Session { driver, tenure, surroundings: Surroundings::default(), token: None };
+        let mut session = Session { driver, tenure, surroundings, token: None };
 
         let timeout =
             format!("statement_timeout = {}", self.timeout.as_millis().min(i32::MAX as u128));

@@ -3,26 +3,51 @@
 //! Behind a pooler, another server process may answer each message outside a transaction. A
 //! statement that was prepared under a name may be another client's there, and a setting that
 //! outlasts the transaction would become one's.
+//!
+//! Values are printed in UTC, while defaults, checks and triggers must see the server's time zone.
 
 use nearcopy_core::{Error, Result, Value};
 
+use super::dialect::PostgresDialect;
 use crate::connection::{Effect, Statement};
+use crate::dialect::Dialect;
 
 /// The settings that a session cannot keep.
-#[derive(Default)]
 pub(super) struct Surroundings {
     /// Behind a pooler, the statements that give a transaction its settings.
     pub(super) pooled: Option<String>,
+    /// The server's time zone, unless that is UTC.
+    pub(super) zone: Option<String>,
 }
 
 impl Surroundings {
     /// The text to send, unless `statement` needs nothing around it.
     pub(super) fn script(&self, statement: &Statement) -> Result<Option<String>> {
-        let Some(settings) = self.pooled.as_ref().filter(|_| statement.effect != Effect::Verbatim)
-        else {
-            return Ok(None);
+        let settings = self.pooled.as_deref().unwrap_or_default();
+        let text = match (statement.effect, self.zone.as_deref().map(literal)) {
+            (Effect::Verbatim, _) => return Ok(None),
+            (Effect::Write, Some(zone)) => {
+                let write = returning_in_utc(inline(statement)?, statement, &zone);
+                format!("SET LOCAL TimeZone = {zone}; {write}; SET LOCAL TimeZone = 'UTC'")
+            }
+            (Effect::Commit, Some(zone)) => format!("SET LOCAL TimeZone = {zone}; COMMIT"),
+            _ if self.pooled.is_none() => return Ok(None),
+            _ => inline(statement)?,
         };
-        Ok(Some(format!("{settings}{}", inline(statement)?)))
+        Ok(Some(format!("{settings}{text}")))
+    }
+}
+
+/// `write`, with UTC in force just while a row that it returns is printed. Triggers run after that.
+fn returning_in_utc(write: String, statement: &Statement, zone: &str) -> String {
+    let Some(table) = &statement.returns else { return write };
+    let row = PostgresDialect.returning_list(table);
+    match write.strip_suffix(&row) {
+        // The elements of an array are computed in their order.
+        Some(rest) => format!(
+            "{rest}(ARRAY[set_config('TimeZone', 'UTC', true), {row}, set_config('TimeZone', {zone}, true)])[2]"
+        ),
+        None => write,
     }
 }
 

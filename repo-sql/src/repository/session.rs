@@ -98,7 +98,8 @@ impl Session {
 impl SqlConnectionCapability for Mutex<Session> {
     async fn lend_any(&self) -> Result<MappedMutexGuard<'_, dyn Any + Send>> {
         let mut session = self.lock().await;
-        session.lease()?.connection()?;
+        // Any statement puts back the settings that a write has changed.
+        session.lease()?.execute("SELECT 1").await?;
         session.lent = true;
         let driver = MutexGuard::try_map(session, |session| {
             Some(session.lease().ok()?.connection().ok()?.driver())

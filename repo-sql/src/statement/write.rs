@@ -4,17 +4,18 @@ use nearcopy_core::backend::Expr;
 use nearcopy_core::{Key, Result, Table, Value};
 
 use super::writer::{MAIN, Writer};
-use crate::connection::Statement;
+use crate::connection::{Effect, Statement};
 
 impl Writer<'_> {
     fn returning(self, mut text: String, table: &Table, wanted: bool) -> Statement {
         if wanted {
-            text += &format!(" RETURNING {}", self.dialect.select_list(table, ""));
+            text += &format!(" RETURNING {}", self.dialect.returning_list(table));
         }
         self.finish(text, Some(table))
     }
 
     pub(crate) fn insert(mut self, table: &Table, values: &[(usize, Value)]) -> Statement {
+        self.effect = Effect::Write;
         let mut pair = |(at, value): &(usize, Value)| {
             (self.dialect.quote(&table.columns[*at].name), self.value(&table.columns[*at], value))
         };
@@ -40,6 +41,7 @@ impl Writer<'_> {
         values: &[(usize, Value)],
         expected: &[(usize, Value)],
     ) -> Statement {
+        self.effect = Effect::Write;
         let mut equals = |(at, value): &(usize, Value)| {
             let column = &table.columns[*at];
             format!("{} = {}", self.dialect.quote(&column.name), self.value(column, value))
@@ -58,6 +60,7 @@ impl Writer<'_> {
     }
 
     pub(crate) fn delete(mut self, table: &Table, keys: &[Key]) -> Statement {
+        self.effect = Effect::Write;
         let text = format!(
             "DELETE FROM {} WHERE {}",
             self.dialect.source(table),
@@ -69,6 +72,7 @@ impl Writer<'_> {
     /// Deletes the rows that pass the table's row filter. Unlike `TRUNCATE`, it can be rolled back
     /// on every server, and needs no further right.
     pub(crate) fn delete_all(mut self, table: &Table) -> Result<Statement> {
+        self.effect = Effect::Write;
         // Not every server allows an alias here, and every one allows the table's own name.
         let alias = table
             .origin

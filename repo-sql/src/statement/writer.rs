@@ -35,7 +35,10 @@ impl<'a> Writer<'a> {
     }
 
     pub(super) fn value(&mut self, column: &Column, value: &Value) -> String {
-        self.dialect.value(column, value, &mut self.parameters)
+        match self.effect {
+            Effect::Write => self.dialect.written_value(column, value, &mut self.parameters),
+            _ => self.dialect.value(column, value, &mut self.parameters),
+        }
     }
 
     pub(super) fn from(&self, table: &Table) -> String {

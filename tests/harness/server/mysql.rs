@@ -77,6 +77,8 @@ fn template(kind: Kind) -> Scratch {
 pub(super) fn server(kind: Kind, directory: &Path, port: u16) -> Command {
     let mut command = daemon(kind);
     command.arg(tmpdir(directory));
+    // Only a server that is given `--default-time-zone=SYSTEM` goes by this.
+    command.env("TZ", "EST5EDT,M3.2.0,M11.1.0").arg("--default-time-zone=+00:00");
 
     let directory = directory.display();
     let settings = format!(
