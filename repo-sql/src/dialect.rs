@@ -67,6 +67,16 @@ pub(crate) trait Dialect: Send + Sync {
         false
     }
 
+    /// A condition that the master would store `value` whole, where it might round or cut it.
+    fn is_stored_whole(
+        &self,
+        _column: &Column,
+        _value: &Value,
+        _parameters: &mut Vec<Value>,
+    ) -> Option<String> {
+        None
+    }
+
     fn is_null(&self, expression: &str) -> String {
         format!("{expression} IS NULL")
     }

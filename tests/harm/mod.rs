@@ -3,6 +3,7 @@
 mod certificates;
 mod poolers;
 mod urls;
+mod writes;
 mod zones;
 
 use nearcopy::capability::{CheckCapability, Severity};

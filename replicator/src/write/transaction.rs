@@ -1,5 +1,6 @@
 //! A transaction that runs on the master, and remembers what it wrote.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -169,6 +170,18 @@ impl Transaction for WriteThrough {
         self.record(table, |touched| {
             rows.iter().for_each(|row| touched.add(Written::new(Some(row.clone()), None)));
         });
+
+        // A trigger that keeps a row may have changed it instead.
+        if rows.len() < keys.len() && self.table(table)?.has_triggers {
+            let deleted = BTreeSet::from_iter(rows.iter().map(Row::key));
+            for key in keys.iter().filter(|key| !deleted.contains(key)) {
+                if let Some(kept) = self.get(table, key).await? {
+                    self.record(table, |touched| {
+                        touched.add(Written::new(Some(kept.clone()), Some(kept)))
+                    });
+                }
+            }
+        }
         Ok(rows)
     }
 

@@ -151,6 +151,9 @@ pub struct TableSchema {
     pub unfollowable: Option<String>,
     /// Why it cannot be written safely, if it cannot.
     pub unwritable: Option<String>,
+    /// Whether the master may refuse to lock rows that it would let the role delete.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub cannot_lock: bool,
     /// Tables that a cascade from here can reach by way of rows or columns that are not copied.
     pub hidden_dependents: Vec<String>,
 }

@@ -142,6 +142,35 @@ impl Dialect for MySqlDialect {
         matches!(native(column).0, "enum" | "set") && (is_number || column.unlogged)
     }
 
+    fn is_stored_whole(
+        &self,
+        column: &Column,
+        value: &Value,
+        parameters: &mut Vec<Value>,
+    ) -> Option<String> {
+        let (_, sizes) = column.declared.split_once('(').unwrap_or_default();
+        let mut sizes = sizes.split([',', ')']).map_while(|size| size.parse::<u32>().ok());
+        match (native(column).0, value) {
+            ("float" | "double", Value::Float(float)) => {
+                let given = if column.ty == Type::Float32 {
+                    format!("{:e}", *float as f32)
+                } else {
+                    format!("{float:e}")
+                };
+                // What the server itself has rounded can be off in its last bit.
+                let decimals = sizes.nth(1).filter(|_| float.is_finite())?;
+                Some(format!("abs(round({given}, {decimals}) - {given}) <= abs({given}) * 1e-15"))
+            }
+            // Spaces past the length are cut without a word.
+            ("varchar", Value::Text(text)) if text.ends_with(' ') => Some(format!(
+                "char_length({}) <= {}",
+                self.value(column, value, parameters),
+                sizes.next()?
+            )),
+            _ => None,
+        }
+    }
+
     fn starts_with(&self, column: &Column, expression: &str, prefix: &str) -> String {
         format!(
             "LEFT({}, LENGTH({prefix})) = CAST({prefix} AS BINARY)",

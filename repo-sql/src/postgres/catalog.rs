@@ -16,6 +16,7 @@ struct Listed {
     partitioned: bool,
     usable: bool,
     hidden_rows: bool,
+    updatable: bool,
     tree: Option<Vec<Relation>>,
     columns: Option<Vec<Attribute>>,
     indexes: Option<Vec<ListedIndex>>,
@@ -97,6 +98,8 @@ fn table(listed: Listed) -> Discovered {
     schema.origin.extend(listed.partitioned.then(|| PARTITIONED.to_owned()));
     schema.columns = attributes.iter().map(column).collect();
     schema.has_triggers = tree.iter().any(|relation| relation.triggers);
+    // A row lock needs the right to update, and passes over the rows that a policy keeps from that.
+    schema.cannot_lock = listed.hidden_rows || !listed.updatable;
     schema.revision = revision(&tree, &attributes, listed.hidden_rows);
     let unreadable = attributes.iter().filter(|a| !listed.usable || a.readable != Some(true));
     found.unreadable = unreadable.map(|attribute| attribute.name.clone()).collect();

@@ -45,6 +45,7 @@ SELECT json_build_object(
     'partitioned', c.relkind = 'p',
     'usable', has_schema_privilege(n.oid, 'USAGE'),
     'hidden_rows', row_security_active(c.oid),
+    'updatable', has_any_column_privilege(c.oid, 'UPDATE'),
     'tree', (
         SELECT json_agg(json_build_object(
             'file', p.relfilenode::int8,

@@ -9,14 +9,14 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use nearcopy_core::{Error, ErrorKind, Result, Value};
 use sqlx::error::DatabaseError;
-use sqlx::postgres::{PgArguments, PgConnection, PgDatabaseError, PgRow, Postgres};
+use sqlx::postgres::{PgArguments, PgConnection, PgDatabaseError, PgRow, PgSeverity, Postgres};
 use sqlx::query::Query;
 use sqlx::{AssertSqlSafe, Row, TypeInfo, ValueRef};
 
 use super::access::{Endpoint, Protocol};
 use super::script::Surroundings;
 use super::text;
-use crate::connection::{Cells, Connect, Connection, Executed, Statement};
+use crate::connection::{Cells, Connect, Connection, Effect, Executed, Statement};
 use crate::error::{login_refused, translate, unavailable};
 use crate::network::Tenure;
 
@@ -99,7 +99,8 @@ impl Connection for Session {
             Ok(None) => bound(statement).fetch(&mut self.driver),
             Err(error) => return stream::iter([Err(error)]).boxed(),
         };
-        rows.map(|row| decode(&row.map_err(error)?, statement)).boxed()
+        rows.map(|row| decode(&row.map_err(|failure| error_in(statement, failure))?, statement))
+            .boxed()
     }
 
     async fn execute(&mut self, statement: &Statement) -> Result<Executed> {
@@ -107,7 +108,8 @@ impl Connection for Session {
             Some(text) => sqlx::Executor::execute(&mut self.driver, text).await,
             None => bound(statement).execute(&mut self.driver).await,
         };
-        Ok(Executed { rows: done.map_err(error)?.rows_affected(), inserted_id: 0 })
+        let done = done.map_err(|failure| error_in(statement, failure))?;
+        Ok(Executed { rows: done.rows_affected(), inserted_id: 0 })
     }
 
     fn session(&self) -> Option<&str> {
@@ -125,6 +127,16 @@ impl Connection for Session {
 
 fn error(error: sqlx::Error) -> Error {
     translate(error, classify)
+}
+
+fn error_in(statement: &Statement, failure: sqlx::Error) -> Error {
+    // Extensions give this code for input that they cannot parse. In a read, it may well pass.
+    let refusal =
+        failure.as_database_error().and_then(|error| error.try_downcast_ref::<PgDatabaseError>());
+    match refusal.filter(|error| error.code() == "XX000" && error.severity() == PgSeverity::Error) {
+        Some(refusal) if statement.effect == Effect::Write => Error::invalid(refusal.message()),
+        _ => error(failure),
+    }
 }
 
 fn classify(error: &dyn DatabaseError) -> Error {

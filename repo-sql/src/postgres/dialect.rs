@@ -81,6 +81,45 @@ impl Dialect for PostgresDialect {
         matches!(Native::of(column).cast, "name" | "\"char\"")
     }
 
+    fn is_stored_whole(
+        &self,
+        column: &Column,
+        value: &Value,
+        parameters: &mut Vec<Value>,
+    ) -> Option<String> {
+        let (cast, declared) = (Native::of(column).cast, &column.declared);
+        // The scale of a decimal is known unless it is negative.
+        let has_modifier = declared != cast && column.scale.is_none();
+        let mut text = || self.value(&Column::new("", Type::Text), value, parameters);
+
+        match cast.trim_end_matches("[]") {
+            _ if value.is_null() => None,
+            "numeric" | "interval" if has_modifier => {
+                let given = format!("{}::{cast}", text());
+                Some(format!("{given}::{declared}::{cast} = {given}"))
+            }
+            // Spaces past the length are cut without a word.
+            "character varying" if has_modifier && has_trailing_space(value) => {
+                let given = format!("{}::{cast}", text());
+                Some(format!("{given}::{declared}::text = {given}::text"))
+            }
+            // Each locale has its own signs, but the digits must be the same.
+            "money" => {
+                let amounts = if cast == "money" {
+                    format!("ARRAY[{}]", text())
+                } else {
+                    format!("{}::text[]", text())
+                };
+                let digits = |of| format!("btrim(regexp_replace({of}, '[^0-9]', '', 'g'), '0')");
+                let (given, stored) = (digits("amount"), digits("amount::money::text"));
+                Some(format!(
+                    "NOT EXISTS (SELECT FROM unnest({amounts}) amount WHERE {given} <> {stored})"
+                ))
+            }
+            _ => None,
+        }
+    }
+
     fn starts_with(&self, column: &Column, expression: &str, prefix: &str) -> String {
         format!("starts_with({}, {prefix})", self.exact(column, expression))
     }
@@ -88,5 +127,12 @@ impl Dialect for PostgresDialect {
     fn lock_clause(&self) -> &'static str {
         // Unlike FOR UPDATE, it does not hold up inserts of rows that refer to this one.
         " FOR NO KEY UPDATE OF t0"
+    }
+}
+
+fn has_trailing_space(value: &Value) -> bool {
+    match value {
+        Value::Array(items) => items.iter().any(has_trailing_space),
+        _ => value.as_str().is_some_and(|text| text.ends_with(' ')),
     }
 }

@@ -3,6 +3,7 @@
 mod catalog;
 mod check;
 mod database;
+mod delete;
 mod digest;
 mod fit;
 mod lend;

@@ -1,12 +1,18 @@
-//! The statements of one write. An update or delete locks its row, checks it, and then writes.
+//! The statements of one write. An update locks its row, checks it, and then writes.
 
 use nearcopy_core::backend::{Action, Mutation};
-use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table, Value, Written};
+use nearcopy_core::{Column, Error, ErrorKind, Key, Result, Row, Table, Value, Written};
 
 use super::fit::{blame_column, check_kept};
 use crate::connection::Lease;
 use crate::dialect::Dialect;
-use crate::statement::{Writer, key_batches};
+use crate::statement::Writer;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Lock {
+    Take,
+    None,
+}
 
 /// Writes rows on a connection that is in a transaction.
 pub(super) struct Mutator<'a> {
@@ -28,102 +34,139 @@ impl<'a> Mutator<'a> {
         Ok(written)
     }
 
-    /// Deletes those of `keys` that exist, and returns their rows.
-    pub(super) async fn delete_keys(&mut self, table: &Table, keys: &[Key]) -> Result<Vec<Row>> {
-        let mut deleted = Vec::new();
-        for keys in key_batches(keys) {
-            let mut rows = self.lease.rows(&self.writer().by_keys(table, keys, true)).await?;
-            rows.retain(|row| table.admits(row));
-            if !rows.is_empty() {
-                let keys: Vec<_> = rows.iter().map(Row::key).collect();
-                self.lease.execute(self.writer().delete(table, &keys)).await?;
-            }
-            deleted.extend(rows);
-        }
-        Ok(deleted)
-    }
-
     async fn insert(&mut self, mutation: &Mutation) -> Result<Written> {
         let table = &mutation.table;
-        let statement = self.writer().insert(table, &mutation.insertion());
+        let values = mutation.insertion();
+        self.refuse_rounding(table, &values).await?;
+
+        let statement = self.writer().insert(table, &values);
         let new = if self.dialect.abilities().insert_returning {
             let returned = self.lease.rows(&statement).await?.pop();
-            self.stored(table, returned, None).await?
+            self.as_stored(returned.ok_or_else(not_stored)?).await?
         } else {
             let number = self.lease.execute(statement).await?.inserted_id;
-            self.stored(table, None, Some(inserted_key(mutation, number)?)).await?
+            self.find(table, &inserted_key(mutation, number)?, Lock::None).await?
         };
-        Ok(Written::new(None, Some(new)))
+        Ok(Written::new(None, Some(new.ok_or_else(not_stored)?)))
     }
 
     async fn update(&mut self, mutation: &Mutation, key: &Key) -> Result<Written> {
         let table = &mutation.table;
-        let old = self.lock_and_check(mutation, key).await?;
+        let old = self.lock_for_update(mutation, key).await?;
         let values = mutation.assignments(&old)?;
         if values.is_empty() {
             return Ok(Written::new(Some(old.clone()), Some(old)));
         }
+        self.refuse_rounding(table, &values).await?;
 
         let statement = self.writer().update(table, &old.key(), &values, &[]);
-        let returned = self.lease.rows(&statement).await?.pop();
-
-        let part = |at: &usize| {
-            let assigned = values.iter().find(|(set, _)| set == at);
-            assigned.map_or(&old.values()[*at], |(_, value)| value).clone()
+        let new = if self.dialect.abilities().exact_returning {
+            let mut returned = self.lease.rows(&statement).await?;
+            at_most_one(returned.len() as u64)?;
+            match returned.pop() {
+                Some(row) => self.as_stored(row).await?,
+                None => self.if_redundant(&old, &values).await?,
+            }
+        } else if at_most_one(self.lease.execute(statement).await?.rows)? {
+            // Without the lock, MySQL could answer from a snapshot that is older than the row.
+            self.find(table, &updated_key(&old, &values), Lock::Take).await?
+        } else {
+            self.if_redundant(&old, &values).await?
         };
-        let key = (!self.dialect.abilities().exact_returning)
-            .then(|| table.key.iter().map(part).collect());
-        let new = self.stored(table, returned, key).await?;
-        Ok(Written::new(Some(old), Some(new)))
+        Ok(Written::new(Some(old), Some(new.ok_or_else(not_stored)?)))
     }
 
-    async fn delete(&mut self, mutation: &Mutation, key: &Key) -> Result<Written> {
-        let old = self.lock_and_check(mutation, key).await?;
-        let statement = self.writer().delete(&mutation.table, &[old.key()]);
-        match self.lease.execute(statement).await?.rows {
-            0 => Err(ErrorKind::Constraint
-                .because("a trigger, rule or policy on the master kept the row")),
-            _ => Ok(Written::new(Some(old), None)),
+    async fn lock_for_update(&mut self, mutation: &Mutation, key: &Key) -> Result<Row> {
+        let table = &mutation.table;
+        let locked = self.find(table, key, Lock::Take).await?;
+        if locked.is_none()
+            && table.cannot_lock
+            && self.find(table, key, Lock::None).await?.is_some_and(|row| table.admits(&row))
+        {
+            return Err(ErrorKind::Forbidden
+                .because("a policy on the master keeps the row from being updated"));
         }
+        mutation.check(key, locked.filter(|row| table.admits(row)))
     }
 
     /// The row that `mutation` is to change, if it is there and is as the caller expects.
-    async fn lock_and_check(&mut self, mutation: &Mutation, key: &Key) -> Result<Row> {
-        let found = self.lock(&mutation.table, key).await?;
+    pub(super) async fn find_and_check(
+        &mut self,
+        mutation: &Mutation,
+        key: &Key,
+        lock: Lock,
+    ) -> Result<Row> {
+        let found = self.find(&mutation.table, key, lock).await?;
         mutation.check(key, found.filter(|row| mutation.table.admits(row)))
     }
 
-    async fn lock(&mut self, table: &Table, key: &Key) -> Result<Option<Row>> {
-        let statement = self.writer().by_keys(table, std::slice::from_ref(key), true);
+    pub(super) async fn find(
+        &mut self,
+        table: &Table,
+        key: &Key,
+        lock: Lock,
+    ) -> Result<Option<Row>> {
+        let statement = self.writer().by_keys(table, std::slice::from_ref(key), lock == Lock::Take);
         Ok(self.lease.rows(&statement).await?.pop())
     }
 
-    /// The row as it is stored after a write, which `returned` it or else put it under `key`.
-    async fn stored(
-        &mut self,
-        table: &Table,
-        returned: Option<Row>,
-        key: Option<Key>,
-    ) -> Result<Row> {
-        let final_already = self.dialect.abilities().exact_returning && !table.has_triggers;
-        let row = match (returned, key) {
-            (Some(row), _) if final_already => Some(row),
-            (Some(row), _) if row.key().contains(&Value::Null) => {
-                return Err(ErrorKind::Constraint.because("the key needs a value"));
-            }
-            (Some(row), _) => self.lock(table, &row.key()).await?,
-            (None, Some(key)) => self.lock(table, &key).await?,
-            (None, None) => None,
-        };
-        row.ok_or_else(|| {
-            ErrorKind::Constraint
-                .because("a trigger, rule or policy on the master kept the row from being stored")
-        })
+    /// What is stored now of a row that a write has returned.
+    async fn as_stored(&mut self, returned: Row) -> Result<Option<Row>> {
+        if self.dialect.abilities().exact_returning && !returned.table().has_triggers {
+            return Ok(Some(returned));
+        }
+        if returned.key().contains(&Value::Null) {
+            return Err(ErrorKind::Constraint.because("the key needs a value"));
+        }
+        self.find(returned.table(), &returned.key(), Lock::None).await
     }
 
-    fn writer(&self) -> Writer<'a> {
+    /// The row that the master has passed over in an update, if it has `values` anyway.
+    async fn if_redundant(&mut self, old: &Row, values: &[(usize, Value)]) -> Result<Option<Row>> {
+        let table = old.table();
+        let Some(now) = self.find(table, &old.key(), Lock::None).await? else { return Ok(None) };
+        let spelled = self.lease.rows(&self.writer().echo(table, values)).await?;
+
+        let mut pairs = values.iter().zip(spelled.iter().flat_map(Row::values));
+        let has_all = pairs.all(|((at, _), value)| now.values()[*at].compare(value).is_eq());
+        Ok(has_all.then_some(now))
+    }
+
+    async fn refuse_rounding(&mut self, table: &Table, values: &[(usize, Value)]) -> Result<()> {
+        let Some(question) = self.writer().first_rounded(table, values) else { return Ok(()) };
+        let place = self.lease.one(question).await?.number::<usize>(0);
+        let Some((at, value)) = place.and_then(|place| values.get(place)) else { return Ok(()) };
+
+        let Column { name, declared, .. } = &table.columns[*at];
+        Err(Error::invalid(format!("column {name}: {declared} would round or cut `{value}`")))
+    }
+
+    pub(super) fn writer(&self) -> Writer<'a> {
         Writer::new(self.dialect)
     }
+}
+
+/// Whether a write to one key has found a row. Failing takes back one that has found several.
+pub(super) fn at_most_one(rows: u64) -> Result<bool> {
+    if rows > 1 {
+        return Err(
+            ErrorKind::Constraint.because(format!("the key stands for {rows} rows on the master"))
+        );
+    }
+    Ok(rows == 1)
+}
+
+fn not_stored() -> Error {
+    ErrorKind::Constraint
+        .because("a trigger, rule or policy on the master kept the row from being stored")
+}
+
+fn updated_key(old: &Row, values: &[(usize, Value)]) -> Key {
+    let part = |at: &usize| {
+        let assigned = values.iter().find(|(set, _)| set == at);
+        assigned.map_or(&old.values()[*at], |(_, value)| value).clone()
+    };
+    old.table().key.iter().map(part).collect()
 }
 
 /// The key of a row that was inserted without `RETURNING`, and got `number` if that is not zero.

@@ -120,6 +120,9 @@ impl SourceCapability for Source {
         let others =
             given.iter().filter(|(at, _)| *at != version && !table.key.contains(at)).cloned();
         let values: Vec<_> = others.chain([(version, Value::Int(expected + 1))]).collect();
+        if self.database.writer().first_rounded(table, &values).is_some() {
+            return Ok(None);
+        }
         let statement =
             self.database.writer().update(table, key, &values, &[(version, Value::Int(*expected))]);
         let mut lease = self.database.pools.foreground.lease().await?;

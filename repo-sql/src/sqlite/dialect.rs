@@ -1,6 +1,6 @@
 //! SQLite's SQL.
 
-use nearcopy_core::{Case, Column, Table, Value};
+use nearcopy_core::{Affinity, Case, Column, Table, Type, Value};
 
 use crate::dialect::{Abilities, Dialect};
 
@@ -52,6 +52,16 @@ impl Dialect for SqliteDialect {
             (_, true) => format!("({query}) COLLATE RTRIM"),
             (_, false) => format!("({query}) COLLATE NOCASE"),
         }
+    }
+
+    fn is_stored_whole(
+        &self,
+        column: &Column,
+        value: &Value,
+        _: &mut Vec<Value>,
+    ) -> Option<String> {
+        let is_rounded = matches!(value, Value::Int(int) if *int as f64 as i128 != *int);
+        (is_rounded && column.ty == Type::Dynamic(Affinity::Real)).then(|| "0".into())
     }
 
     fn starts_with(&self, _: &Column, expression: &str, prefix: &str) -> String {

@@ -69,6 +69,48 @@ impl Writer<'_> {
         self.finish(text, None)
     }
 
+    /// The same, returning the rows.
+    pub(crate) fn delete_returning(self, table: &Table, keys: &[Key]) -> Statement {
+        let list = self.dialect.returning_list(table);
+        let delete = self.delete(table, keys);
+        Statement {
+            text: format!("{} RETURNING {list}", delete.text),
+            returns: Some(table.clone()),
+            ..delete
+        }
+    }
+
+    /// The place in `values` of one that the master would round or cut, or null. There is no need
+    /// to ask for most.
+    pub(crate) fn first_rounded(
+        mut self,
+        table: &Table,
+        values: &[(usize, Value)],
+    ) -> Option<Statement> {
+        let case = |(place, (at, value)): (usize, &(usize, Value))| {
+            let is_whole =
+                self.dialect.is_stored_whole(&table.columns[*at], value, &mut self.parameters)?;
+            Some(format!("WHEN NOT ({is_whole}) THEN {place} "))
+        };
+        let cases = String::from_iter(values.iter().enumerate().filter_map(case));
+        (!cases.is_empty()).then(|| self.finish(format!("SELECT CASE {cases}END"), None))
+    }
+
+    /// One row of `values`, as the master spells them.
+    pub(crate) fn echo(mut self, table: &Table, values: &[(usize, Value)]) -> Statement {
+        let returned = table.project(&Vec::from_iter(values.iter().map(|(at, _)| *at)));
+        let mut named = |(at, value): &(usize, Value)| {
+            let column = &table.columns[*at];
+            format!("{} AS {}", self.value(column, value), self.dialect.quote(&column.name))
+        };
+        let given = Vec::from_iter(values.iter().map(&mut named)).join(", ");
+        let text = format!(
+            "SELECT {} FROM (SELECT {given}) AS {MAIN}",
+            self.dialect.select_list(&returned, "")
+        );
+        self.finish(text, Some(&returned))
+    }
+
     /// Deletes the rows that pass the table's row filter. Unlike `TRUNCATE`, it can be rolled back
     /// on every server, and needs no further right.
     pub(crate) fn delete_all(mut self, table: &Table) -> Result<Statement> {
