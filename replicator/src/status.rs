@@ -48,6 +48,9 @@ fn reason(record: &Record) -> Option<String> {
         let cause = record.suspicion().map(|cause| format!(": {cause}")).unwrap_or_default();
         return Some(format!("a new copy is being made ({rows} rows so far){cause}"));
     }
+    if let Some(failure) = &record.resync_failure {
+        return Some(format!("its last resync failed: {failure}"));
+    }
     if let Enrollment::LeftOut(reason) = &record.enrollment {
         return Some(format!("not followed, so kept current by resyncs: {reason}"));
     }

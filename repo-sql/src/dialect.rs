@@ -51,6 +51,37 @@ pub(crate) trait Dialect: Send + Sync {
         self.value(column, value, parameters)
     }
 
+    /// `expression`, a value of `column`, in a type that the server has operators for.
+    fn operand(&self, _column: &Column, expression: &str) -> String {
+        expression.to_owned()
+    }
+
+    /// How to name the operator `symbol` of the column's index, if the symbol finds another.
+    fn own_operator(&self, _column: &Column, _symbol: &str) -> Option<String> {
+        None
+    }
+
+    /// `expression`, a value of a key's `column`, made to compare and sort as in the key's index.
+    fn in_key_order(&self, _column: &Column, expression: &str) -> String {
+        expression.to_owned()
+    }
+
+    /// The condition that `name` has the `value` of a key, written `given`, if `=` does not tell.
+    fn has_key_part(
+        &self,
+        _column: &Column,
+        _name: &str,
+        _value: &Value,
+        _given: &str,
+    ) -> Option<String> {
+        None
+    }
+
+    /// Whether a value that was read can be used to find the rows that sort after it.
+    fn can_page_by(&self, _column: &Column) -> bool {
+        true
+    }
+
     /// `expression`, made to compare and sort as [`Value::compare`] does.
     fn exact(&self, column: &Column, expression: &str) -> String;
 

@@ -8,7 +8,7 @@ use nearcopy_core::capability::Cause;
 use nearcopy_core::{Error, ErrorKind, Result, Row, Table};
 use tokio::time::Instant;
 
-use crate::link::Pages;
+use crate::link::{Census, Scan};
 use crate::order::RowId;
 use crate::parts::Parts;
 use crate::progress::Waited;
@@ -50,8 +50,8 @@ pub(super) struct Load<'a> {
 }
 
 /// The pages of a load, and how far they have come.
-struct Scan {
-    pages: Pages,
+struct Progress<'a> {
+    scan: Scan<'a>,
     rows: u64,
     logged: Instant,
 }
@@ -108,11 +108,15 @@ impl<'a> Load<'a> {
     }
 
     async fn scan(&self) -> Result<Handle> {
-        let pages = Pages::new(self.table, Expr::Const(true), self.parts.options.limits.page);
-        let scan = Scan { pages, rows: 0, logged: Instant::now() };
-        let pages = stream::try_unfold(scan, |scan| self.next_page(scan));
+        let census = Census::new(&self.parts.link, self.table, Expr::Const(true));
+        let load = || async {
+            let scan = Scan::begin(&census, self.parts.options.limits.page).await?;
+            let progress = Progress { scan, rows: 0, logged: Instant::now() };
+            let pages = stream::try_unfold(progress, |progress| self.next_page(progress));
+            self.parts.writer.load(self.table, pages.boxed()).await
+        };
 
-        match self.parts.writer.load(self.table, pages.boxed()).await {
+        match census.supervise(load).await {
             // Whether that is a failure depends on the catalog as it is now.
             Err(error) if error.kind() == ErrorKind::SchemaChanged => {
                 self.parts.link.read_catalog().await.and(Err(error))
@@ -121,18 +125,21 @@ impl<'a> Load<'a> {
         }
     }
 
-    async fn next_page(&self, mut scan: Scan) -> Result<Option<(Vec<Row>, Scan)>> {
-        let Some(page) = scan.pages.next(&self.parts.link, usize::MAX).await? else {
-            return Ok(None);
-        };
+    async fn next_page<'s>(
+        &self,
+        mut progress: Progress<'s>,
+    ) -> Result<Option<(Vec<Row>, Progress<'s>)>> {
+        let Some(page) = progress.scan.next(usize::MAX).await? else { return Ok(None) };
 
-        scan.rows += page.len() as u64;
-        self.parts.tables.update(&self.table.name, |record| record.work = Work::Loading(scan.rows));
-        if scan.logged.elapsed() > LOG_EVERY {
-            tracing::info!(table = self.table.name, rows = scan.rows, "copying");
-            scan.logged = Instant::now();
+        progress.rows += page.len() as u64;
+        self.parts
+            .tables
+            .update(&self.table.name, |record| record.work = Work::Loading(progress.rows));
+        if progress.logged.elapsed() > LOG_EVERY {
+            tracing::info!(table = self.table.name, rows = progress.rows, "copying");
+            progress.logged = Instant::now();
         }
-        Ok(Some((page, scan)))
+        Ok(Some((page, progress)))
     }
 
     /// The scan may have seen part of a transaction that is between its two commits.

@@ -12,6 +12,7 @@ use nearcopy_core::{Key, Result, Row, Table};
 use super::digests::differing_groups;
 use super::job::Job;
 use super::summaries::{Picker, by_key, local_rows, master_rows, summary};
+use crate::link::{Census, Scan};
 use crate::parts::Parts;
 
 /// Picks the rows that pass a filter, and those that cannot be decoded.
@@ -36,25 +37,28 @@ pub(super) async fn suspects<'a>(
     job: &'a Job,
     table: &'a Table,
     filter: Expr,
+    census: &'a Census<'a>,
 ) -> Result<BoxStream<'a, Result<Key>>> {
     let Parts { link, writer, options, .. } = parts;
     let is_large =
         |(copy, rows): &(Table, u64)| copy.name == table.name && *rows >= options.digest_rows;
-    let wants_digests =
-        !job.options.full && filter == Expr::Const(true) && writer.copies().iter().any(is_large);
+    let wants_digests = !job.options.full
+        && !census.objects()
+        && filter == Expr::Const(true)
+        && writer.copies().iter().any(is_large);
     let digests = if wants_digests { link.guard(link.source.digests(table)).await? } else { None };
 
     // Digests count the rows themselves.
     let count_per_row = u64::from(digests.is_none());
     let (mut master, local) = match digests {
-        Some(digests) => differing_groups(parts, job, table, digests).await?,
+        Some(digests) => differing_groups(parts, job, table, digests, census).await?,
         None => (
-            master_rows(parts, job, table, filter.clone()),
+            master_rows(job, Scan::begin(census, options.limits.page).await?),
             local_rows(parts, job, table, Passing(filter)),
         ),
     };
     // The master pages in its own collation, which only an index can give cheaply.
-    if !link.source.scans_in_key_order(table) {
+    if census.objects() || !link.source.scans_in_key_order(table) {
         master = sort(master, by_key, writer.sort_options()).await?;
     }
 

@@ -15,6 +15,7 @@ use tokio::time::Instant;
 
 use super::job::Job;
 use super::summaries::{Cursor, LOCAL_PAGE, Picker, Summaries, by_key, local_rows};
+use crate::link::Census;
 use crate::parts::Parts;
 
 /// Stretches grow until the master takes about this long over one.
@@ -56,6 +57,7 @@ impl MasterSide {
         parts: &Parts,
         job: &Job,
         digests: &dyn Digests,
+        census: &Census<'_>,
         rows: usize,
     ) -> Result<()> {
         let Cursor::After(after) = std::mem::replace(&mut self.cursor, Cursor::Ended) else {
@@ -63,12 +65,16 @@ impl MasterSide {
         };
         let last = parts.link.guard(digests.stretch(after.as_ref(), rows)).await?;
 
+        let mut seen = 0;
         for (group, rows, hashes) in
             parts.link.guard(digests.sums(after.as_ref(), last.as_ref())).await?
         {
             self.sums[group].add(rows, hashes);
-            job.compared.fetch_add(rows, Relaxed);
+            seen += rows;
         }
+        job.compared.fetch_add(seen, Relaxed);
+        census.add(seen, last.is_none()).await?;
+
         self.cursor = Cursor::after(last.clone());
         self.stretches.push(Stretch { after, last });
         Ok(())
@@ -134,8 +140,9 @@ pub(super) async fn differing_groups<'a>(
     job: &'a Job,
     table: &'a Table,
     digests: Arc<dyn Digests>,
+    census: &Census<'_>,
 ) -> Result<(Summaries<'a>, Summaries<'a>)> {
-    let (master, local_sums) = sum_both_sides(parts, job, table, &digests).await?;
+    let (master, local_sums) = sum_both_sides(parts, job, table, &digests, census).await?;
     let differs =
         Vec::from_iter(master.sums.iter().zip(&local_sums).map(|(master, local)| master != local));
     let groups: Arc<[usize]> = (0..differs.len()).filter(|group| differs[*group]).collect();
@@ -161,6 +168,7 @@ async fn sum_both_sides(
     job: &Job,
     table: &Table,
     digests: &Arc<dyn Digests>,
+    census: &Census<'_>,
 ) -> Result<(MasterSide, Vec<Sum>)> {
     let zeros = vec![Sum::default(); digests.groups()];
     let mut master =
@@ -173,7 +181,7 @@ async fn sum_both_sides(
         job.pace(if matches!(master.cursor, Cursor::Ended) { 0 } else { rows }).await;
 
         let began = Instant::now();
-        let on_master = master.advance(parts, job, &**digests, rows);
+        let on_master = master.advance(parts, job, &**digests, census, rows);
         let on_copy = local.advance(parts, table, digests, rows);
         // Below full speed the two take turns, so that a resync never takes more than one core.
         if job.throttle.speed() < 1.0 {

@@ -10,6 +10,7 @@ use nearcopy_core::{Catalog, Error, ErrorKind, Key, Query, Result, Table, Writte
 
 use super::compare::suspects;
 use super::job::Job;
+use crate::link::Census;
 use crate::order::RowId;
 use crate::parts::Parts;
 use crate::progress::Waited;
@@ -74,6 +75,13 @@ async fn resync_all(parts: &Parts, job: &Job) -> Result<Vec<(String, Error)>> {
             && parts.link.await_review().await.is_ok()
         {
             result = resync_table(parts, job, &name).await;
+        }
+        if job.options.filter.is_none() {
+            // The status tells of the master by itself.
+            let failure =
+                result.as_ref().err().filter(|error| error.kind() != ErrorKind::MasterUnavailable);
+            let failure = failure.map(|error| error.message().to_owned());
+            parts.tables.update(&name, |record| record.resync_failure = failure);
         }
         errors.extend(result.err().map(|error| (name, error)));
     }
@@ -151,15 +159,21 @@ async fn repair(parts: &Parts, job: &Job, table: &Table, filter: Expr) -> Result
         Refresh { dry_run, listener: Some(&listener), ..Refresh::new(Cause::Resync, PATIENCE) };
 
     let per_read = SUSPECTS_PER_READ.min(job.throttle.burst());
-    let mut suspects = suspects(parts, job, table, filter).await?.try_chunks(per_read);
-    let mut has_suspects = false;
-    while let Some(keys) = suspects.try_next().await.map_err(|failed| failed.1)? {
-        has_suspects = true;
-        job.pace(keys.len()).await;
-        for rows in split_by_stored_weight(parts, name, keys).await {
-            parts.refresher.refresh(rows, how).await?;
+    let census = Census::new(&parts.link, table, filter.clone());
+    let pass = || async {
+        let mut suspects =
+            suspects(parts, job, table, filter.clone(), &census).await?.try_chunks(per_read);
+        let mut has_suspects = false;
+        while let Some(keys) = suspects.try_next().await.map_err(|failed| failed.1)? {
+            has_suspects = true;
+            job.pace(keys.len()).await;
+            for rows in split_by_stored_weight(parts, name, keys).await {
+                parts.refresher.refresh(rows, how).await?;
+            }
         }
-    }
+        Ok(has_suspects)
+    };
+    let has_suspects = census.supervise(pass).await?;
     Ok(Findings { has_suspects, drift: drift.into_inner() })
 }
 

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use nearcopy_core::backend::{Expr, Summary, Visitor, blocking};
+use nearcopy_core::backend::{Summary, Visitor, blocking};
 use nearcopy_core::{Key, Result, Row, Table};
 use parking_lot::Mutex;
 
 use super::job::Job;
-use crate::link::Pages;
+use crate::link::Scan;
 use crate::parts::Parts;
 
 /// How many of the copy's rows are read between pauses.
@@ -71,21 +71,13 @@ impl Visitor for Page {
     }
 }
 
-/// The master's rows that pass `filter`, in the order of its index.
-pub(super) fn master_rows<'a>(
-    parts: &'a Parts,
-    job: &'a Job,
-    table: &Table,
-    filter: Expr,
-) -> Summaries<'a> {
-    let pages = Pages::new(table, filter, parts.options.limits.page);
-    let pages = stream::try_unfold(pages, move |mut pages| async move {
-        let Some(page) = pages.next(&parts.link, job.throttle.burst()).await? else {
-            return Ok(None);
-        };
+/// The master's rows, in the order of its index unless `scan` reads them at once.
+pub(super) fn master_rows<'a>(job: &'a Job, scan: Scan<'a>) -> Summaries<'a> {
+    let pages = stream::try_unfold(scan, move |mut scan| async move {
+        let Some(page) = scan.next(job.throttle.burst()).await? else { return Ok(None) };
         let summaries: Vec<_> = blocking(move || Ok(page.iter().map(summary).collect())).await?;
         job.pace(summaries.len()).await;
-        Result::<_>::Ok(Some((stream::iter(summaries).map(Ok), pages)))
+        Result::<_>::Ok(Some((stream::iter(summaries).map(Ok), scan)))
     });
     pages.try_flatten().boxed()
 }

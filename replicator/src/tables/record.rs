@@ -141,6 +141,8 @@ pub(crate) struct Record {
     pub(crate) work: Work,
     /// Why the last such work failed.
     pub(crate) failure: Option<Failure>,
+    /// Why the last resync failed, unless a pass has gone through since.
+    pub(crate) resync_failure: Option<String>,
     pub(crate) rebuilds_asked: u64,
     /// How many of those a finished load began after.
     pub(crate) rebuilds_done: u64,
@@ -273,6 +275,7 @@ impl Record {
     /// Takes the word of a pass that has ended.
     pub(crate) fn vouch(&mut self, evidence: Evidence) {
         self.advance_to(evidence.as_of);
+        self.resync_failure = None;
         if evidence.distrusts == self.distrusts {
             self.distrusted = None;
         }

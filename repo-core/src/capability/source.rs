@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use futures::future::BoxFuture;
 
 use crate::backend::{Expr, Mutation, Summary};
-use crate::{Key, Result, Row, Table};
+use crate::{ErrorKind, Key, Result, Row, Rows, Table};
 
 /// A master's answer to "are you there?".
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -70,6 +70,21 @@ pub trait SourceCapability: Send + Sync {
 
     /// Whether the master's index order is the order of [`Key`].
     fn scans_in_key_order(&self, table: &Table) -> bool;
+
+    /// Whether pages can be expected to hold each row of `table` once.
+    fn can_page(&self, _table: &Table) -> bool {
+        true
+    }
+
+    /// How many rows pass `filter`, found without paging, unless the master cannot tell in time.
+    async fn count(&self, _table: &Table, _filter: &Expr) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
+    /// The rows that pass `filter`, in any order and from one statement, for where pages fail.
+    async fn scan_at_once(&self, table: &Table, _filter: &Expr) -> Result<Rows> {
+        Err(ErrorKind::Unsupported.because("it can only be read in pages").in_table(&table.name))
+    }
 
     /// The rows that these keys find, from one snapshot.
     ///

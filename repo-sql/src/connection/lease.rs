@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use deadpool::managed::{self, Object};
-use futures::TryStreamExt;
-use nearcopy_core::{Error, ErrorKind, Result, Row};
+use futures::{StreamExt, TryStreamExt};
+use nearcopy_core::{Error, ErrorKind, Result, Row, Rows};
 
 use super::cells::Cells;
 use super::driver::{Connection, Executed};
 use super::manager::Manager;
+use super::spool::spool;
 use super::statement::{Effect, Statement};
 use super::timeout::within;
 use crate::error::unavailable;
@@ -95,6 +96,13 @@ impl Lease {
             .into_iter()
             .map(|values| statement.row(values))
             .collect()
+    }
+
+    /// Reads the whole result, to disk if it is large, so that a slow reader holds no connection.
+    pub(crate) async fn spooled(&mut self, statement: Statement) -> Result<Rows> {
+        let spooled = self.call(|connection| spool(connection.fetch(&statement))).await;
+        let rows = spooled.map_err(|error| statement.blame(error))?;
+        Ok(rows.map(move |values| statement.row(values?)).boxed())
     }
 
     /// The rows of a query, up to the one that takes their weight past `max_bytes`.

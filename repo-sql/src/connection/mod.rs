@@ -13,6 +13,5 @@ pub(crate) use cells::Cells;
 pub(crate) use driver::{Connect, Connection, Executed};
 pub(crate) use lease::{Lease, Prefix};
 pub(crate) use pool::Pools;
-pub(crate) use spool::spool;
 pub(crate) use statement::{Effect, Statement};
 pub(crate) use timeout::within;

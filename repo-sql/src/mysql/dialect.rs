@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nearcopy_core::{Column, Table, Type, Value};
 
-use super::native::{labels, native};
+use super::native::{is_opaque, labels, native};
 use super::zone;
 use crate::dialect::{Abilities, Dialect, push_hex};
 
@@ -121,6 +121,11 @@ impl Dialect for MySqlDialect {
             }
             _ => self.value(column, value, parameters),
         }
+    }
+
+    fn can_page_by(&self, column: &Column) -> bool {
+        // A label's number is taken from the catalog, which may not spell the label as rows do.
+        labels(column).is_none() || !is_opaque(column)
     }
 
     fn exact(&self, column: &Column, expression: &str) -> String {

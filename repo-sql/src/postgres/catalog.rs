@@ -42,6 +42,7 @@ struct Attribute {
     oid: u32,
     declared: String,
     cast: String,
+    operators: Option<String>,
     modifier: i32,
     array: bool,
     kind: String,
@@ -218,6 +219,7 @@ fn column(attribute: &Attribute) -> Column {
     let labels =
         labels.fold(0_u64, |hash, byte| hash.wrapping_mul(0x0100_0000_01B3) ^ u64::from(byte));
     column.native = format!("{} {labels:x} {}", attribute.oid, attribute.cast);
+    column.native.extend(attribute.operators.iter().map(|schema| format!("\0{schema}")));
     column.declared.clone_from(&attribute.declared);
     (column.id, column.nullable) = (attribute.number, attribute.nullable);
     (column.generated, column.automatic) = (attribute.generated, attribute.automatic);

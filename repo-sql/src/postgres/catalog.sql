@@ -73,6 +73,12 @@ SELECT json_build_object(
             'oid', a.atttypid::int8,
             'declared', format_type(a.atttypid, a.atttypmod),
             'cast', format_type(t.oid, -1),
+            'operators', (
+                SELECT s.nspname FROM pg_opclass o
+                JOIN pg_amop m ON (m.amopfamily, m.amoplefttype, m.amoprighttype) = (o.opcfamily, t.oid, t.oid)
+                JOIN pg_operator p ON p.oid = m.amopopr JOIN pg_namespace s ON s.oid = p.oprnamespace
+                WHERE t.oid >= 16384 AND o.opcintype = t.oid AND o.opcdefault AND p.oprname = '='
+                    AND NOT pg_operator_is_visible(p.oid) LIMIT 1),
             'modifier', greatest(a.atttypmod, d.modifier),
             'array', listed.oid IS NOT NULL,
             'kind', CASE
@@ -106,7 +112,16 @@ SELECT json_build_object(
     'indexes', (
         SELECT json_agg(json_build_object(
             'primary', i.indisprimary,
-            'unique', i.indisunique,
+            -- It may tell apart values that are equal by their column's own collation or type.
+            'unique', i.indisunique AND NOT EXISTS (
+                SELECT FROM unnest(i.indkey::int2[], i.indcollation::oid[], i.indclass::oid[]) k (number, collated, class)
+                JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = k.number
+                JOIN pg_opclass o ON o.oid = k.class
+                LEFT JOIN domains d ON d.oid = a.atttypid
+                JOIN pg_type t ON t.oid = coalesce(d.type, a.atttypid)
+                LEFT JOIN pg_collation l ON l.oid = a.attcollation
+                WHERE (k.collated <> a.attcollation AND NOT l.collisdeterministic)
+                    OR (t.typname = 'citext' AND o.opcintype <> t.oid) OR o.opcname = 'record_image_ops'),
             'deferrable', NOT i.indimmediate,
             'numbers', (i.indkey::int2[])[0:i.indnkeyatts - 1],
             'options', i.indoption::int2[]

@@ -54,6 +54,18 @@ impl Dialect for PostgresDialect {
         format!("${}::{cast}", parameters.len())
     }
 
+    fn operand(&self, column: &Column, expression: &str) -> String {
+        // The operators of enums do not take a domain over one.
+        match column.ty {
+            Type::Enum => format!("{expression}::{}", Native::of(column).cast),
+            _ => expression.to_owned(),
+        }
+    }
+
+    fn own_operator(&self, column: &Column, symbol: &str) -> Option<String> {
+        Some(format!("OPERATOR({}.{symbol})", self.quote(Native::of(column).operators?)))
+    }
+
     fn exact(&self, column: &Column, expression: &str) -> String {
         match column.ty {
             Type::Text if Native::of(column).cast != "bpchar" => {

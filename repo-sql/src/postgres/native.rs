@@ -11,17 +11,22 @@ pub(super) fn public_name(schema: &str, name: &str) -> String {
 }
 
 /// A column's `native`: the oid of its type, a hash of its enum labels, and the type to cast to.
+/// After a NUL, which no name has, may come the schema of its operators.
 pub(super) struct Native<'a> {
     pub(super) oid: u32,
     pub(super) cast: &'a str,
+    /// The schema that has the operators of the type's index, if the search path does not find them.
+    pub(super) operators: Option<&'a str>,
 }
 
 impl<'a> Native<'a> {
     pub(super) fn of(column: &'a Column) -> Self {
-        let mut parts = column.native.splitn(3, ' ');
+        let mut halves = column.native.split('\0');
+        let mut parts = halves.next().unwrap_or_default().splitn(3, ' ');
         Self {
             oid: parts.next().and_then(|oid| oid.parse().ok()).unwrap_or(0),
             cast: parts.nth(1).unwrap_or("text"),
+            operators: halves.next(),
         }
     }
 }

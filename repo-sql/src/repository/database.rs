@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use futures::StreamExt;
 use nearcopy_core::{Catalog, Error, ErrorKind, Key, Plan, Query, Result, Row, Rows};
 
 use super::catalog::CatalogCache;
-use crate::connection::{Lease, Pools, spool};
+use crate::connection::{Lease, Pools};
 use crate::dialect::Dialect;
 use crate::options::SqlOptions;
 use crate::server::Server;
@@ -54,13 +53,9 @@ impl Database {
         Ok(lease.rows(&statement).await?.pop().filter(|row| table.admits(row)))
     }
 
-    /// Reads the whole result, to disk if it is large, so that a slow reader holds no connection.
     pub(super) async fn fetch(&self, lease: &mut Lease, query: &Query) -> Result<Rows> {
         let resolved = query.resolve(&self.catalog.current.load())?;
-        let statement = self.writer().select(&resolved)?;
-        let spooled = lease.call(|connection| spool(connection.fetch(&statement))).await;
-        let rows = spooled.map_err(|error| statement.blame(error))?;
-        Ok(rows.map(move |values| statement.row(values?)).boxed())
+        lease.spooled(self.writer().select(&resolved)?).await
     }
 
     pub(super) async fn count(&self, lease: &mut Lease, query: &Query) -> Result<u64> {

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use futures::FutureExt;
+use futures::{FutureExt, StreamExt};
 use nearcopy_core::backend::{
     Action, Digests, Expr, Mutation, Outcome, PageLimit, Probe, ScannedPage, Shortcut,
     SourceCapability,
 };
 use nearcopy_core::{
-    Error, ErrorKind, Key, Result, Row, Table, TransactionOptions, Value, Versioning,
+    Error, ErrorKind, Key, Result, Row, Rows, Table, TransactionOptions, Value, Versioning,
 };
 
 use super::database::Database;
@@ -51,17 +51,47 @@ impl SourceCapability for Source {
         let mut lease = self.database.pools.background.lease().await?;
         let Prefix { rows, is_whole, .. } = lease.rows_up_to(&statement, limit.bytes).await?;
 
-        // SQLite allows it, and such rows could be neither told apart nor paged past.
-        if rows.iter().any(|row| table.key.iter().any(|at| row.values()[*at].is_null())) {
-            return Err(Error::invalid("a row has NULL in its primary key; give it a value")
-                .in_table(&table.name));
-        }
-
+        rows.iter().try_for_each(require_key)?;
         Ok(ScannedPage { is_last: is_whole && rows.len() < most, rows })
     }
 
     fn scans_in_key_order(&self, table: &Table) -> bool {
         table.key_columns().all(|column| self.database.dialect().index_is_exact(column))
+    }
+
+    fn can_page(&self, table: &Table) -> bool {
+        table.key_columns().all(|column| self.database.dialect().can_page_by(column))
+    }
+
+    async fn count(&self, table: &Table, filter: &Expr) -> Result<Option<u64>> {
+        let mut statement = self.database.writer().census(table, filter)?;
+        statement.text += &self.database.dialect().hidden_rows_guard(table);
+        match self.database.pools.background.lease().await?.one(statement).await {
+            Err(error) if error.kind() == ErrorKind::Busy => {
+                tracing::warn!(table = table.name, %error, "cannot check by a count that all rows are read");
+                Ok(None)
+            }
+            count => count?.required(0).map(Some),
+        }
+    }
+
+    async fn scan_at_once(&self, table: &Table, filter: &Expr) -> Result<Rows> {
+        let mut statement = self.database.writer().unordered(table, filter)?;
+        statement.text += &self.database.dialect().hidden_rows_guard(table);
+        let rows = match self.database.pools.background.lease().await?.spooled(statement).await {
+            // Trying again at once would keep the master at this for good.
+            Err(error) if error.kind() == ErrorKind::Busy => {
+                let cause =
+                    "its key does not allow pages, and one statement did not get through it";
+                return Err(Error::invalid(format!(
+                    "{cause}; raise master_timeout: {}",
+                    error.message()
+                ))
+                .in_table(&table.name));
+            }
+            rows => rows?,
+        };
+        Ok(rows.map(|row| row.and_then(|row| require_key(&row).map(|()| row))).boxed())
     }
 
     async fn read(&self, keys: &[(Table, Vec<Key>)], max_bytes: usize) -> Result<Option<Vec<Row>>> {
@@ -157,5 +187,15 @@ impl SourceCapability for Source {
             .server
             .outcome(&mut self.database.pools.background.lease().await?, token)
             .await
+    }
+}
+
+/// SQLite allows NULL in a key, and such rows could be neither told apart nor paged past.
+fn require_key(row: &Row) -> Result<()> {
+    let table = row.table();
+    match table.key.iter().any(|at| row.values()[*at].is_null()) {
+        true => Err(Error::invalid("a row has NULL in its primary key; give it a value")
+            .in_table(&table.name)),
+        false => Ok(()),
     }
 }

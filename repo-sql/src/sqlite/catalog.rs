@@ -7,7 +7,7 @@ use nearcopy_core::{
 };
 
 use super::dialect::SqliteDialect;
-use crate::connection::{Lease, Statement};
+use crate::connection::{Cells, Lease, Statement};
 use crate::dialect::Dialect;
 
 const TABLES: &str = "
@@ -20,6 +20,10 @@ const COLUMNS: &str = "SELECT cid, name, type, `notnull`, pk, hidden, dflt_value
 const INDEXES: &str = "
     SELECT l.name, l.`unique`, i.name, i.`desc` FROM pragma_index_list(?1) l, pragma_index_xinfo(l.name) i
     WHERE NOT l.partial AND l.origin != 'pk' AND i.key ORDER BY l.name, i.seqno";
+/// The columns of each index that can be a key, with their collations. The primary key's are last.
+const UNIQUE_PARTS: &str = "
+    SELECT l.name, i.name, upper(i.coll) FROM pragma_index_list(?1) l, pragma_index_xinfo(l.name) i
+    WHERE l.`unique` AND NOT l.partial AND i.key ORDER BY l.origin = 'pk', l.name, i.seqno";
 const REFERENCES: &str = "
     SELECT f.id, s.name, f.`from`, f.on_delete, f.on_update, (
         SELECT c.name FROM pragma_table_xinfo(s.name) c
@@ -61,9 +65,32 @@ pub(super) async fn discover(lease: &mut Lease) -> Result<Vec<Discovered>> {
         key.sort_unstable();
         schema.key = key.into_iter().map(|(_, position)| position).collect();
         indexes_and_references(lease, schema).await?;
+        note_key_collations(lease, &mut table).await?;
         found.push(table);
     }
     Ok(found)
+}
+
+/// A key is unique by the collations of its index, which need not be those of its columns.
+async fn note_key_collations(lease: &mut Lease, table: &mut Discovered) -> Result<()> {
+    let key = table.key_names();
+    let parts = lease.query(Statement::with(UNIQUE_PARTS, [table.schema.name.as_str()])).await?;
+    let is_key = |parts: &&[Cells]| parts.iter().map(|part| part.text(1)).eq(key.iter().cloned());
+
+    for part in parts.chunk_by(|a, b| a.0[0] == b.0[0]).rfind(is_key).unwrap_or_default() {
+        let collation = match part.text(2).as_str() {
+            "BINARY" => Collation::default(),
+            "NOCASE" => Collation::new(Case::IgnoreAscii, false, false),
+            "RTRIM" => Collation::new(Case::Sensitive, false, true),
+            _ => continue,
+        };
+        let at = table.schema.position(&part.text(1))?;
+        let column = &mut table.schema.columns[at];
+        if column.collation != collation {
+            column.native += &format!(" {}", part.text(2));
+        }
+    }
+    Ok(())
 }
 
 async fn indexes_and_references(lease: &mut Lease, schema: &mut TableSchema) -> Result<()> {

@@ -7,6 +7,11 @@ use crate::dialect::{Abilities, Dialect};
 /// A column's `native` is the database's encoding. Only this one sorts by code point.
 const UTF8: &str = "UTF-8";
 
+/// The collation that the key's index has in place of the column's, which follows the encoding.
+fn key_collation(column: &Column) -> Option<&str> {
+    column.native.split_once(' ').map(|(_, collation)| collation)
+}
+
 pub(super) struct SqliteDialect;
 
 impl Dialect for SqliteDialect {
@@ -31,6 +36,34 @@ impl Dialect for SqliteDialect {
     fn value(&self, _: &Column, value: &Value, parameters: &mut Vec<Value>) -> String {
         parameters.push(value.clone());
         format!("?{}", parameters.len())
+    }
+
+    fn in_key_order(&self, column: &Column, expression: &str) -> String {
+        key_collation(column)
+            .map_or(expression.into(), |name| format!("{expression} COLLATE {name}"))
+    }
+
+    fn has_key_part(
+        &self,
+        column: &Column,
+        name: &str,
+        value: &Value,
+        given: &str,
+    ) -> Option<String> {
+        match value {
+            // Text that is not UTF-8 is read as bytes.
+            Value::Bytes(bytes)
+                if column.ty != Type::Dynamic(Affinity::Blob) && str::from_utf8(bytes).is_err() =>
+            {
+                Some(format!(
+                    "{} IN ({given}, CAST({given} AS TEXT))",
+                    self.in_key_order(column, name)
+                ))
+            }
+            // Only the index's collation is sure to find one row at most.
+            _ => key_collation(column)
+                .map(|own| format!("{name} = {given} AND {name} COLLATE {own} = {given}")),
+        }
     }
 
     fn exact(&self, column: &Column, expression: &str) -> String {

@@ -50,11 +50,10 @@ impl Writer<'_> {
         let inner = format!("t{}", self.aliases);
         let mut clauses = format!("FROM {} AS {inner} WHERE ", self.dialect.source(&hop.target));
         for (here, there) in &hop.columns {
-            let (here, there) = (
-                self.column(alias, &table.columns[*here]),
-                self.column(&inner, &hop.target.columns[*there]),
-            );
-            clauses += &format!("{there} = {here} AND ");
+            let (here, there) = (&table.columns[*here], &hop.target.columns[*there]);
+            let left = self.dialect.operand(there, &self.column(&inner, there));
+            let right = self.dialect.operand(here, &self.column(alias, here));
+            clauses += &(self.compare(there, &left, "=", &right) + " AND ");
         }
         clauses += &self.condition(&hop.target, &inner, filter)?;
         Ok((inner, clauses))
@@ -85,12 +84,8 @@ impl Writer<'_> {
                 let text = Column::new("", Type::Text);
                 let typed = if column.ty == Type::Enum { &text } else { column };
                 let list: Vec<_> = values.iter().map(|listed| self.value(typed, listed)).collect();
-                format!(
-                    "{} {}IN ({})",
-                    dialect.comparable(column, value),
-                    not(!negated),
-                    list.join(", ")
-                )
+                let is_listed = self.is_among(column, &dialect.comparable(column, value), &list);
+                if *negated { format!("NOT ({is_listed})") } else { is_listed }
             }
             Test::Compare(comparison, bound) => {
                 let bound = self.value(column, bound);

@@ -76,32 +76,61 @@ impl Writer<'_> {
     ) -> Result<String> {
         let mut text =
             format!("FROM {} WHERE {}", self.from(table), self.condition(table, MAIN, filter)?);
-        for (key, strict, final_operator) in [(after, ">", ">"), (last, "<", "<=")] {
-            let Some(key) = key else { continue };
-            let names: Vec<_> =
-                table.key_columns().map(|column| self.column(MAIN, column)).collect();
-            let parts = table.key_columns().zip(key.iter());
-            let values: Vec<_> = parts
-                .map(|(column, value)| {
-                    self.dialect.index_value(column, value, &mut self.parameters)
-                })
-                .collect();
-            let bound = match self.dialect.abilities().row_comparison {
-                true => format!("({}) {final_operator} ({})", names.join(", "), values.join(", ")),
-                false => {
-                    names.iter().zip(&values).rev().fold(String::new(), |rest, (name, value)| {
-                        match rest.as_str() {
-                            "" => format!("{name} {final_operator} {value}"),
-                            _ => format!(
-                                "({name} {strict} {value} OR ({name} = {value} AND {rest}))"
-                            ),
-                        }
-                    })
-                }
-            };
-            text += &format!(" AND {bound}");
+        for (key, symbol) in [(after, ">"), (last, "<=")] {
+            if let Some(key) = key {
+                text += &format!(" AND {}", self.bound(table, symbol, key));
+            }
         }
         Ok(text)
+    }
+
+    /// The condition that a row's key is `>`, or `<=`, `key`.
+    fn bound(&mut self, table: &Table, symbol: &str, key: &Key) -> String {
+        let mut parts = Vec::new();
+        for (column, value) in table.key_columns().zip(key.iter()) {
+            let name = self.dialect.operand(column, &self.column(MAIN, column));
+            let value = self.dialect.index_value(column, value, &mut self.parameters);
+            parts.push((column, self.dialect.in_key_order(column, &name), value));
+        }
+
+        // A comparison of rows takes one operator for all their columns.
+        let has_own_operators =
+            table.key_columns().any(|column| self.dialect.own_operator(column, symbol).is_some());
+        if self.dialect.abilities().row_comparison && !has_own_operators {
+            let (names, values): (Vec<_>, Vec<_>) =
+                parts.into_iter().map(|(_, name, value)| (name, value)).unzip();
+            return format!("({}) {symbol} ({})", names.join(", "), values.join(", "));
+        }
+
+        let compare =
+            |at: usize, symbol: &str| self.compare(parts[at].0, &parts[at].1, symbol, &parts[at].2);
+        let strict = &symbol[..1];
+        let last = parts.len() - 1;
+        let bound = (0..last).rev().fold(compare(last, symbol), |rest, at| {
+            format!("({} OR ({} AND {rest}))", compare(at, strict), compare(at, "="))
+        });
+        // PostgreSQL finds no start for its index scan in an OR.
+        if has_own_operators {
+            format!("{} AND {bound}", compare(0, &format!("{strict}=")))
+        } else {
+            bound
+        }
+    }
+
+    /// How many rows pass `filter`, by a means that has nothing to do with their keys.
+    pub(crate) fn census(mut self, table: &Table, filter: &Expr) -> Result<Statement> {
+        let text = format!("SELECT count(*) {}", self.stretch(table, filter, None, None)?);
+        Ok(self.finish(text, None))
+    }
+
+    /// All rows that pass `filter`, in no order.
+    pub(crate) fn unordered(mut self, table: &Table, filter: &Expr) -> Result<Statement> {
+        let text = format!(
+            "SELECT {} {}",
+            self.select_list(table),
+            self.stretch(table, filter, None, None)?
+        );
+        Ok(self.finish(text, Some(table)))
     }
 
     /// `limit` rows of `returned`, a projection of `table`, from the `skip`th after the key `after`.
@@ -113,14 +142,19 @@ impl Writer<'_> {
         skip: usize,
         limit: usize,
     ) -> Result<Statement> {
-        let order: Vec<_> = table.key_columns().map(|column| self.column(MAIN, column)).collect();
-        let (stretch, order) = (self.stretch(table, filter, after, None)?, order.join(", "));
+        let names = Vec::from_iter(table.key_columns().map(|column| self.column(MAIN, column)));
+        let order = table
+            .key_columns()
+            .zip(&names)
+            .map(|(column, name)| self.dialect.in_key_order(column, name));
+        let (order, names) = (Vec::from_iter(order).join(", "), names.join(", "));
+        let stretch = self.stretch(table, filter, after, None)?;
         let list = self.select_list(returned);
         let text = match skip {
             0 => format!("SELECT {list} {stretch} ORDER BY {order} LIMIT {limit}"),
             // Otherwise the select list would be computed for each row that is skipped.
             _ => format!(
-                "SELECT {list} FROM (SELECT {order} {stretch} ORDER BY {order} LIMIT {limit} OFFSET {skip}) AS {MAIN}"
+                "SELECT {list} FROM (SELECT {names} {stretch} ORDER BY {order} LIMIT {limit} OFFSET {skip}) AS {MAIN}"
             ),
         };
         Ok(self.finish(text, Some(returned)))

@@ -45,33 +45,46 @@ impl<'a> Writer<'a> {
         format!("{} AS {MAIN}", self.dialect.source(table))
     }
 
+    /// Compares `left`, a value of `column`, as the column's index does.
+    pub(super) fn compare(&self, column: &Column, left: &str, symbol: &str, right: &str) -> String {
+        let operator = self.dialect.own_operator(column, symbol);
+        format!("{left} {} {right}", operator.as_deref().unwrap_or(symbol))
+    }
+
+    pub(super) fn is_among(&self, column: &Column, left: &str, list: &[String]) -> String {
+        match self.dialect.own_operator(column, "=") {
+            Some(equals) => format!("{left} {equals} ANY (ARRAY[{}])", list.join(", ")),
+            None => format!("{left} IN ({})", list.join(", ")),
+        }
+    }
+
     /// The condition that a row has one of `keys`. Without an `alias`, columns are bare.
     pub(super) fn has_key(&mut self, table: &Table, alias: Option<&str>, keys: &[Key]) -> String {
-        let name = |column: &Column| {
-            alias.map_or(self.dialect.quote(&column.name), |alias| self.column(alias, column))
+        let columns = Vec::from_iter(table.key_columns());
+        let name = |column: &&Column| {
+            let name =
+                alias.map_or(self.dialect.quote(&column.name), |alias| self.column(alias, column));
+            self.dialect.operand(column, &name)
         };
-        let names: Vec<_> = table.key_columns().map(name).collect();
-        let mut values = |key: &Key| -> Vec<_> {
-            table
-                .key_columns()
-                .zip(key.iter())
-                .map(|(column, value)| self.value(column, value))
-                .collect()
-        };
-        if let ([name], [_, _, ..]) = (names.as_slice(), keys) {
-            return format!(
-                "{name} IN ({})",
-                keys.iter().flat_map(values).collect::<Vec<_>>().join(", ")
-            );
+        let names = Vec::from_iter(columns.iter().map(name));
+
+        let mut conditions = Vec::new();
+        let mut listed = Vec::new();
+        for key in keys {
+            let mut parts = Vec::new();
+            for ((column, name), value) in columns.iter().zip(&names).zip(key.iter()) {
+                let given = self.value(column, value);
+                match self.dialect.has_key_part(column, name, value, &given) {
+                    Some(part) => parts.push(part),
+                    None if columns.len() == 1 && keys.len() > 1 => listed.push(given),
+                    None => parts.push(self.compare(column, name, "=", &given)),
+                }
+            }
+            conditions.extend((!parts.is_empty()).then(|| parts.join(" AND ")));
         }
-        let equal = |key| {
-            names
-                .iter()
-                .zip(values(key))
-                .map(|(name, value)| format!("{name} = {value}"))
-                .collect::<Vec<_>>()
-                .join(" AND ")
-        };
-        format!("({})", keys.iter().map(equal).collect::<Vec<_>>().join(" OR "))
+
+        conditions
+            .extend((!listed.is_empty()).then(|| self.is_among(columns[0], &names[0], &listed)));
+        format!("({})", conditions.join(" OR "))
     }
 }
