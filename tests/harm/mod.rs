@@ -2,6 +2,7 @@
 
 mod certificates;
 mod keys;
+mod migrations;
 mod poolers;
 mod urls;
 mod writes;

@@ -8,10 +8,19 @@ use nearcopy_core::{Result, Value};
 
 use super::statement::Statement;
 
+/// Whose work a connection does.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    /// The program's, which takes its turn for locks as any client does.
+    Foreground,
+    /// The replicator's, which gives way before it could deadlock with another client.
+    Background,
+}
+
 /// Where a server is, and how to log in to it.
 #[async_trait]
 pub(crate) trait Connect: Send + Sync {
-    async fn connect(&self) -> Result<Box<dyn Connection>>;
+    async fn connect(&self, purpose: Purpose) -> Result<Box<dyn Connection>>;
 }
 
 /// What a statement that returns no rows did.

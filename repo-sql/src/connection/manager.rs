@@ -6,21 +6,25 @@ use std::time::Duration;
 use deadpool::managed::{self, Metrics, RecycleError, RecycleResult};
 use nearcopy_core::{Error, Result};
 
-use super::driver::{Connect, Connection};
+use super::driver::{Connect, Connection, Purpose};
 use super::timeout::within;
 
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A connection that has been idle this long is tested before it is used.
 const TRUSTED: Duration = Duration::from_secs(2);
 
-pub(super) struct Manager(pub(super) Arc<dyn Connect>);
+#[derive(Clone)]
+pub(super) struct Manager {
+    pub(super) endpoint: Arc<dyn Connect>,
+    pub(super) purpose: Purpose,
+}
 
 impl managed::Manager for Manager {
     type Type = Box<dyn Connection>;
     type Error = Error;
 
     async fn create(&self) -> Result<Self::Type> {
-        within(CONNECT_TIMEOUT, self.0.connect()).await
+        within(CONNECT_TIMEOUT, self.endpoint.connect(self.purpose)).await
     }
 
     async fn recycle(

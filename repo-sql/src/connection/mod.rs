@@ -10,8 +10,8 @@ mod statement;
 mod timeout;
 
 pub(crate) use cells::Cells;
-pub(crate) use driver::{Connect, Connection, Executed};
+pub(crate) use driver::{Connect, Connection, Executed, Purpose};
 pub(crate) use lease::{Lease, Prefix};
-pub(crate) use pool::Pools;
+pub(crate) use pool::{Pool, Pools};
 pub(crate) use statement::{Effect, Statement};
 pub(crate) use timeout::within;

@@ -4,13 +4,13 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use deadpool::managed::{self, PoolError};
 use nearcopy_core::{Error, ErrorKind, Result};
 
-use super::driver::Connect;
+use super::driver::{Connect, Purpose};
 use super::lease::Lease;
 use super::manager::{CONNECT_TIMEOUT, Manager};
 use crate::error::unavailable;
@@ -18,6 +18,7 @@ use crate::options::SqlOptions;
 
 /// The server ends a statement at its timeout; this is how much longer its answer is waited for.
 const GRACE: Duration = Duration::from_secs(2);
+const AFTER_GIVING_WAY: Duration = Duration::from_millis(50);
 const MAX_WAITING: usize = 1024;
 
 /// All the connections to one master.
@@ -32,8 +33,14 @@ pub(crate) struct Pools {
 
 impl Pools {
     pub(crate) fn new(endpoint: &Arc<dyn Connect>, options: &SqlOptions) -> Result<Self> {
-        let pool = |size| Pool::new(endpoint, size, options.timeout);
-        Ok(Self { foreground: pool(options.connections)?, background: pool(3)?, probes: pool(1)? })
+        let pool = |purpose, size| {
+            Pool::new(Manager { endpoint: endpoint.clone(), purpose }, size, options.timeout)
+        };
+        Ok(Self {
+            foreground: pool(Purpose::Foreground, options.connections)?,
+            background: pool(Purpose::Background, 3)?,
+            probes: pool(Purpose::Background, 1)?,
+        })
     }
 
     pub(crate) fn disconnect(&self) {
@@ -57,8 +64,8 @@ pub(crate) struct Pool {
 }
 
 impl Pool {
-    fn new(endpoint: &Arc<dyn Connect>, size: usize, timeout: Duration) -> Result<Self> {
-        let pool = managed::Pool::builder(Manager(endpoint.clone())).max_size(size.max(1));
+    fn new(manager: Manager, size: usize, timeout: Duration) -> Result<Self> {
+        let pool = managed::Pool::builder(manager).max_size(size.max(1));
         let pool = pool
             .queue_mode(managed::QueueMode::Lifo)
             .build()
@@ -90,11 +97,26 @@ impl Pool {
         }
     }
 
+    /// Runs `read`, and again each time that it has given way to a lock, until the timeout is over.
+    pub(crate) async fn patiently<T, F>(&self, read: impl Fn(Lease) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let began = Instant::now();
+        loop {
+            match read(self.lease().await?).await {
+                Err(error) if error.kind() == ErrorKind::Busy && began.elapsed() < self.timeout => {
+                    tokio::time::sleep(AFTER_GIVING_WAY).await;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
     /// Puts an empty pool in place, and returns the old one, which ends with its last lease.
     fn renew(&self) -> Option<Arc<managed::Pool<Manager>>> {
         let old = self.pool.load();
-        let fresh = managed::Pool::builder(Manager(old.manager().0.clone()))
-            .max_size(old.status().max_size);
+        let fresh = managed::Pool::builder(old.manager().clone()).max_size(old.status().max_size);
         // Building fails only for timeouts without a runtime, and none are set.
         let fresh = fresh.queue_mode(managed::QueueMode::Lifo).build().ok()?;
         Some(self.pool.swap(Arc::new(fresh)))

@@ -18,7 +18,7 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Executor, Row};
 use super::access::{Dial, Endpoint};
 use super::dialect::MySqlDialect;
 use super::zone;
-use crate::connection::{Cells, Connect, Connection, Effect, Executed, Statement};
+use crate::connection::{Cells, Connect, Connection, Effect, Executed, Purpose, Statement};
 use crate::error::{login_refused, mistyped, translate, unavailable};
 use crate::network::{Address, Tenure};
 
@@ -67,7 +67,7 @@ impl Connector {
 
 #[async_trait]
 impl Connect for Connector {
-    async fn connect(&self) -> Result<Box<dyn Connection>> {
+    async fn connect(&self, _: Purpose) -> Result<Box<dyn Connection>> {
         let timeout = self.timeout_seconds;
         let token = format!("nearcopy {:032x}", rand::random::<u128>());
         // Strict, so that nothing is cut to fit; but whatever can be read can be written back.

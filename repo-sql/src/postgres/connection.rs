@@ -16,12 +16,16 @@ use sqlx::{AssertSqlSafe, Row, TypeInfo, ValueRef};
 use super::access::{Endpoint, Protocol};
 use super::script::Surroundings;
 use super::text;
-use crate::connection::{Cells, Connect, Connection, Effect, Executed, Statement};
+use crate::connection::{Cells, Connect, Connection, Effect, Executed, Purpose, Statement};
 use crate::error::{login_refused, translate, unavailable};
 use crate::network::Tenure;
 
 /// Identifies a server process for as long as it lives.
 pub(super) const SESSION: &str = "concat('session ', pid, ' ', extract(epoch FROM backend_start))";
+
+/// In a deadlock, the one that has waited for `deadlock_timeout` fails, which is a second by
+/// default. So whoever waits only for a part of that never makes a migration fail.
+const GIVE_WAY: &str = "lock_timeout = 300";
 
 pub(super) struct Connector {
     pub(super) endpoint: Arc<Endpoint>,
@@ -30,7 +34,7 @@ pub(super) struct Connector {
 
 #[async_trait]
 impl Connect for Connector {
-    async fn connect(&self) -> Result<Box<dyn Connection>> {
+    async fn connect(&self, purpose: Purpose) -> Result<Box<dyn Connection>> {
         let (reached, tenure) = self.endpoint.reach(Protocol::Queries).await?;
         let is_pooled = reached.is_pooled;
         let zone = reached.time_zone().filter(|zone| !matches!(zone.as_str(), "UTC" | "Etc/UTC"));
@@ -41,6 +45,7 @@ impl Connect for Connector {
         let timeout =
             format!("statement_timeout = {}", self.timeout.as_millis().min(i32::MAX as u128));
         let settings = text::PRINTING.into_iter().chain([&timeout, "jit = off"]);
+        let settings = settings.chain((purpose == Purpose::Background).then_some(GIVE_WAY));
         if is_pooled {
             session.surroundings.pooled =
                 Some(settings.map(|setting| format!("SET LOCAL {setting}; ")).collect());

@@ -2,7 +2,7 @@
 
 use nearcopy_core::{Column, Table, Type, Value};
 
-use super::native::{Native, PARTITIONED};
+use super::native::{Native, is_partitioned};
 use super::script::literal;
 use super::text;
 use crate::dialect::{Abilities, Dialect};
@@ -16,11 +16,7 @@ impl Dialect for PostgresDialect {
 
     fn source(&self, table: &Table) -> String {
         // A table that inherits is copied as one of its own, and may repeat its parent's keys.
-        format!(
-            "{}{}",
-            if table.origin.get(2).is_some_and(|kind| kind == PARTITIONED) { "" } else { "ONLY " },
-            self.name(table)
-        )
+        format!("{}{}", if is_partitioned(table) { "" } else { "ONLY " }, self.name(table))
     }
 
     fn hidden_rows_guard(&self, table: &Table) -> String {

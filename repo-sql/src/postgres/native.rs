@@ -1,9 +1,13 @@
 //! How a schema records what only PostgreSQL needs to know of a table or column.
 
-use nearcopy_core::Column;
+use nearcopy_core::{Column, Table};
 
 /// The third part of the origin of a partitioned table.
 pub(super) const PARTITIONED: &str = "partitioned";
+
+pub(super) fn is_partitioned(table: &Table) -> bool {
+    table.origin.get(2).is_some_and(|kind| kind == PARTITIONED)
+}
 
 /// The name that a table goes by here.
 pub(super) fn public_name(schema: &str, name: &str) -> String {

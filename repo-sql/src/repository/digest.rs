@@ -7,7 +7,7 @@ use nearcopy_core::backend::{Digests, Expr, Summary};
 use nearcopy_core::{ErrorKind, Key, Result, Row, Table, Value};
 
 use super::database::Database;
-use crate::connection::{Cells, Lease};
+use crate::connection::{Cells, Statement};
 use crate::dialect::Hashing;
 use crate::statement::{GROUPS, Hashed, Stretch};
 
@@ -26,8 +26,14 @@ impl TableDigests {
         Self { database, hashing, hashed }
     }
 
-    async fn lease(&self) -> Result<Lease> {
-        self.database.pools.background.lease().await
+    async fn rows(&self, statement: &Statement) -> Result<Vec<Row>> {
+        let pool = &self.database.pools.background;
+        pool.patiently(|mut lease| async move { lease.rows(statement).await }).await
+    }
+
+    async fn cells(&self, statement: &Statement) -> Result<Vec<Cells>> {
+        let pool = &self.database.pools.background;
+        pool.patiently(|mut lease| async move { lease.query(statement.clone()).await }).await
     }
 
     /// The key of the `rows`th row after `after`, if there are so many.
@@ -36,7 +42,7 @@ impl TableDigests {
         let keys = table.project(&table.key);
         let statement =
             self.database.writer().page((table, &keys), &Expr::Const(true), after, rows - 1, 1)?;
-        Ok(self.lease().await?.rows(&statement).await?.pop().map(|row| row.key()))
+        Ok(self.rows(&statement).await?.pop().map(|row| row.key()))
     }
 
     /// How many of a stretch's rows to take instead, if its keys are too long.
@@ -44,7 +50,7 @@ impl TableDigests {
         let Some(statement) = self.database.writer().key_bytes(&self.hashed.table, stretch)? else {
             return Ok(None);
         };
-        let found = self.lease().await?.one(statement).await?;
+        let Some(found) = self.cells(&statement).await?.pop() else { return Ok(None) };
         let rows: u64 = found.number(0).unwrap_or(0);
         let bytes: u64 = found.number(1).unwrap_or(0);
 
@@ -88,7 +94,7 @@ impl Digests for TableDigests {
         last: Option<&Key>,
     ) -> Result<Vec<(usize, u64, u64)>> {
         let statement = self.database.writer().sums(&self.hashed, Stretch { after, last })?;
-        let found = self.lease().await?.query(statement).await?;
+        let found = self.cells(&statement).await?;
 
         let sum = |cells: &Cells| {
             let numbers: Vec<i128> = cells
@@ -111,7 +117,7 @@ impl Digests for TableDigests {
     ) -> Result<Vec<Summary>> {
         let statement =
             self.database.writer().members(&self.hashed, groups, Stretch { after, last })?;
-        let found = self.lease().await?.rows(&statement).await?;
+        let found = self.rows(&statement).await?;
 
         let summary = |row: Row| match row.values().last() {
             Some(Value::Int(hash)) => {

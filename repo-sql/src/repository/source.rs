@@ -14,7 +14,7 @@ use nearcopy_core::{
 
 use super::database::Database;
 use super::digest::TableDigests;
-use crate::connection::Prefix;
+use crate::connection::{Lease, Pool, Prefix, Statement};
 use crate::error::after_commit_was_sent;
 use crate::statement::key_batches;
 
@@ -25,6 +25,46 @@ pub(super) struct Source {
 impl Source {
     pub(super) fn new(database: Arc<Database>) -> Self {
         Self { database }
+    }
+
+    fn pool(&self) -> &Pool {
+        &self.database.pools.background
+    }
+
+    /// `statement`, which reads for a copy of `table`, made to fail if rows are newly hidden from it.
+    fn guarded(&self, mut statement: Statement, table: &Table) -> Statement {
+        statement.text += &self.database.dialect().hidden_rows_guard(table);
+        statement
+    }
+
+    async fn read_in(
+        &self,
+        mut lease: Lease,
+        batches: &[(&Table, &[Key])],
+        max_bytes: usize,
+    ) -> Result<Option<Vec<Row>>> {
+        if batches.len() > 1 {
+            lease.in_transaction = true;
+            self.database.server.begin(&mut lease, TransactionOptions::read_only()).await?;
+        }
+
+        let mut rows = Vec::new();
+        let mut weight = 0;
+        for (table, keys) in batches {
+            let statement = self.guarded(self.database.writer().by_keys(table, keys, false), table);
+            let found = lease.rows_up_to(&statement, max_bytes.saturating_sub(weight)).await?;
+            weight += found.weight;
+            rows.extend(found.rows);
+            if !found.is_whole || (weight > max_bytes && rows.len() > 1) {
+                // Dropping the lease ends the transaction.
+                return Ok(None);
+            }
+        }
+
+        if lease.in_transaction {
+            lease.commit().await?;
+        }
+        Ok(Some(rows))
     }
 }
 
@@ -46,10 +86,12 @@ impl SourceCapability for Source {
         limit: PageLimit,
     ) -> Result<ScannedPage> {
         let most = limit.rows.clamp(1, i64::MAX as usize);
-        let mut statement = self.database.writer().page((table, table), filter, after, 0, most)?;
-        statement.text += &self.database.dialect().hidden_rows_guard(table);
-        let mut lease = self.database.pools.background.lease().await?;
-        let Prefix { rows, is_whole, .. } = lease.rows_up_to(&statement, limit.bytes).await?;
+        let statement = self.database.writer().page((table, table), filter, after, 0, most)?;
+        let statement = &self.guarded(statement, table);
+        let page = self
+            .pool()
+            .patiently(|mut lease| async move { lease.rows_up_to(statement, limit.bytes).await });
+        let Prefix { rows, is_whole, .. } = page.await?;
 
         rows.iter().try_for_each(require_key)?;
         Ok(ScannedPage { is_last: is_whole && rows.len() < most, rows })
@@ -64,9 +106,12 @@ impl SourceCapability for Source {
     }
 
     async fn count(&self, table: &Table, filter: &Expr) -> Result<Option<u64>> {
-        let mut statement = self.database.writer().census(table, filter)?;
-        statement.text += &self.database.dialect().hidden_rows_guard(table);
-        match self.database.pools.background.lease().await?.one(statement).await {
+        let statement = &self.guarded(self.database.writer().census(table, filter)?, table);
+        match self
+            .pool()
+            .patiently(|mut lease| async move { lease.one(statement.clone()).await })
+            .await
+        {
             Err(error) if error.kind() == ErrorKind::Busy => {
                 tracing::warn!(table = table.name, %error, "cannot check by a count that all rows are read");
                 Ok(None)
@@ -76,9 +121,11 @@ impl SourceCapability for Source {
     }
 
     async fn scan_at_once(&self, table: &Table, filter: &Expr) -> Result<Rows> {
-        let mut statement = self.database.writer().unordered(table, filter)?;
-        statement.text += &self.database.dialect().hidden_rows_guard(table);
-        let rows = match self.database.pools.background.lease().await?.spooled(statement).await {
+        let statement = &self.guarded(self.database.writer().unordered(table, filter)?, table);
+        let rows = self
+            .pool()
+            .patiently(|mut lease| async move { lease.spooled(statement.clone()).await });
+        let rows = match rows.await {
             // Trying again at once would keep the master at this for good.
             Err(error) if error.kind() == ErrorKind::Busy => {
                 let cause =
@@ -99,31 +146,7 @@ impl SourceCapability for Source {
         for (table, keys) in keys {
             batches.extend(key_batches(keys).map(|keys| (table, keys)));
         }
-
-        let mut lease = self.database.pools.background.lease().await?;
-        if batches.len() > 1 {
-            lease.in_transaction = true;
-            self.database.server.begin(&mut lease, TransactionOptions::read_only()).await?;
-        }
-
-        let mut rows = Vec::new();
-        let mut weight = 0;
-        for (table, keys) in batches {
-            let mut statement = self.database.writer().by_keys(table, keys, false);
-            statement.text += &self.database.dialect().hidden_rows_guard(table);
-            let found = lease.rows_up_to(&statement, max_bytes.saturating_sub(weight)).await?;
-            weight += found.weight;
-            rows.extend(found.rows);
-            if !found.is_whole || (weight > max_bytes && rows.len() > 1) {
-                // Dropping the lease ends the transaction.
-                return Ok(None);
-            }
-        }
-
-        if lease.in_transaction {
-            lease.commit().await?;
-        }
-        Ok(Some(rows))
+        self.pool().patiently(|lease| self.read_in(lease, &batches, max_bytes)).await
     }
 
     async fn shortcut(&self, update: &Mutation) -> Result<Option<Shortcut>> {

@@ -13,7 +13,7 @@ use sqlx::query::Query;
 use sqlx::sqlite::{Sqlite, SqliteArguments, SqliteConnectOptions, SqliteConnection, SqliteRow};
 use sqlx::{AssertSqlSafe, ConnectOptions, Row, TypeInfo, ValueRef};
 
-use crate::connection::{Connect, Connection, Executed, Statement};
+use crate::connection::{Connect, Connection, Executed, Purpose, Statement};
 use crate::error::{translate, unavailable};
 use crate::options::SqlOptions;
 
@@ -60,7 +60,7 @@ fn identity(path: &std::path::Path) -> Result<String> {
 
 #[async_trait]
 impl Connect for Endpoint {
-    async fn connect(&self) -> Result<Box<dyn Connection>> {
+    async fn connect(&self, _: Purpose) -> Result<Box<dyn Connection>> {
         let identity = self.identity()?;
         let driver = self.options.connect().await.map_err(error)?;
         Ok(Box::new(Session { driver, path: self.path.clone(), identity }))

@@ -88,3 +88,12 @@ pub(super) fn login_refused(error: &Error) -> Finding {
     };
     Severity::Error.finding(format!("the feed cannot connect: {error}")).fix(fix)
 }
+
+/// What PostgreSQL refuses of any table that is published.
+pub(super) fn migrations() -> Finding {
+    let risk = "a migration fails if it runs SET UNLOGGED on a published table, or updates or deletes while the table \
+                has no primary key, or on version 18 has a generated column in its replica identity";
+    Severity::Warning
+        .finding(risk)
+        .fix("have such a migration take the table out of its publications first")
+}

@@ -14,12 +14,13 @@ use crate::connection::{Lease, Statement};
 use crate::dialect::Dialect;
 use crate::options::Follow;
 use crate::postgres::dialect::PostgresDialect;
+use crate::postgres::native::is_partitioned;
 
 /// A publication with this name is taken to be meant for all sidecars.
 const SHARED: &str = "nearcopy";
 const WITH: &str = "WITH (publish_via_partition_root = true)";
 const PUBLICATIONS: &str = "
-    SELECT pubname::text, pubinsert AND pubupdate AND pubdelete AND pubtruncate FROM pg_publication
+    SELECT pubname::text, pubinsert AND pubupdate AND pubdelete AND pubtruncate, pubviaroot FROM pg_publication
     WHERE pubname IN ($1, $2) ORDER BY pubname = $1 DESC";
 const DROP_IDLE_SLOT: &str = "
     SELECT pg_drop_replication_slot(slot_name)::text FROM pg_replication_slots WHERE slot_name = $1 AND NOT active";
@@ -30,6 +31,8 @@ pub(super) struct Publication {
     pub(super) ours: bool,
     pub(super) exists: bool,
     complete: bool,
+    /// Whether it sends the rows of a partition as those of its root.
+    has_roots: bool,
 }
 
 impl Publication {
@@ -37,7 +40,14 @@ impl Publication {
         PostgresDialect.quote(&self.name)
     }
 
+    /// The next statement that it takes to publish `table`.
     fn addition(&self, table: &Table) -> String {
+        if is_partitioned(table) && !self.has_roots {
+            return format!(
+                "ALTER PUBLICATION {} SET (publish_via_partition_root = true)",
+                self.quoted()
+            );
+        }
         format!("ALTER PUBLICATION {} ADD TABLE {}", self.quoted(), PostgresDialect.source(table))
     }
 
@@ -128,6 +138,7 @@ impl Publisher {
             ours,
             exists: !found.is_empty(),
             complete: found.iter().take(1).all(|found| found.flag(1)),
+            has_roots: found.iter().take(1).all(|found| found.flag(2)),
         })
     }
 

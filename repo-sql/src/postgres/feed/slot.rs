@@ -283,6 +283,7 @@ impl Follower for Slot {
             findings.push(refusal);
         }
         findings.extend(self.publisher.check(&mut lease, catalog).await?);
+        findings.push(prerequisites::migrations());
         findings.extend(prerequisites::abandoned(&mut lease, &self.name).await?);
         Ok(findings)
     }
