@@ -15,7 +15,7 @@ use crate::options::Follow;
 /// The latest catalog. The repository replaces it, and a feed decodes rows by it.
 pub(crate) type CurrentCatalog = Arc<ArcSwap<Catalog>>;
 
-/// One kind of server. It owns no connection: each call is lent one.
+/// One kind of server. It owns no connection: each call is lent one, or the pools.
 #[async_trait]
 pub(crate) trait Server: Send + Sync {
     fn dialect(&self) -> &dyn Dialect;
@@ -27,14 +27,19 @@ pub(crate) trait Server: Send + Sync {
         Vec::new()
     }
 
+    /// What `check` should tell of the server, whether it is followed or not.
+    async fn findings(&self, _lease: &mut Lease, _follow: Option<&Follow>) -> Result<Vec<Finding>> {
+        Ok(Vec::new())
+    }
+
     /// A short text that changes whenever the catalog may have, if there is a cheap one.
-    async fn fingerprint(&self, _lease: &mut Lease) -> Result<Option<String>> {
+    async fn fingerprint(&self, _pools: &Pools) -> Result<Option<String>> {
         Ok(None)
     }
 
     async fn discover(&self, lease: &mut Lease) -> Result<Vec<Discovered>>;
 
-    async fn probe(&self, lease: &mut Lease) -> Result<Probe>;
+    async fn probe(&self, pools: &Pools) -> Result<Probe>;
 
     /// Starts a transaction. Returns its token, if it has one apart from its session's.
     async fn begin(&self, lease: &mut Lease, options: TransactionOptions)

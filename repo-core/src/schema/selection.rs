@@ -18,6 +18,8 @@ pub struct Discovered {
     pub schema: TableSchema,
     /// The columns that the master's role may not read.
     pub unreadable: Vec<String>,
+    /// Why it cannot be copied, whatever the rules are.
+    pub unusable: Option<String>,
 }
 
 /// Settings for one table.
@@ -96,6 +98,9 @@ impl Selection {
     }
 
     fn shape(&self, discovered: &Discovered) -> Result<Table> {
+        if let Some(reason) = &discovered.unusable {
+            return Err(Error::invalid(reason));
+        }
         let found = &discovered.schema;
         let default = TableRules::default();
         let rules = self.tables.get(&found.name).unwrap_or(&default);

@@ -49,6 +49,13 @@ impl Pools {
         }
     }
 
+    /// Closes the connections that are not in use.
+    pub(crate) fn close_idle(&self) {
+        for pool in [&self.foreground, &self.background, &self.probes] {
+            pool.pool.load().retain(|_, _| false);
+        }
+    }
+
     /// Gives later leases new connections, which have the master's settings as they are now.
     pub(crate) fn renew(&self) {
         for pool in [&self.foreground, &self.background] {

@@ -72,7 +72,8 @@ impl Server for MySql {
         catalog::discover(lease, &self.databases, &self.collations, self.is_mariadb()).await
     }
 
-    async fn probe(&self, lease: &mut Lease) -> Result<Probe> {
+    async fn probe(&self, pools: &Pools) -> Result<Probe> {
+        let mut lease = pools.probes.lease().await?;
         let server = if self.is_mariadb() { "@@server_id, @@datadir" } else { "@@server_uuid" };
         let mut probe = Probe::default();
         probe.identity =

@@ -61,15 +61,16 @@ impl Server for Postgres {
         warnings
     }
 
-    async fn fingerprint(&self, lease: &mut Lease) -> Result<Option<String>> {
-        self.fingerprint.take(lease).await.map(Some)
+    async fn fingerprint(&self, pools: &Pools) -> Result<Option<String>> {
+        self.fingerprint.take(&mut pools.background.lease().await?).await.map(Some)
     }
 
     async fn discover(&self, lease: &mut Lease) -> Result<Vec<Discovered>> {
         catalog::discover(lease).await
     }
 
-    async fn probe(&self, lease: &mut Lease) -> Result<Probe> {
+    async fn probe(&self, pools: &Pools) -> Result<Probe> {
+        let mut lease = pools.probes.lease().await?;
         const DATABASE: &str = "(SELECT oid FROM pg_database WHERE datname = current_database())";
         // A restored backup has the same identifier, on a later timeline.
         let whole = format!(

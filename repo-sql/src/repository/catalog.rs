@@ -48,12 +48,12 @@ impl CatalogCache {
     pub(super) async fn refresh(&self, server: &dyn Server, pools: &Pools) -> Result<Arc<Catalog>> {
         let mut basis = self.basis.lock().await;
         let known = self.current.load_full();
-        let mut lease = pools.background.lease().await?;
-        let fingerprint = server.fingerprint(&mut lease).await?;
+        let fingerprint = server.fingerprint(pools).await?;
         if fingerprint.is_some() && fingerprint == basis.fingerprint {
             return Ok(known);
         }
 
+        let mut lease = pools.background.lease().await?;
         let mut fresh = self.discover(server, &mut lease, &basis).await?;
         // MySQL leaves out a table while it is being altered, so a loss is believed only twice.
         if known.tables().iter().any(|table| fresh.get(&table.name).is_none()) {

@@ -1,7 +1,7 @@
 //! Finding out, before a sidecar runs, what would keep it from working.
 
-use nearcopy_core::Table;
 use nearcopy_core::capability::{Finding, Severity};
+use nearcopy_core::{Result, Table};
 
 use super::database::Database;
 use crate::server::Follower;
@@ -38,12 +38,15 @@ pub(super) async fn findings(database: &Database, follower: Option<&dyn Follower
         database.catalog.unused_version(&catalog).map(|warning| Severity::Warning.finding(warning)),
     );
 
+    let of_server = async {
+        let mut lease = database.pools.background.lease().await?;
+        database.server.findings(&mut lease, database.options.follow.as_ref()).await
+    };
+    findings.extend(or_failure(of_server.await));
+
     match follower {
         Some(follower) => {
-            let checked = follower.check(&catalog).await;
-            findings.extend(
-                checked.unwrap_or_else(|error| vec![Severity::Error.finding(error.to_string())]),
-            );
+            findings.extend(or_failure(follower.check(&catalog).await));
             let unfollowed = |table: &Table| {
                 Some(format!(
                     "table {} cannot be followed: {}",
@@ -64,4 +67,8 @@ pub(super) async fn findings(database: &Database, follower: Option<&dyn Follower
         None => {}
     }
     findings
+}
+
+fn or_failure(findings: Result<Vec<Finding>>) -> Vec<Finding> {
+    findings.unwrap_or_else(|error| vec![Severity::Error.finding(error.to_string())])
 }

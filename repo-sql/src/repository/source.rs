@@ -71,7 +71,7 @@ impl Source {
 #[async_trait]
 impl SourceCapability for Source {
     async fn probe(&self) -> Result<Probe> {
-        self.database.server.probe(&mut self.database.pools.probes.lease().await?).await
+        self.database.server.probe(&self.database.pools).await
     }
 
     fn disconnect(&self) {

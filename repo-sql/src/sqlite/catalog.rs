@@ -16,6 +16,8 @@ const TABLES: &str = "
     FROM pragma_table_list l JOIN sqlite_schema s ON s.name = l.name AND s.type = 'table'
     WHERE l.schema = 'main' AND l.type = 'table' AND s.name NOT LIKE 'sqlite\\_%' ESCAPE '\\'
     ORDER BY s.name";
+const VIRTUAL_TABLES: &str =
+    "SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'virtual'";
 const COLUMNS: &str = "SELECT cid, name, type, `notnull`, pk, hidden, dflt_value IS NOT NULL FROM pragma_table_xinfo(?1)";
 const INDEXES: &str = "
     SELECT l.name, l.`unique`, i.name, i.`desc` FROM pragma_index_list(?1) l, pragma_index_xinfo(l.name) i
@@ -66,6 +68,13 @@ pub(super) async fn discover(lease: &mut Lease) -> Result<Vec<Discovered>> {
         schema.key = key.into_iter().map(|(_, position)| position).collect();
         indexes_and_references(lease, schema).await?;
         note_key_collations(lease, &mut table).await?;
+        found.push(table);
+    }
+
+    for listed in lease.query(VIRTUAL_TABLES).await? {
+        let mut table = Discovered::default();
+        table.schema.name = listed.text(0);
+        table.unusable = Some("it is a virtual table, whose rows are its module's".into());
         found.push(table);
     }
     Ok(found)

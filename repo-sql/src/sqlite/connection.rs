@@ -13,6 +13,7 @@ use sqlx::query::Query;
 use sqlx::sqlite::{Sqlite, SqliteArguments, SqliteConnectOptions, SqliteConnection, SqliteRow};
 use sqlx::{AssertSqlSafe, ConnectOptions, Row, TypeInfo, ValueRef};
 
+use super::files::Files;
 use crate::connection::{Connect, Connection, Executed, Purpose, Statement};
 use crate::error::{translate, unavailable};
 use crate::options::SqlOptions;
@@ -40,29 +41,19 @@ impl Endpoint {
         Ok(Self { path: options.get_filename().to_owned(), options })
     }
 
-    pub(super) fn identity(&self) -> Result<String> {
-        identity(&self.path)
+    pub(super) fn files(&self) -> Result<Files> {
+        Files::of(&self.path)
     }
-}
-
-/// What tells a file from one that is put in its place.
-fn identity(path: &std::path::Path) -> Result<String> {
-    let file = path
-        .metadata()
-        .map_err(|error| unavailable(format_args!("{}: {error}", path.display())))?;
-    #[cfg(unix)]
-    let number = std::os::unix::fs::MetadataExt::ino(&file);
-    #[cfg(not(unix))]
-    let number = 0;
-    let created = file.created().ok().and_then(|at| at.duration_since(std::time::UNIX_EPOCH).ok());
-    Ok(format!("file {number} of {}", created.unwrap_or_default().as_nanos()))
 }
 
 #[async_trait]
 impl Connect for Endpoint {
     async fn connect(&self, _: Purpose) -> Result<Box<dyn Connection>> {
-        let identity = self.identity()?;
-        let driver = self.options.connect().await.map_err(error)?;
+        let Files { identity, has_log, .. } = self.files()?;
+        // A connection that takes the file for immutable would miss what is in its log.
+        let options =
+            if has_log { self.options.clone().immutable(false) } else { self.options.clone() };
+        let driver = options.connect().await.map_err(error)?;
         Ok(Box::new(Session { driver, path: self.path.clone(), identity }))
     }
 }
@@ -123,7 +114,7 @@ impl Connection for Session {
     }
 
     fn is_current(&self) -> bool {
-        identity(&self.path).is_ok_and(|now| now == self.identity)
+        Files::of(&self.path).is_ok_and(|now| now.identity == self.identity)
     }
 
     fn driver(&mut self) -> &mut (dyn Any + Send) {
