@@ -4,6 +4,7 @@ mod certificates;
 mod keys;
 mod migrations;
 mod poolers;
+mod settings;
 mod sqlite;
 mod urls;
 mod writes;

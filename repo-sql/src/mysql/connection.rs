@@ -22,6 +22,11 @@ use crate::connection::{Cells, Connect, Connection, Effect, Executed, Purpose, S
 use crate::error::{login_refused, mistyped, translate, unavailable};
 use crate::network::{Address, Tenure};
 
+/// Undoes the global settings that would cut results short, refuse statements or end the session.
+pub(super) const NEUTRAL: &str = "autocommit = 1, completion_type = 'NO_CHAIN', \
+    sql_select_limit = 18446744073709551615, sql_big_selects = 1, sql_safe_updates = 0, sql_auto_is_null = 0, \
+    wait_timeout = 28800";
+
 pub(super) struct Connector {
     pub(super) endpoint: Arc<Endpoint>,
     pub(super) dialect: MySqlDialect,
@@ -73,7 +78,7 @@ impl Connect for Connector {
         // Strict, so that nothing is cut to fit; but whatever can be read can be written back.
         // MariaDB and MySQL each skip the other's limit. MySQL's is in milliseconds, and for reads only.
         let setup = format!(
-            "SET sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION', autocommit = 1, \
+            "SET sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION', {NEUTRAL}, \
              innodb_lock_wait_timeout = {timeout}, lock_wait_timeout = {timeout} \
              /*M! , max_statement_time = {timeout} */ /*!50708 , max_execution_time = {timeout}000 */; \
              SELECT version(), 'ROW' NOT IN (@@session.binlog_format, @@global.binlog_format), get_lock('{token}', 0)"

@@ -27,6 +27,9 @@ pub(super) const SESSION: &str = "concat('session ', pid, ' ', extract(epoch FRO
 /// default. So whoever waits only for a part of that never makes a migration fail.
 const GIVE_WAY: &str = "lock_timeout = 300";
 
+/// The setting came with version 14.
+const STAY_WHILE_IDLE: &str = "SELECT set_config('idle_session_timeout', '0', false) WHERE current_setting('idle_session_timeout', true) <> '0'";
+
 pub(super) struct Connector {
     pub(super) endpoint: Arc<Endpoint>,
     pub(super) timeout: Duration,
@@ -51,7 +54,9 @@ impl Connect for Connector {
                 Some(settings.map(|setting| format!("SET LOCAL {setting}; ")).collect());
         } else {
             let setup = String::from_iter(settings.map(|setting| format!("SET {setting}; ")))
-                + &format!("SELECT {SESSION} FROM pg_stat_activity WHERE pid = pg_backend_pid()");
+                + &format!(
+                    "{STAY_WHILE_IDLE}; SELECT {SESSION} FROM pg_stat_activity WHERE pid = pg_backend_pid()"
+                );
             let mut rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
             session.token = rows.pop().map(|row| Cells(row).text(0));
         }

@@ -9,6 +9,7 @@ use super::position::offset;
 use crate::connection::Lease;
 use crate::error::unavailable;
 use crate::mysql::access::{Dial, Endpoint};
+use crate::mysql::connection::NEUTRAL;
 use crate::network::Address;
 
 /// What differs between two servers.
@@ -23,7 +24,9 @@ impl Client {
         let expected = lease.one(LIKENESS).await?.text(0);
         let (mut connection, _) = endpoint.connect(driver).await?;
 
-        let setup = "SET @mariadb_slave_capability = 4, @master_heartbeat_period = 1000000000";
+        let setup = format!(
+            "SET @mariadb_slave_capability = 4, @master_heartbeat_period = 1000000000, {NEUTRAL}"
+        );
         connection.query_drop(setup).await.map_err(unavailable)?;
         if connection.query_first(LIKENESS).await.map_err(unavailable)? != Some(expected) {
             return Err(Error::invalid("the feed reaches another server than the master URL"));
@@ -53,6 +56,8 @@ async fn driver(Dial { address, user, password }: Dial<'_>) -> Result<Conn> {
     let options = OptsBuilder::default()
         .prefer_socket(false)
         .max_allowed_packet(Some(1 << 30))
+        // Otherwise it would ask, before `sql_select_limit` is undone.
+        .wait_timeout(Some(28_800))
         .user(Some(user))
         .pass(password);
     let options = match address {
