@@ -1,6 +1,7 @@
 //! Doing the master no harm, on databases as people really run them.
 
 mod certificates;
+mod joins;
 mod keys;
 mod migrations;
 mod poolers;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::join_names::{Claim, Names, OtherNames};
 use crate::backend::Hop;
 use crate::error::unknown;
 use crate::{Column, Error, ErrorKind, ForeignKey, Result, Table, Type};
@@ -40,6 +41,8 @@ impl Join {
 pub struct Catalog {
     tables: HashMap<String, Table>,
     joins: HashMap<String, Vec<Join>>,
+    /// By table, the names of joins that are not listed.
+    other_names: HashMap<String, OtherNames>,
     /// By table, each child that its writes cascade to, and the place of the key that does it.
     dependents: HashMap<String, Vec<(Table, usize)>>,
     skipped: BTreeMap<String, String>,
@@ -69,32 +72,32 @@ impl Catalog {
                 }
             }
         }
-        let references = || tables.iter().flat_map(|t| t.foreign_keys.iter().map(move |f| (t, f)));
-        for (child, reference) in references() {
-            let join =
-                Join { columns: reference.columns.clone(), ..Join::new("", &reference.table) };
-            catalog.add_derived(child, join, forward_names(reference));
-        }
-        for (child, reference) in references() {
-            let Some(parent) = catalog.tables.get(&reference.table).cloned() else { continue };
-            let columns = reference.columns.iter().map(|(a, b)| (b.clone(), a.clone())).collect();
-            let join = Join { columns, ..Join::new("", &child.name) };
-            catalog.add_derived(&parent, join, backward_names(child, reference));
-        }
+        catalog.name_joins(&tables);
         catalog
     }
 
-    /// Adds `join` under the first of `names` that no column or join of `table` has.
-    fn add_derived(&mut self, table: &Table, join: Join, names: Vec<String>) {
-        let Ok(hop) = self.resolve(table, &join) else { return };
-        let joins = self.joins.entry(table.name.clone()).or_default();
-        let plural = |name: String| if hop.many { pluralize(&name) } else { name };
-        let free = |name: &String| {
-            table.columns.iter().all(|column| column.name != *name)
-                && joins.iter().all(|join| join.name != *name)
-        };
-        if let Some(name) = names.into_iter().map(plural).find(free) {
-            joins.push(Join { name, ..join });
+    /// Adds the two joins of each foreign key.
+    fn name_joins(&mut self, tables: &[Table]) {
+        let mut claims: BTreeMap<&str, Vec<Claim>> = BTreeMap::new();
+        for child in tables {
+            for reference in &child.foreign_keys {
+                let hop = |from, join: &Join| self.resolve(from, join).ok();
+                claims.entry(&child.name).or_default().push(Claim::forward(
+                    child,
+                    reference,
+                    |join| hop(child, join),
+                ));
+                if let Some(parent) = self.get(&reference.table) {
+                    let claim = Claim::backward(child, reference, parent, |join| hop(parent, join));
+                    claims.entry(&reference.table).or_default().push(claim);
+                }
+            }
+        }
+
+        for (table, claims) in claims {
+            let names = Names::grant(claims);
+            self.joins.entry(table.to_owned()).or_default().extend(names.listed);
+            self.other_names.insert(table.to_owned(), names.others);
         }
     }
 
@@ -142,8 +145,15 @@ impl Catalog {
     /// The join of `table` with this name, with its columns looked up.
     pub fn hop(&self, table: &Table, name: &str) -> Result<Hop> {
         let joins = self.joins(&table.name);
-        let Some(join) = joins.iter().find(|join| join.name == name) else {
-            let message = unknown("join", name, joins.iter().map(|join| join.name.as_str()));
+        let others = self.other_names.get(&table.name);
+        let spelled_out = others.iter().flat_map(|others| &others.spelled_out);
+        let Some(join) = joins.iter().chain(spelled_out).find(|join| join.name == name) else {
+            let message = match others.and_then(|others| others.ambiguous.get(name)) {
+                Some(meanings) => {
+                    format!("join {name:?} is ambiguous; use {}", meanings.join(" or "))
+                }
+                None => unknown("join", name, joins.iter().map(|join| join.name.as_str())),
+            };
             return Err(Error::invalid(message).in_table(&table.name));
         };
         self.resolve(table, join).map_err(|error| error.context(format_args!("join {name}")))
@@ -174,46 +184,5 @@ impl Catalog {
         let one = target.key_columns().all(|column| joined(&column.name))
             || unique.any(|index| index.columns.iter().all(|part| joined(&part.column)));
         Ok(Hop { name: join.name.clone(), target: target.clone(), columns, many: !one })
-    }
-}
-
-fn bare(table: &str) -> &str {
-    table.rsplit('.').next().unwrap_or(table)
-}
-
-/// What the referring columns call the row: `album` for `album_id`, `Album` for `AlbumId`.
-fn role(reference: &ForeignKey) -> Option<&str> {
-    let [(column, _)] = reference.columns.as_slice() else { return None };
-    let mut stems = ["_id", "_ID", "Id", "ID"].iter().filter_map(|end| column.strip_suffix(end));
-    stems.next().filter(|stem| !stem.is_empty())
-}
-
-fn column_names(reference: &ForeignKey) -> String {
-    reference.columns.iter().map(|(here, _)| here.as_str()).collect::<Vec<_>>().join("_")
-}
-
-fn forward_names(reference: &ForeignKey) -> Vec<String> {
-    let parent = bare(&reference.table);
-    let fallbacks = [parent.to_owned(), format!("{}_{parent}", column_names(reference))];
-    role(reference).map(str::to_owned).into_iter().chain(fallbacks).collect()
-}
-
-/// The child table's name, led by the role where several of its keys refer to the same parent.
-fn backward_names(child: &Table, reference: &ForeignKey) -> Vec<String> {
-    let name = bare(&child.name);
-    let led = format!("{}_{name}", role(reference).map_or(column_names(reference), str::to_owned));
-    let alone = child.foreign_keys.iter().filter(|f| f.table == reference.table).count() == 1;
-    let main =
-        role(reference).is_some_and(|role| role.eq_ignore_ascii_case(bare(&reference.table)));
-    if alone || main { vec![name.to_owned(), led] } else { vec![led] }
-}
-
-fn pluralize(name: &str) -> String {
-    let vowel = ['a', 'e', 'i', 'o', 'u'];
-    match name.strip_suffix('y') {
-        Some(stem) if !stem.ends_with(vowel) => format!("{stem}ies"),
-        _ if ["ss", "x", "ch", "sh"].iter().any(|end| name.ends_with(end)) => format!("{name}es"),
-        _ if name.ends_with('s') => name.to_owned(),
-        _ => format!("{name}s"),
     }
 }

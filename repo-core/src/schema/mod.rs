@@ -3,6 +3,7 @@
 mod catalog;
 mod collation;
 mod column;
+mod join_names;
 mod selection;
 mod table;
 
