@@ -67,6 +67,10 @@ impl Token<'_> {
         matches!(self, Self::Word(word) if word.eq_ignore_ascii_case(keyword))
     }
 
+    pub(super) fn is_among(&self, keywords: &[&str]) -> bool {
+        keywords.iter().any(|keyword| self.is(keyword))
+    }
+
     pub(super) fn name(&self) -> Option<&str> {
         match self {
             Self::Word(word) => Some(word),

@@ -25,6 +25,7 @@ const IS_ONE_STATEMENT: u8 = 0x01;
 const IS_PREPARED: u8 = 0x40;
 
 const WRITES: Loss = Loss::Missed("a session logs statements in place of rows");
+const RECOMPUTES: Loss = Loss::Missed("its generated columns may have been computed again");
 const REDEFINES: Loss = Loss::Reshaped("a statement in the log may have redefined it");
 
 #[derive(Clone, Copy, PartialEq)]
@@ -242,9 +243,14 @@ impl Decoder {
                 self.lose(|table| names.may_mean(table, &database), REDEFINES)
             }
             Statement::Rebuilds(names) => {
-                let computes = |table: &Table| table.columns.iter().any(|column| column.generated);
-                let loss = Loss::Missed("its generated columns may have been computed again");
-                self.lose(|table| computes(table) && names.may_mean(table, &database), loss);
+                self.lose(|table| computes(table) && names.may_mean(table, &database), RECOMPUTES);
+            }
+            Statement::DropsIndex(names) => {
+                self.lose(|table| computes(table) && names.may_mean(table, &database), RECOMPUTES);
+                self.lose(
+                    |table| is_keyed_by_index(table) && names.may_mean(table, &database),
+                    REDEFINES,
+                );
             }
             Statement::DropsDatabase(names) => {
                 self.lose(
@@ -303,4 +309,17 @@ impl Decoder {
 
 fn malformed(what: &str) -> io::Error {
     io::Error::other(format!("{what} is malformed"))
+}
+
+fn computes(table: &Table) -> bool {
+    table.columns.iter().any(|column| column.generated)
+}
+
+/// Whether its key may be a unique index, for want of a primary key.
+fn is_keyed_by_index(table: &Table) -> bool {
+    let key = || table.key_columns().map(|column| &column.name);
+    table
+        .indexes
+        .iter()
+        .any(|index| index.unique && index.columns.iter().map(|part| &part.column).eq(key()))
 }

@@ -4,6 +4,7 @@
 //! statements by way of `statement`, and both wait in `transaction` for its end.
 
 mod activity;
+mod alteration;
 mod binlog;
 mod client;
 mod conventions;

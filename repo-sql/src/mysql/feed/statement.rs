@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use nearcopy_core::Table;
 
+use super::alteration::Alteration;
 use crate::mysql::lexer::{Lexer, Token};
 
 /// Kinds of object that can be made, changed and dropped with no effect on a table's rows.
@@ -53,6 +54,8 @@ pub(super) enum Statement {
     Redefines(Names),
     /// It may copy the rows of tables that it names, and compute their generated columns again.
     Rebuilds(Names),
+    /// The same, and it drops an index of theirs other than the primary key.
+    DropsIndex(Names),
     DropsDatabase(Names),
     /// By way of triggers, views, functions and cascades, it can reach any table. The role that
     /// follows the log need not be allowed to see those, and they may be gone by now.
@@ -105,7 +108,7 @@ impl Statement {
         let Token::Word(verb) = verb else { return Self::Redefines(Names::Any) };
         let next = Vec::from_iter(tokens.clone().take(2));
         let next_is =
-            |keywords: &[&str]| next.first().is_some_and(|token| is_among(token, keywords));
+            |keywords: &[&str]| next.first().is_some_and(|token| token.is_among(keywords));
 
         match verb.to_ascii_lowercase().as_str() {
             "begin" if next.is_empty() => Self::Begin,
@@ -130,10 +133,6 @@ impl Statement {
             _ => Self::Writes,
         }
     }
-}
-
-fn is_among(token: &Token<'_>, keywords: &[&str]) -> bool {
-    keywords.iter().any(|keyword| token.is(keyword))
 }
 
 /// Skips MariaDB's `SET STATEMENT name = value FOR`.
@@ -191,7 +190,7 @@ fn definition(verb: Verb, mut tokens: Lexer<'_>) -> Statement {
     let mut modifiers = Vec::new();
     let object = loop {
         match tokens.next() {
-            Some(token) if is_among(&token, &ROWLESS) || is_among(&token, &HOLDS_ROWS) => {
+            Some(token) if token.is_among(&ROWLESS) || token.is_among(&HOLDS_ROWS) => {
                 break token;
             }
             Some(token) if modifiers.len() < MAX_MODIFIERS => modifiers.push(token),
@@ -201,10 +200,10 @@ fn definition(verb: Verb, mut tokens: Lexer<'_>) -> Statement {
     let has = |modifier| modifiers.iter().any(|token| token.is(modifier));
     let replaces = has("replace");
 
-    if is_among(&object, &["database", "schema"]) && (verb == Verb::Drop || replaces) {
+    if object.is_among(&["database", "schema"]) && (verb == Verb::Drop || replaces) {
         return Statement::DropsDatabase(Names::of(tokens));
     }
-    if is_among(&object, &ROWLESS) {
+    if object.is_among(&ROWLESS) {
         return Statement::Harmless;
     }
 
@@ -218,14 +217,44 @@ fn definition(verb: Verb, mut tokens: Lexer<'_>) -> Statement {
         Verb::Create if !replaces && object.is("index") => Statement::Rebuilds(Names::of(tokens)),
         Verb::Create if !replaces && !merges => Statement::Harmless,
         Verb::Drop if has("temporary") => Statement::Harmless,
+        Verb::Drop if object.is("index") => index_removal(tokens),
+        // With IGNORE, a new unique index deletes the rows that are in its way.
+        Verb::Alter if object.is("table") && !has("ignore") => alteration(tokens),
         Verb::Create | Verb::Alter | Verb::Drop => Statement::Redefines(Names::of(tokens)),
+    }
+}
+
+fn index_removal(tokens: Lexer<'_>) -> Statement {
+    let table = Names::of(tokens.clone().skip_while(|token| !token.is("on")));
+    match Names::of(tokens).include("primary") {
+        true => Statement::Redefines(table),
+        false => Statement::DropsIndex(table),
+    }
+}
+
+fn alteration(tokens: Lexer<'_>) -> Statement {
+    let tokens = Vec::from_iter(tokens);
+    let rest = match tokens.as_slice() {
+        [first, second, rest @ ..] if first.is("if") && second.is("exists") => rest,
+        all => all,
+    };
+    let length = if rest.get(1) == Some(&Token::Symbol(b'.')) { 3 } else { 1 };
+    let (name, clauses) = rest.split_at(length.min(rest.len()));
+    let has_name = name.iter().step_by(2).all(|part| part.name().is_some());
+
+    let table = Names::of(name.iter().cloned());
+    match if has_name { Alteration::of(clauses) } else { Alteration::ReachesOthers } {
+        Alteration::KeepsRows => Statement::Rebuilds(table),
+        Alteration::DropsIndex => Statement::DropsIndex(table),
+        Alteration::ChangesItsTable => Statement::Redefines(table),
+        Alteration::ReachesOthers => Statement::Redefines(Names::of(tokens.into_iter())),
     }
 }
 
 fn has_query(mut tokens: Lexer<'_>) -> bool {
     while let Some(token) = tokens.next() {
         let bounds_partition =
-            || tokens.clone().next().is_some_and(|next| is_among(&next, &["less", "in"]));
+            || tokens.clone().next().is_some_and(|next| next.is_among(&["less", "in"]));
         if token.is("select") || (token.is("values") && !bounds_partition()) {
             return true;
         }
@@ -277,11 +306,18 @@ mod tests {
     fn a_definition_reaches_the_tables_that_it_names() {
         for text in [
             "alter online ignore table T add b int comment 'u'",
-            "SET STATEMENT lock_wait_timeout = 1 FOR ALTER TABLE t FORCE",
+            "SET STATEMENT lock_wait_timeout = 1 FOR ALTER TABLE t DROP a",
             "RENAME TABLE x TO `t` /* u */",
             "CREATE OR REPLACE TABLE t (a int)",
             "CREATE TABLE m (a int) ENGINE = MERGE UNION (t)",
-            "DROP INDEX i ON t",
+            "DROP INDEX `PRIMARY` ON t",
+            "ALTER TABLE t ADD u int, ADD INDEX (u)",
+            "ALTER TABLE t ADD FOREIGN KEY (a) REFERENCES u (id) ON DELETE CASCADE",
+            "ALTER TABLE t COMMENT 'x' ENGINE = MEMORY",
+            "ALTER TABLE t DROP PARTITION p",
+            "ALTER IGNORE TABLE t ADD UNIQUE (a)",
+            "ALTER TABLE x ADD INDEX (a), RENAME TO t",
+            "ALTER TABLE x EXCHANGE PARTITION p WITH TABLE t",
             "TRUNCATE t WAIT 1",
         ] {
             let Statement::Redefines(names) = parse(text) else { panic!("{text}") };
