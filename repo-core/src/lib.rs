@@ -52,7 +52,7 @@ pub mod backend {
     pub use crate::query::page::page_within;
     pub use crate::query::resolve::{Resolved, SortKey};
     pub use crate::row::WeakRow;
-    pub use crate::schema::{Discovered, RowFilter};
+    pub use crate::schema::{Discovered, Partition, RowFilter};
     pub use crate::task::{blocking, detached, uncancellable};
     pub use crate::write::{Action, Mutation};
 }

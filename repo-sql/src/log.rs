@@ -49,8 +49,3 @@ pub(crate) fn row_change(
     }
     Some(())
 }
-
-/// The epoch of a table whose logging rests on `evidence`. It is stored, so the hash must not change.
-pub(crate) fn epoch(evidence: &str) -> u64 {
-    xxhash_rust::xxh3::xxh3_64(evidence.as_bytes())
-}

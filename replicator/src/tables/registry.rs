@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
 
+use nearcopy_core::backend::Partition;
 use nearcopy_core::capability::TableState;
 use nearcopy_core::{Catalog, Table};
 use parking_lot::RwLock;
@@ -242,6 +243,17 @@ impl Tables {
     }
 }
 
-fn holds_same_rows(a: &Table, b: &Table) -> bool {
-    a.shape() == b.shape() && a.revision == b.revision
+fn holds_same_rows(now: &Table, before: &Table) -> bool {
+    let mut earlier = BTreeMap::from_iter(
+        before.partitions.iter().map(|partition| (partition.id, &partition.revision)),
+    );
+    let is_accounted_for = |partition: &Partition| match earlier.remove(&partition.id) {
+        Some(revision) => *revision == partition.revision,
+        None => partition.began_empty,
+    };
+
+    now.shape() == before.shape()
+        && now.revision == before.revision
+        && now.partitions.iter().all(is_accounted_for)
+        && earlier.is_empty()
 }

@@ -12,5 +12,5 @@ pub use collation::{Case, Collation};
 pub use column::{Affinity, Column, Members, Type};
 pub use selection::{Discovered, Selection, TableRules};
 pub use table::{
-    ForeignKey, Index, OnDelete, RowFilter, Table, TableBuilder, TableSchema, Versioning,
+    ForeignKey, Index, OnDelete, Partition, RowFilter, Table, TableBuilder, TableSchema, Versioning,
 };

@@ -116,6 +116,17 @@ pub struct RowFilter {
     pub params: Vec<String>,
 }
 
+/// One of the parts that a master keeps a table's rows in.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Partition {
+    /// The number that the master's log knows it by.
+    pub id: u32,
+    /// Changes when its rows may have been replaced, or have left the table, with none logged.
+    pub revision: String,
+    /// Whether it is known to have joined the table with no row that is still in it.
+    pub began_empty: bool,
+}
+
 /// Everything that is known about a table. It is stored with the rows, as JSON.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -145,6 +156,9 @@ pub struct TableSchema {
     pub origin: Vec<String>,
     /// Changes when the master may have replaced rows without logging them.
     pub revision: String,
+    #[doc(hidden)]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub partitions: Vec<Partition>,
     /// Whether a trigger on the master may change a row after it is written.
     pub has_triggers: bool,
     /// Why the master's change feed cannot carry the table, if it cannot.

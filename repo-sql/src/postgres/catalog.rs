@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use nearcopy_core::backend::Discovered;
+use nearcopy_core::backend::{Discovered, Partition};
 use nearcopy_core::{Case, Collation, Column, ErrorKind, ForeignKey, Index, Order, Result, Type};
 use serde::Deserialize;
 
@@ -26,7 +26,11 @@ struct Listed {
 /// A table, or one of its partitions.
 #[derive(Deserialize)]
 struct Relation {
+    id: u32,
     file: u64,
+    /// For a partition, the transaction that made it one.
+    attached: Option<String>,
+    began_empty: bool,
     logged: bool,
     triggers: bool,
     full_identity: bool,
@@ -102,6 +106,7 @@ fn table(listed: Listed) -> Discovered {
     // A row lock needs the right to update, and passes over the rows that a policy keeps from that.
     schema.cannot_lock = listed.hidden_rows || !listed.updatable;
     schema.revision = revision(&tree, &attributes, listed.hidden_rows);
+    schema.partitions = tree.iter().filter_map(partition).collect();
     let unreadable = attributes.iter().filter(|a| !listed.usable || a.readable != Some(true));
     found.unreadable = unreadable.map(|attribute| attribute.name.clone()).collect();
     let position =
@@ -146,8 +151,10 @@ fn table(listed: Listed) -> Discovered {
 
 /// A text that changes when the table's values may have, with no row logged.
 fn revision(tree: &[Relation], attributes: &[Attribute], has_hidden_rows: bool) -> String {
-    // A rewrite gives a table a new file, and attaching or detaching a partition changes the list.
-    let files = Vec::from_iter(tree.iter().map(|relation| relation.file));
+    // A rewrite gives a table a new file.
+    let files = Vec::from_iter(
+        tree.iter().filter(|relation| relation.attached.is_none()).map(|relation| relation.file),
+    );
     let mut revision = format!("{files:?} {has_hidden_rows}");
     for attribute in attributes {
         for basis in attribute.printing.iter().chain(&attribute.virtual_expression) {
@@ -155,6 +162,11 @@ fn revision(tree: &[Relation], attributes: &[Attribute], has_hidden_rows: bool) 
         }
     }
     revision
+}
+
+fn partition(relation: &Relation) -> Option<Partition> {
+    let revision = format!("{} {}", relation.file, relation.attached.as_ref()?);
+    Some(Partition { id: relation.id, revision, began_empty: relation.began_empty })
 }
 
 /// Why the log cannot tell all that happens to a table with this key, if it cannot.

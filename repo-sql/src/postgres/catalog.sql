@@ -11,6 +11,9 @@ WITH RECURSIVE base AS (
     -- pg_partition_tree would wait for any lock on a partition.
     SELECT pg_partition_root(oid)::oid AS root, array_agg(oid) AS partitions
     FROM pg_class WHERE relispartition AND relkind IN ('r', 'p', 'f') GROUP BY 1
+), locked AS (
+    -- pg_relation_size would wait for these.
+    SELECT relation AS oid FROM pg_locks WHERE mode = 'AccessExclusiveLock' AND relation IS NOT NULL
 ), parts AS (
     -- Each type that a column has, with itself and every type that its values are made of.
     SELECT atttypid AS whole, atttypid AS part FROM pg_attribute WHERE attrelid >= 16384 AND attnum > 0
@@ -48,7 +51,19 @@ SELECT json_build_object(
     'updatable', has_any_column_privilege(c.oid, 'UPDATE'),
     'tree', (
         SELECT json_agg(json_build_object(
+            'id', p.oid::int8,
             'file', p.relfilenode::int8,
+            'attached', (SELECT max(i.xmin::text) FROM pg_inherits i WHERE p.relispartition AND i.inhrelid = p.oid),
+            'began_empty', CASE
+                WHEN NOT p.relispartition OR p.relkind = 'f' OR p.relfilenode NOT IN (0, p.oid) THEN false
+                -- Attaching rewrites the rows of all its columns, so one that is as old as the table shows
+                -- that it was made as a partition.
+                WHEN EXISTS (
+                    SELECT FROM pg_attribute own JOIN pg_attribute system USING (attrelid)
+                    WHERE attrelid = p.oid AND own.attnum > 0 AND NOT own.attisdropped AND system.attnum = -1
+                        AND own.xmin = system.xmin AND own.cmin = system.cmin) THEN true
+                WHEN p.relkind = 'p' OR p.relpages > 0 OR p.oid IN (SELECT oid FROM locked) THEN false
+                ELSE coalesce(pg_relation_size(p.oid) = 0, false) END,
             'logged', p.relpersistence = 'p',
             'triggers', p.relhasrules
                 OR EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = p.oid AND NOT g.tgisinternal),

@@ -4,6 +4,7 @@
 
 mod ages;
 mod endings;
+mod harmless;
 mod histories;
 mod omissions;
 mod out_of_sight;

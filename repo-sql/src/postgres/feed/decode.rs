@@ -7,40 +7,25 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use nearcopy_core::backend::{Change, FeedEvent, Waypoint};
 use nearcopy_core::capability::Position;
-use nearcopy_core::{Catalog, Result, Table};
+use nearcopy_core::{Result, Table};
 use pg_walstream::{LogicalReplicationMessage as Message, LogicalReplicationParser, TupleData};
 use pgwire_replication::ReplicationEvent;
 
 use super::delivered::Delivered;
-use super::published::{CurrentOwners, Owners};
+use super::directory::Directory;
 use super::read_ahead::{ReadAhead, unreadable};
 use super::relation::Relation;
-use crate::server::CurrentCatalog;
 
-/// The copied tables, by the oids that the log knows them by.
-struct Directory {
-    catalog: Arc<Catalog>,
-    owners: Arc<Owners>,
-}
+const OTHER_PARTITION: &str = "it has had another partition, or been one";
+const KEYLESS: &str = "it was changed while its replica identity did not hold its key";
 
-impl Directory {
-    /// The table that is this relation, or has it as a partition.
-    fn owner(&self, id: u32) -> Option<&Table> {
-        self.catalog.get(&self.owners.get(&id)?.table)
-    }
-
-    fn is_partition(&self, id: u32) -> bool {
-        self.owners.get(&id).is_some_and(|owner| owner.is_partition)
-    }
-
-    fn table(&self, id: u32) -> Option<&Table> {
-        self.owner(id).filter(|_| !self.is_partition(id))
-    }
+/// A partition that the log has a row of, and that the catalog did not have when last read.
+struct Newcomer {
+    root: Table,
+    id: u32,
 }
 
 pub(super) struct Decoder {
-    catalog: CurrentCatalog,
-    owners: CurrentOwners,
     /// What the relations are bound to. It changes only between transactions.
     directory: Directory,
     delivered: Arc<Delivered>,
@@ -48,26 +33,21 @@ pub(super) struct Decoder {
     relations: HashMap<u32, Relation>,
     /// The relation that was described since the last change, and that the next one is made in.
     described: Option<u32>,
+    newcomer: Option<Newcomer>,
     in_transaction: bool,
     /// Its landmark is the position and the time of the last commit that was sent.
     pub(super) at: Waypoint,
 }
 
 impl Decoder {
-    pub(super) fn new(
-        start: Waypoint,
-        catalog: CurrentCatalog,
-        owners: CurrentOwners,
-        delivered: Arc<Delivered>,
-    ) -> Self {
+    pub(super) fn new(start: Waypoint, directory: Directory, delivered: Arc<Delivered>) -> Self {
         Self {
-            directory: Directory { catalog: catalog.load_full(), owners: owners.load_full() },
-            catalog,
-            owners,
+            directory,
             delivered,
             parser: LogicalReplicationParser::with_protocol_version(1),
             relations: HashMap::new(),
             described: None,
+            newcomer: None,
             in_transaction: false,
             at: start,
         }
@@ -78,6 +58,7 @@ impl Decoder {
             let mut events = Vec::new();
             while events.is_empty() {
                 decoder.decode(log.next().await?, &mut events)?;
+                decoder.judge_newcomer(&mut events).await?;
             }
             Result::<_>::Ok(Some((stream::iter(events).map(Ok), (log, decoder))))
         });
@@ -89,6 +70,7 @@ impl Decoder {
         event: ReplicationEvent,
         out: &mut Vec<FeedEvent>,
     ) -> Result<()> {
+        self.newcomer = None;
         match event {
             ReplicationEvent::Begin { xid, .. } => self.begin(xid),
             ReplicationEvent::XLogData { data, .. } => {
@@ -114,13 +96,24 @@ impl Decoder {
         self.in_transaction = true;
         self.delivered.push(xid);
 
-        let now = Directory { catalog: self.catalog.load_full(), owners: self.owners.load_full() };
-        if !(Arc::ptr_eq(&now.catalog, &self.directory.catalog)
-            && Arc::ptr_eq(&now.owners, &self.directory.owners))
-        {
-            self.relations.iter_mut().for_each(|(id, relation)| relation.bind(now.table(*id)));
-            self.directory = now;
+        if self.directory.update() {
+            self.relations
+                .iter_mut()
+                .for_each(|(id, relation)| relation.bind(self.directory.table(*id)));
         }
+    }
+
+    async fn judge_newcomer(&mut self, out: &mut Vec<FeedEvent>) -> Result<()> {
+        let Some(Newcomer { root, id }) = self.newcomer.take() else { return Ok(()) };
+        let reason = if !self.relation(id)?.logs_key_of(&root) {
+            KEYLESS
+        } else if !self.directory.await_partition(&root, id).await {
+            OTHER_PARTITION
+        } else {
+            return Ok(());
+        };
+        out.push(FeedEvent::Reshaped { table: root.name.clone(), reason });
+        Ok(())
     }
 
     fn reach(&mut self, position: Position, out: &mut Vec<FeedEvent>) {
@@ -167,8 +160,7 @@ impl Decoder {
     /// Takes the description that comes before a relation's first change since it was altered.
     fn describe(&mut self, id: u32, mut relation: Relation, out: &mut Vec<FeedEvent>) {
         if let Some(table) = self.directory.owner(id).filter(|table| !relation.logs_key_of(table)) {
-            let reason = "it was changed while its replica identity did not hold its key";
-            out.push(FeedEvent::Reshaped { table: table.name.clone(), reason });
+            out.push(FeedEvent::Reshaped { table: table.name.clone(), reason: KEYLESS });
         }
 
         relation.bind(self.directory.table(id));
@@ -185,15 +177,16 @@ impl Decoder {
     ) -> Result<()> {
         // A partition is described before its first row, which is sent as one of its root.
         if let Some(partition) = self.described.take().filter(|described| *described != id) {
-            let [root, owner] =
-                [id, partition].map(|id| self.directory.owner(id).map(|table| &table.name));
-            if root != owner {
-                let reason = "it has had another partition, or been one";
-                out.extend(
-                    root.into_iter()
-                        .chain(owner)
-                        .map(|table| FeedEvent::Reshaped { table: table.clone(), reason }),
-                );
+            let reshaped = |table: &Table| FeedEvent::Reshaped {
+                table: table.name.clone(),
+                reason: OTHER_PARTITION,
+            };
+            match [id, partition].map(|id| self.directory.owner(id)) {
+                [Some(root), None] => {
+                    self.newcomer = Some(Newcomer { root: root.clone(), id: partition })
+                }
+                [Some(root), Some(owner)] if root.name == owner.name => {}
+                both => out.extend(both.into_iter().flatten().map(reshaped)),
             }
         }
 

@@ -3,6 +3,7 @@
 mod client;
 mod decode;
 mod delivered;
+mod directory;
 mod history;
 mod joining;
 mod prerequisites;

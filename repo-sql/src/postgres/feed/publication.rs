@@ -174,7 +174,7 @@ impl Publisher {
         let mut owners = HashMap::new();
         for table in catalog.tables() {
             let entry = published.get(&origin(&table));
-            owners.extend(entry.into_iter().flat_map(|entry| entry.owners(&table)));
+            owners.extend(entry.map(|entry| (entry.oid, table.name.clone())));
 
             let epoch = match (&table.unfollowable, entry) {
                 (Some(reason), _) => Err(reason.clone()),

@@ -5,31 +5,26 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use nearcopy_core::{ErrorKind, Result, Table};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::connection::{Cells, Lease, Statement};
 
 /// A table's schema and name.
 pub(super) type Origin = [String; 2];
 
-/// By its oid, the copied table that each published table or partition belongs to.
+/// By its oid, the name of each copied table that is published.
 ///
 /// The log has names too, but it keeps an old one when a schema is renamed.
-pub(super) type Owners = HashMap<u32, Owner>;
+pub(super) type Owners = HashMap<u32, String>;
 pub(super) type CurrentOwners = Arc<ArcSwap<Owners>>;
-
-#[derive(PartialEq)]
-pub(super) struct Owner {
-    pub(super) table: String,
-    pub(super) is_partition: bool,
-}
 
 pub(super) struct Published {
     has_all_rows: bool,
     /// The columns that are sent, where the server says.
     columns: Option<Vec<String>>,
+    /// A hash of the evidence that it has been sent without a break. It is stored, so must not change.
     pub(super) epoch: u64,
-    /// The oid of the table, and then those of its partitions.
-    relations: Vec<u32>,
+    pub(super) oid: u32,
 }
 
 impl Published {
@@ -54,13 +49,12 @@ impl Published {
             "" => None,
             names => Some(serde_json::from_str(names).map_err(|error| unreadable(&error))?),
         };
-        let relations = cells.text(5).split(' ').map(str::parse).collect::<Result<_, _>>();
 
         Ok(Self {
             has_all_rows: cells.flag(2),
             columns,
-            epoch: crate::log::epoch(&cells.text(4)),
-            relations: relations.map_err(|error| unreadable(&error))?,
+            epoch: xxh3_64(cells.text(4).as_bytes()),
+            oid: cells.required(5)?,
         })
     }
 
@@ -69,11 +63,6 @@ impl Published {
         let is_sent = |name: &String| self.columns.as_ref().is_none_or(|sent| sent.contains(name));
         self.has_all_rows
             && table.columns.iter().all(|column| column.unlogged || is_sent(&column.name))
-    }
-
-    pub(super) fn owners(&self, table: &Table) -> impl Iterator<Item = (u32, Owner)> {
-        let owner = |at| Owner { table: table.name.clone(), is_partition: at > 0 };
-        self.relations.iter().enumerate().map(move |(at, oid)| (*oid, owner(at)))
     }
 }
 

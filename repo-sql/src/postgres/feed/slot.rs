@@ -15,6 +15,7 @@ use tokio::sync::watch;
 use super::client::Sender;
 use super::decode::Decoder;
 use super::delivered::Delivered;
+use super::directory::Directory;
 use super::publication::Publisher;
 use super::read_ahead::ReadAhead;
 use super::{history, prerequisites};
@@ -219,8 +220,8 @@ impl ChangeFeedCapability for Slot {
 
         // No commit has this landmark, and no earlier start has had it.
         let slot = Waypoint { position: confirmed.position, landmark: [0, rand::random()], run };
-        let owners = self.publisher.owners.clone();
-        let mut decoder = Decoder::new(slot, self.catalog.clone(), owners, self.delivered.clone());
+        let directory = Directory::new(self.catalog.clone(), self.publisher.owners.clone());
+        let mut decoder = Decoder::new(slot, directory, self.delivered.clone());
         let mut start = slot;
         if let Some(from) = from {
             let is_same = history::leads_to(from, &mut log, &mut decoder).await;
