@@ -25,14 +25,18 @@ pub async fn open(config: &Config) -> Result<Arc<dyn Repository>> {
 
 /// Opens the default stack, and returns while it fills.
 pub async fn start(config: &Config) -> Result<Arc<dyn Repository>> {
-    let master = master(config)?;
+    let mut master = master_options(config)?;
+    let in_use = master.follow.as_ref().map(|follow| follow.slot.clone());
+    master.retired_slot = last_slot(config).filter(|last| Some(last) != in_use.as_ref());
+    let master = Sql::new(master)?;
+
     let memory = usize::try_from(config.memory.as_u64()).unwrap_or(usize::MAX).max(16 << 20);
     let mut options = LocalOptions::new(&config.data).memory(memory / 4 * 3);
     options.query_timeout = config.query_timeout;
     options.handover = config.handover.unwrap_or(options.handover);
     let local = Local::open(options).await?;
-    if config.follow {
-        std::fs::write(config.data.join(SLOT), slot(config)?)?;
+    if let Some(slot) = in_use {
+        std::fs::write(config.data.join(SLOT), slot)?;
     }
     let replica = Cached::new(local, CacheOptions::default().bytes(memory as u64 / 4));
     let mut options = ReplicatorOptions::default().resync_every(config.resync_every);
@@ -46,6 +50,10 @@ pub async fn start(config: &Config) -> Result<Arc<dyn Repository>> {
 
 /// The configured master by itself, not connected yet.
 pub fn master(config: &Config) -> Result<Sql> {
+    Sql::new(master_options(config)?)
+}
+
+fn master_options(config: &Config) -> Result<SqlOptions> {
     let mut options = SqlOptions::new(config.master_url()?).selection(config.selection());
     (options.password, options.connections, options.timeout) =
         (config.master_password()?, config.connections, config.master_timeout);
@@ -55,14 +63,18 @@ pub fn master(config: &Config) -> Result<Sql> {
         follow.url = config.feed_url.as_ref().map(|url| url.expose().to_owned());
         options = options.follow(follow);
     }
-    Sql::new(options)
+    Ok(options)
+}
+
+/// The name that the data directory was last followed under.
+fn last_slot(config: &Config) -> Option<String> {
+    let name = std::fs::read_to_string(config.data.join(SLOT)).ok()?;
+    Some(name.trim().to_owned()).filter(|name| !name.is_empty())
 }
 
 /// The same for the same host and directory, so that wiping the directory abandons no slot.
 fn slot(config: &Config) -> Result<String> {
-    let kept =
-        std::fs::read_to_string(config.data.join(SLOT)).ok().filter(|name| !name.trim().is_empty());
-    if let Some(name) = config.slot.clone().or(kept) {
+    if let Some(name) = config.slot.clone().or_else(|| last_slot(config)) {
         return Ok(name.trim().to_owned());
     }
     let directory = std::path::absolute(&config.data).map_err(Error::from)?;

@@ -22,6 +22,8 @@ pub struct SqlOptions {
     pub timeout: Duration,
     /// How to follow the master's log, if at all.
     pub follow: Option<Follow>,
+    /// The slot of an earlier run that is followed no more. It is dropped, with its publication.
+    pub retired_slot: Option<String>,
 }
 
 /// The names under which a master is followed.
@@ -48,7 +50,15 @@ impl SqlOptions {
     /// The default settings, for the master at `url`.
     pub fn new(url: impl Into<String>) -> Self {
         let (url, selection, timeout) = (url.into(), Selection::default(), Duration::from_secs(30));
-        Self { url, password: None, selection, connections: 8, timeout, follow: None }
+        Self {
+            url,
+            password: None,
+            selection,
+            connections: 8,
+            timeout,
+            follow: None,
+            retired_slot: None,
+        }
     }
 
     /// Sets the tables, columns and rows to use.

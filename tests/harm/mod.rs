@@ -6,6 +6,7 @@ mod keys;
 mod migrations;
 mod poolers;
 mod settings;
+mod slots;
 mod sqlite;
 mod urls;
 mod writes;

@@ -19,7 +19,7 @@ const SHARE: u32 = 10;
 const SLOWEST: Duration = Duration::from_secs(3);
 /// A checkpoint waits for the disk.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(5);
-/// A feed that is behind, and sends nothing for this long, is taken to be hung.
+/// A feed that is behind, and sends nothing for this long, is hung unless it says that it is at work.
 const STALL: Duration = Duration::from_secs(20);
 
 /// Since when the follower has been waiting for an event, if it is.
@@ -54,8 +54,8 @@ pub(super) async fn beat(
         if parts.progress.is_level() {
             last_level = Instant::now();
         }
-        let is_hung = silence.lock().is_some_and(|since| since.max(last_level).elapsed() > STALL);
-        if is_hung || parts.link.identity() != identity {
+        let is_silent = silence.lock().is_some_and(|since| since.max(last_level).elapsed() > STALL);
+        if (is_silent && !feed.is_working().await?) || parts.link.identity() != identity {
             return Err(
                 ErrorKind::MasterUnavailable.because("the change feed has stopped delivering")
             );

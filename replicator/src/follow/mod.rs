@@ -7,6 +7,7 @@
 mod assembler;
 mod cascades;
 mod heartbeat;
+mod impasse;
 mod session;
 mod step;
 mod unlogged;

@@ -2,15 +2,17 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures::{FutureExt, StreamExt};
 use nearcopy_core::backend::{ChangeFeedCapability, Feed};
+use nearcopy_core::capability::Position;
 use nearcopy_core::{ErrorKind, Result};
 use tokio::time::Instant;
 
 use super::assembler::{Assembler, Output};
 use super::heartbeat::{Silence, acknowledge, beat};
+use super::impasse::{Ending, Impasse};
 use super::step::Step;
 use crate::backoff::Backoff;
 use crate::parts::Parts;
@@ -25,8 +27,11 @@ const FAILURES_BEFORE_RESYNC: u64 = 3;
 pub(crate) async fn follow(parts: Arc<Parts>, feed: Arc<dyn ChangeFeedCapability>) {
     let mut backoff = Backoff::new();
     let mut failures = 0;
+    let mut impasse = Impasse::default();
     loop {
         parts.link.await_up().await;
+        let before = headway(&parts);
+        let mut is_unreadable = false;
         if parts.progress.await_prepared().await {
             let began = Instant::now();
             let Err(error) = parts.link.guard(run_session(&parts, &*feed)).await;
@@ -36,18 +41,60 @@ pub(crate) async fn follow(parts: Arc<Parts>, feed: Arc<dyn ChangeFeedCapability
             }
             parts.writer.close_feed().await;
             parts.progress.failed(&error);
+            is_unreadable = error.kind() == ErrorKind::Internal;
         }
 
         failures += 1;
         if failures == FAILURES_BEFORE_RESYNC {
-            parts.tables.update_all(|record| {
-                if record.is_followed() {
-                    record.check = Check::Due;
-                }
-            });
+            resync_followed(&parts);
+        }
+
+        let ending = match is_unreadable {
+            true => Ending::Unreadable,
+            false if headway(&parts) == before => Ending::Fruitless,
+            false => Ending::Further,
+        };
+        if impasse.is_reached(ending, Instant::now()) {
+            give_up(&parts, &*feed, &mut impasse).await;
         }
         backoff.wait().await;
+        if !parts.link.is_up() {
+            impasse.excuse();
+        }
     }
+}
+
+/// One of the two moves whenever the feed does, even on a master that nobody writes to.
+fn headway(parts: &Parts) -> (Option<Position>, Option<SystemTime>) {
+    (parts.progress.applied().map(|applied| applied.at.position), parts.progress.as_of())
+}
+
+async fn give_up(parts: &Parts, feed: &dyn ChangeFeedCapability, impasse: &mut Impasse) {
+    match parts.link.guard(feed.give_up()).await {
+        Ok(false) => {}
+        Ok(true) => {
+            let pause = impasse.pause(Instant::now());
+            tracing::warn!(
+                ?pause,
+                "the feed gets no further, so its slot is given up for a new one"
+            );
+            if !pause.is_zero() {
+                resync_followed(parts);
+                tokio::time::sleep(pause).await;
+            }
+        }
+        Err(error) => {
+            tracing::warn!(%error, "the feed gets no further, and cannot give up its slot")
+        }
+    }
+}
+
+fn resync_followed(parts: &Parts) {
+    parts.tables.update_all(|record| {
+        if record.is_followed() {
+            record.check = Check::Due;
+        }
+    });
 }
 
 async fn run_session(parts: &Parts, feed: &dyn ChangeFeedCapability) -> Result<Infallible> {

@@ -173,6 +173,16 @@ pub trait ChangeFeedCapability: Send + Sync {
     /// Lets the master discard its log up to `position`.
     fn acknowledge(&self, position: Position);
 
+    /// Whether a feed that has long given no event is working its way through the log.
+    async fn is_working(&self) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Lets the master discard all its log, while no feed is open. Tells whether it was keeping any.
+    async fn give_up(&self) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Whether the log holds the changes that foreign keys cascade to.
     fn logs_cascades(&self) -> bool;
 }

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use nearcopy_core::backend::{Discovered, Outcome, Probe};
+use nearcopy_core::capability::Finding;
 use nearcopy_core::{ErrorKind, Isolation, Result, Table, TransactionOptions};
 
 use super::access::Endpoint;
 use super::catalog;
 use super::connection::{Connector, SESSION};
 use super::dialect::PostgresDialect;
-use super::feed::Slot;
+use super::feed::{self, Slot};
 use super::fingerprint::Fingerprint;
 use super::hash::TextHash;
 use crate::connection::{Connect, Lease, Pools, Statement};
@@ -59,6 +60,10 @@ impl Server for Postgres {
         warnings.sort();
         warnings.dedup();
         warnings
+    }
+
+    async fn findings(&self, lease: &mut Lease, follow: Option<&Follow>) -> Result<Vec<Finding>> {
+        feed::abandoned(lease, follow.map_or("", |follow| &follow.slot)).await
     }
 
     async fn fingerprint(&self, pools: &Pools) -> Result<Option<String>> {

@@ -8,6 +8,7 @@ mod digest;
 mod fit;
 mod lend;
 mod mutate;
+mod retired;
 mod session;
 mod source;
 mod sql;

@@ -15,10 +15,11 @@ use nearcopy_core::{
 use super::catalog::Declaration;
 use super::check;
 use super::database::Database;
+use super::retired::Retired;
 use super::source::Source;
 use super::transaction::SqlTransaction;
 use crate::connection::Statement;
-use crate::options::SqlOptions;
+use crate::options::{Follow, SqlOptions};
 use crate::server::Follower;
 
 /// A SQL database. Clones share its connections.
@@ -26,6 +27,7 @@ use crate::server::Follower;
 pub struct Sql {
     database: Arc<Database>,
     follower: Option<Arc<dyn Follower>>,
+    retired: Option<Arc<Retired>>,
 }
 
 impl Sql {
@@ -36,13 +38,17 @@ impl Sql {
         let Database { server, pools, catalog, options } = &*database;
         server.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         let follow = options.follow.as_ref();
-        let follower = follow
-            .and_then(|follow| server.follower(follow, pools.clone(), catalog.current.clone()));
+        let follower_for =
+            |follow: &Follow| server.follower(follow, pools.clone(), catalog.current.clone());
+        let follower = follow.and_then(follower_for);
         if follow.is_some() && follower.is_none() {
             tracing::warn!("{}", check::NO_LOG);
         }
 
-        Ok(Self { database, follower })
+        let retired = options.retired_slot.as_ref().and_then(|slot| {
+            Some(Arc::new(Retired::new(slot.clone(), follower_for(&Follow::new(slot))?)))
+        });
+        Ok(Self { database, follower, retired })
     }
 
     /// Connects, and reads the list of tables.
@@ -113,7 +119,11 @@ impl Repository for Sql {
 #[async_trait]
 impl CatalogCapability for Sql {
     async fn refresh(&self) -> Result<Arc<Catalog>> {
-        self.database.refresh_catalog().await
+        let catalog = self.database.refresh_catalog().await?;
+        if let Some(retired) = &self.retired {
+            retired.remove().await;
+        }
+        Ok(catalog)
     }
 }
 

@@ -184,6 +184,10 @@ impl ChangeFeedCapability for Binlog {
 
     fn acknowledge(&self, _: Position) {}
 
+    async fn is_working(&self) -> Result<bool> {
+        Ok(self.progress.pulse.has_beaten_lately())
+    }
+
     fn logs_cascades(&self) -> bool {
         false
     }

@@ -14,6 +14,7 @@ use super::decode::Decoder;
 use super::event::Kind;
 use super::position::landmark;
 use super::visibility::{Delivered, Gtid, Visibility};
+use crate::connection::Pulse;
 use crate::error::unavailable;
 
 /// The server cannot read its log from where it was asked to.
@@ -23,6 +24,7 @@ const UNREADABLE: u16 = 1236;
 #[derive(Default)]
 pub(super) struct Progress {
     pub(super) visibility: Visibility,
+    pub(super) pulse: Pulse,
     /// How far the session that is open has read, if one is.
     reached: AtomicU64,
     /// A position from which the log cannot be read on.
@@ -114,8 +116,10 @@ impl Session {
             .decode(&event, stream, &mut events)
             .map_err(|error| progress.refuse(before, error))?;
 
-        if let Kind::MySqlGroup = Kind::of(&event) {
-            *gtid = Gtid::of(&event);
+        match Kind::of(&event) {
+            Kind::MySqlGroup => *gtid = Gtid::of(&event),
+            Kind::Heartbeat => {}
+            _ => progress.pulse.beat(),
         }
         self.report();
         Ok(events)

@@ -55,6 +55,10 @@ impl Endpoint {
         Self::new(url, password)
     }
 
+    pub(in crate::postgres) fn application(&self) -> &str {
+        &self.settings.application
+    }
+
     pub(in crate::postgres) async fn reach(
         &self,
         protocol: Protocol,

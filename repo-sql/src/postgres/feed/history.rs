@@ -10,18 +10,12 @@
 //!                          \------- c' ------------------>  the one that the master has now
 //! ```
 
-use std::time::Duration;
-
 use nearcopy_core::Result;
 use nearcopy_core::backend::Waypoint;
 use pgwire_replication::ReplicationEvent;
 
 use super::decode::Decoder;
 use super::read_ahead::ReadAhead;
-use crate::connection::within;
-
-/// The server is silent while it decodes a large transaction, or one that is not published.
-const SILENCE: Duration = Duration::from_secs(600);
 
 /// Reads `log` from the slot's position up to `from`, and tells whether it has the same history.
 pub(super) async fn leads_to(
@@ -32,7 +26,7 @@ pub(super) async fn leads_to(
     let slot = decoder.at;
     let mut applied_before = Vec::new();
     while decoder.at.position < from.position {
-        match within(SILENCE, log.next()).await? {
+        match log.next().await? {
             event @ ReplicationEvent::Begin { final_lsn, .. } if final_lsn.0 >= from.position.0 => {
                 log.put_back(event);
                 break;

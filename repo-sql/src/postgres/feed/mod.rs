@@ -11,6 +11,9 @@ mod publication;
 mod published;
 mod read_ahead;
 mod relation;
+mod retention;
 mod slot;
+mod synchronous;
 
+pub(super) use prerequisites::abandoned;
 pub(super) use slot::Slot;

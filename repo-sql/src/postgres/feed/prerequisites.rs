@@ -68,7 +68,7 @@ pub(super) async fn check(lease: &mut Lease, slot: &str) -> Result<Vec<Finding>>
     Ok(findings)
 }
 
-pub(super) async fn abandoned(lease: &mut Lease, own: &str) -> Result<Vec<Finding>> {
+pub(in crate::postgres) async fn abandoned(lease: &mut Lease, own: &str) -> Result<Vec<Finding>> {
     let slots = lease.query(Statement::with(IDLE_SLOTS, [own])).await?;
     let warn = |(name, held): (String, String)| {
         let finding = Severity::Warning.finding(format!(

@@ -10,6 +10,7 @@ use nearcopy_core::{Error, ErrorKind, Result};
 use pgwire_replication::{Lsn, PgWireError, ReplicationClient, ReplicationEvent};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 
+use crate::connection::Pulse;
 use crate::error::unavailable;
 
 /// The length of the client's own queue.
@@ -32,12 +33,13 @@ impl ReadAhead {
     pub(super) fn start(
         client: ReplicationClient,
         acknowledged: watch::Receiver<Position>,
+        pulse: Arc<Pulse>,
     ) -> Self {
         let (queue, receiver) = mpsc::channel(MAX_MESSAGES);
         tokio::spawn(async move {
             tokio::select! {
                 biased;
-                _ = receive(client, acknowledged, &queue) => {}
+                _ = receive(client, acknowledged, &queue, &pulse) => {}
                 () = queue.closed() => {}
             }
         });
@@ -80,6 +82,7 @@ async fn receive(
     mut client: ReplicationClient,
     mut acknowledged: watch::Receiver<Position>,
     queue: &mpsc::Sender<Queued>,
+    pulse: &Pulse,
 ) -> Option<()> {
     let room = Arc::new(Semaphore::new(MAX_BYTES));
     loop {
@@ -98,6 +101,9 @@ async fn receive(
             Ok(ReplicationEvent::Message { content, .. }) => content.len(),
             _ => 0,
         };
+        if bytes > 0 {
+            pulse.beat();
+        }
         let _room = room.clone().acquire_many_owned(bytes.min(MAX_BYTES) as u32).await.ok()?;
         let has_failed = event.is_err();
         queue.send(Queued { event, _room }).await.ok()?;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
@@ -18,28 +18,26 @@ use super::delivered::Delivered;
 use super::directory::Directory;
 use super::publication::Publisher;
 use super::read_ahead::ReadAhead;
+use super::retention::Retention;
+use super::synchronous::{self, Muted};
 use super::{history, prerequisites};
-use crate::connection::{Lease, Pools, Statement};
+use crate::connection::{Lease, Pools, Pulse, Statement};
 use crate::dialect::Dialect;
-use crate::error::require_met;
+use crate::error::{require_met, unavailable};
 use crate::options::Follow;
 use crate::postgres::access::Endpoint;
 use crate::postgres::dialect::PostgresDialect;
 use crate::postgres::fingerprint::Fingerprint;
 use crate::server::{CurrentCatalog, Follower};
 
-const SLOT: &str = "
-    SELECT (confirmed_flush_lsn - '0/0')::int8,
-           wal_status = 'lost' OR database <> current_database() OR plugin <> 'pgoutput', active_pid
-    FROM pg_replication_slots WHERE slot_name = $1";
-/// Returns a row if there was such a slot.
-const DROP_SLOT: &str = "
-    SELECT pg_drop_replication_slot(slot_name)::text FROM pg_replication_slots WHERE slot_name = $1";
+/// How often a feed that is being opened is checked for being hung.
+const WATCH: Duration = Duration::from_secs(20);
 const SETUP: &str = "
     SELECT (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::int8, (
         SELECT string_agg(setconfig::text, ' ' ORDER BY setdatabase, setrole) FROM pg_db_role_setting
         WHERE setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
-            AND setrole IN (0, (SELECT oid FROM pg_roles WHERE rolname = session_user)))";
+            AND setrole IN (0, (SELECT oid FROM pg_roles WHERE rolname = session_user))),
+        current_setting('synchronous_standby_names')";
 const POSITION: &str = "
     SELECT (pg_current_wal_flush_lsn() - '0/0')::int8, (pg_current_wal_insert_lsn() - '0/0')::int8,
            current_setting('synchronous_commit') <> 'off', txid_current_snapshot()::text, $1";
@@ -51,23 +49,12 @@ struct Setup {
     run: u64,
     /// The settings of the database and the role, some of which decide how values print.
     settings: String,
-}
-
-impl Setup {
-    async fn read(lease: &mut Lease) -> Result<Self> {
-        let found = lease.one(SETUP).await?;
-        Ok(Self { run: found.required(0)?, settings: found.text(1) })
-    }
-}
-
-/// Where a slot goes on.
-struct Confirmed {
-    position: Position,
-    is_new: bool,
+    /// Whether the master would take the feed for a synchronous standby.
+    must_be_mute: bool,
 }
 
 pub(in crate::postgres) struct Slot {
-    name: String,
+    retention: Arc<Retention>,
     endpoint: Arc<Endpoint>,
     pools: Arc<Pools>,
     catalog: CurrentCatalog,
@@ -77,8 +64,8 @@ pub(in crate::postgres) struct Slot {
     delivered: Arc<Delivered>,
     /// That of the feed's connection.
     setup: Mutex<Option<Setup>>,
-    /// Whether the slot is before a part of the log that cannot be read, and must be made anew.
-    is_stuck: Arc<AtomicBool>,
+    muted: Mutex<Option<Muted>>,
+    pulse: Arc<Pulse>,
 }
 
 impl Slot {
@@ -90,7 +77,7 @@ impl Slot {
         fingerprint: Arc<Fingerprint>,
     ) -> Self {
         Self {
-            name: follow.slot.clone(),
+            retention: Arc::new(Retention::new(follow.slot.clone())),
             endpoint,
             pools,
             catalog,
@@ -99,46 +86,21 @@ impl Slot {
             acknowledged: watch::Sender::default(),
             delivered: Arc::default(),
             setup: Mutex::default(),
-            is_stuck: Arc::default(),
+            muted: Mutex::default(),
+            pulse: Arc::default(),
         }
     }
 
-    fn about_slot(&self, text: &str) -> Statement {
-        Statement::with(text, [self.name.as_str()])
-    }
-
-    /// Makes sure that the slot exists and can be used.
-    async fn prepare(&self) -> Result<Confirmed> {
-        let mut lease = self.pools.foreground.lease().await?;
-        match lease.query(self.about_slot(SLOT)).await?.pop() {
-            Some(slot) if !slot.text(2).is_empty() => {
-                let message = format!(
-                    "slot {} is in use by server process {}; each sidecar needs its own",
-                    self.name,
-                    slot.text(2)
-                );
-                return Err(ErrorKind::Busy.because(message));
-            }
-            Some(slot) if !slot.flag(1) && !self.is_stuck.load(Relaxed) => {
-                return Ok(Confirmed { position: Position(slot.required(0)?), is_new: false });
-            }
-            Some(_) => {
-                _ = lease.execute(self.about_slot("SELECT pg_drop_replication_slot($1)")).await?
-            }
-            None => {}
-        }
-        let create =
-            "SELECT (lsn - '0/0')::int8 FROM pg_create_logical_replication_slot($1, 'pgoutput')";
-        let position = Position(lease.one(self.about_slot(create)).await?.required(0)?);
-        self.is_stuck.store(false, Relaxed);
-        Ok(Confirmed { position, is_new: true })
+    async fn read_setup(&self, lease: &mut Lease) -> Result<Setup> {
+        let found = lease.one(SETUP).await?;
+        let must_be_mute = synchronous::would_count(&found.text(2), self.endpoint.application());
+        Ok(Setup { run: found.required(0)?, settings: found.text(1), must_be_mute })
     }
 
     /// Why the feed could not log in, if it could not.
     async fn try_login(&self, lease: &mut Lease) -> Result<Option<Finding>> {
         // A feed that is connected may have the last WAL sender.
-        let slot = lease.query(self.about_slot(SLOT)).await?.pop();
-        if slot.is_some_and(|slot| !slot.text(2).is_empty()) {
+        if self.retention.is_in_use(lease).await? {
             return Ok(None);
         }
         match Sender::start(&self.endpoint, lease).await {
@@ -149,20 +111,54 @@ impl Slot {
 
     /// Sees to it that the other connections are set up as a new one for the feed will be.
     async fn align_setup(&self) -> Result<Setup> {
-        let setup = Setup::read(&mut self.pools.background.lease().await?).await?;
-        if self.setup.lock().replace(setup.clone()).is_some_and(|before| before != setup) {
+        let setup = self.read_setup(&mut self.pools.background.lease().await?).await?;
+        let before = self.setup.lock().replace(setup.clone());
+        if before.as_ref().is_some_and(|before| *before != setup) {
             self.pools.renew();
+        }
+        if before.is_some_and(|before| before.run != setup.run) {
+            // What was acknowledged may be of another history.
+            *self.muted.lock() = None;
         }
         Ok(setup)
     }
 
     /// Has the slot made anew after an error that it would meet again.
     fn note_if_stuck(&self) -> impl Fn(&Error) + use<> {
-        let is_stuck = self.is_stuck.clone();
+        let retention = self.retention.clone();
         move |error| {
             if !error.is_retryable() {
-                tracing::warn!(%error, "giving up the replication slot for a new one");
-                is_stuck.store(true, Relaxed);
+                retention.mark_stuck();
+            }
+        }
+    }
+
+    /// Has `sender` stream the log from where the slot is.
+    async fn stream(
+        &self,
+        sender: Sender,
+        publication: String,
+        confirmed: Position,
+        is_mute: bool,
+    ) -> Result<ReadAhead> {
+        self.acknowledged.send_replace(confirmed);
+        *self.muted.lock() = is_mute.then(|| Muted { since: Instant::now(), confirmed });
+
+        // The client reports its start as a position. Zero is none, and means where the slot is.
+        let (start, acknowledged) = match is_mute {
+            true => (Position(0), watch::Sender::default().subscribe()),
+            false => (confirmed, self.acknowledged.subscribe()),
+        };
+        let client = sender.stream(&self.retention.name, publication, start).await?;
+        Ok(ReadAhead::start(client, acknowledged, self.pulse.clone()))
+    }
+
+    /// Ends only if the feed does nothing.
+    async fn hang(&self) -> Result<bool> {
+        loop {
+            tokio::time::sleep(WATCH).await;
+            if !self.is_working().await? {
+                return Err(unavailable("the change feed does not get to where it was"));
             }
         }
     }
@@ -173,7 +169,7 @@ impl Slot {
         reached: fn(flushed: u64, inserted: u64, synchronous: bool) -> bool,
     ) -> Result<Position> {
         let mut lease = self.pools.background.lease().await?;
-        let now = lease.one(self.about_slot(POSITION)).await?;
+        let now = lease.one(Statement::with(POSITION, [""])).await?;
         self.delivered.forget_visible(&now.text(3));
         let (flushed, inserted) = (now.required(0)?, now.required(1)?);
         if reached(flushed, inserted, now.flag(2)) {
@@ -193,18 +189,21 @@ impl ChangeFeedCapability for Slot {
         enrolled: &BTreeMap<String, u64>,
     ) -> Result<BTreeMap<String, Coverage>> {
         let mut lease = self.pools.background.lease().await?;
-        require_met(prerequisites::check(&mut lease, &self.name).await?)?;
+        require_met(prerequisites::check(&mut lease, &self.retention.name).await?)?;
         self.publisher.publish(&mut lease, catalog, enrolled).await
     }
 
     async fn open(&self, from: Option<Waypoint>) -> Result<Feed> {
-        let Setup { run, .. } = self.align_setup().await?;
+        let Setup { run, must_be_mute, .. } = self.align_setup().await?;
         let publication =
             self.publisher.choose_for_feed(&mut self.pools.background.lease().await?).await?;
         // A slot is made only once there is a connection to read it.
         let sender =
             Sender::start(&self.endpoint, &mut self.pools.background.lease().await?).await?;
-        let confirmed = self.prepare().await?;
+        let untold = self.muted.lock().map(|_| *self.acknowledged.borrow());
+        let mut lease = self.pools.foreground.lease().await?;
+        let confirmed = self.retention.prepare(&mut lease, &sender.process, untold).await?;
+        drop(lease);
 
         // A position past the end is from another history, such as that before a restore.
         let kept = confirmed.position..=self.barrier().await?;
@@ -214,9 +213,7 @@ impl ChangeFeedCapability for Slot {
             self.delivered.clear();
         }
 
-        self.acknowledged.send_replace(confirmed.position);
-        let client = sender.stream(&self.name, publication, confirmed.position).await?;
-        let mut log = ReadAhead::start(client, self.acknowledged.subscribe());
+        let mut log = self.stream(sender, publication, confirmed.position, must_be_mute).await?;
 
         // No commit has this landmark, and no earlier start has had it.
         let slot = Waypoint { position: confirmed.position, landmark: [0, rand::random()], run };
@@ -224,7 +221,10 @@ impl ChangeFeedCapability for Slot {
         let mut decoder = Decoder::new(slot, directory, self.delivered.clone());
         let mut start = slot;
         if let Some(from) = from {
-            let is_same = history::leads_to(from, &mut log, &mut decoder).await;
+            let is_same = tokio::select! {
+                is_same = history::leads_to(from, &mut log, &mut decoder) => is_same,
+                hung = self.hang() => hung,
+            };
             if is_same.inspect_err(self.note_if_stuck())? {
                 start = Waypoint { run, ..from };
                 decoder.at = start;
@@ -248,10 +248,19 @@ impl ChangeFeedCapability for Slot {
 
     async fn conditions(&self) -> Result<String> {
         let mut lease = self.pools.background.lease().await?;
-        let setup = Some(Setup::read(&mut lease).await?);
+        let setup = Some(self.read_setup(&mut lease).await?);
         if setup != *self.setup.lock() {
             let change = "the master has restarted, or has other settings for new connections";
             return Err(ErrorKind::Busy.because(change));
+        }
+        if self
+            .muted
+            .lock()
+            .is_some_and(|muted| muted.should_reconnect(*self.acknowledged.borrow()))
+        {
+            let cause =
+                "it connects anew to release WAL, since synchronous_standby_names takes it in";
+            return Err(ErrorKind::Busy.because(cause));
         }
         if self.publisher.has_left_the_feed() {
             return Err(ErrorKind::Busy.because("another publication is to be used"));
@@ -267,6 +276,15 @@ impl ChangeFeedCapability for Slot {
         self.acknowledged.send_replace(position);
     }
 
+    async fn is_working(&self) -> Result<bool> {
+        Ok(self.pulse.has_beaten_lately()
+            || self.retention.is_decoding(&mut self.pools.background.lease().await?).await?)
+    }
+
+    async fn give_up(&self) -> Result<bool> {
+        self.retention.give_up(&mut self.pools.background.lease().await?).await
+    }
+
     fn logs_cascades(&self) -> bool {
         true
     }
@@ -276,7 +294,7 @@ impl ChangeFeedCapability for Slot {
 impl Follower for Slot {
     async fn check(&self, catalog: &Catalog) -> Result<Vec<Finding>> {
         let mut lease = self.pools.background.lease().await?;
-        let mut findings = prerequisites::check(&mut lease, &self.name).await?;
+        let mut findings = prerequisites::check(&mut lease, &self.retention.name).await?;
         if findings.iter().all(|finding| finding.severity < Severity::Error)
             && let Some(refusal) = self.try_login(&mut lease).await?
         {
@@ -285,18 +303,19 @@ impl Follower for Slot {
         }
         findings.extend(self.publisher.check(&mut lease, catalog).await?);
         findings.push(prerequisites::migrations());
-        findings.extend(prerequisites::abandoned(&mut lease, &self.name).await?);
+        findings.extend(self.read_setup(&mut lease).await?.must_be_mute.then(synchronous::finding));
         Ok(findings)
     }
 
     async fn detach(&self) -> Result<Vec<String>> {
-        let (mut lease, name) = (self.pools.background.lease().await?, &self.name);
-        let dropped = lease
-            .query(self.about_slot(DROP_SLOT))
+        let mut lease = self.pools.background.lease().await?;
+        let name = &self.retention.name;
+        let was_there = self
+            .retention
+            .remove(&mut lease)
             .await
             .map_err(|error| error.context("stop the sidecar first"))?;
-        let mut removed: Vec<_> =
-            dropped.iter().map(|_| format!("replication slot {name}")).collect();
+        let mut removed = Vec::from_iter(was_there.then(|| format!("replication slot {name}")));
         let publication = self.publisher.publication(&mut lease).await?;
         if publication.ours && publication.exists {
             lease.execute(format!("DROP PUBLICATION {}", PostgresDialect.quote(name))).await?;
