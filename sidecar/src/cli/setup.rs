@@ -67,7 +67,7 @@ pub(super) async fn detach(mut config: Config, stacks: &impl Stacks) -> Result<(
     removed.iter().for_each(|what| print(format!("Removed {what}.")));
     if removed.is_empty() {
         print(
-            "The master has nothing of this sidecar's. `nearcopy check --follow` lists the slots of others.",
+            "The master has nothing of this sidecar's. `nearcopy check` lists the slots of others.",
         );
     }
     Ok(())
