@@ -20,7 +20,10 @@ async fn sockets_and_lists_of_hosts_work(kind: Kind) {
         server.restart_with(&[&format!("--unix_socket_directories={directory}")]);
         format!("postgres://postgres@/{name}?host={directory}&port={port}&sslmode=require")
     } else {
-        format!("mysql://root@/{name}?socket={directory}/socket")
+        // MySQL has not seen this password before, so it asks for the password itself.
+        master
+            .sql("CREATE USER app@localhost IDENTIFIED BY 'x'; GRANT ALL ON *.* TO app@localhost");
+        format!("mysql://app:x@/{name}?socket={directory}/socket")
     };
     assert_follows(&master, &by_socket).await;
 

@@ -86,6 +86,10 @@ impl Hosts {
         Self { addresses, first_to_try: AtomicUsize::new(0), in_use: Arc::default() }
     }
 
+    pub(crate) fn are_one(&self) -> bool {
+        self.addresses.len() == 1
+    }
+
     /// What `connect` gives for the first host that it succeeds on.
     pub(crate) async fn first<'a, T, F>(
         &'a self,

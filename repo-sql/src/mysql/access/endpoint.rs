@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nearcopy_core::Result;
 
-use super::handshake::Greeted;
+use super::handshake::{Channel, Greeted};
 use super::settings::{Settings, SslMode};
 use crate::error::unavailable;
 use crate::network::{Address, Hosts, Relay, ServerUrl, Tenure};
@@ -13,8 +13,8 @@ use crate::network::{Address, Hosts, Relay, ServerUrl, Tenure};
 pub(in crate::mysql) struct Endpoint {
     settings: Settings,
     hosts: Hosts,
-    /// Whether the last greeting offered no TLS, so that a relay would only cost time.
-    lacks_tls: AtomicBool,
+    /// Whether the last login through a relay needed no TLS, so that another would only cost time.
+    is_plain: AtomicBool,
     pub(in crate::mysql) warnings: Vec<String>,
 }
 
@@ -31,7 +31,7 @@ impl Endpoint {
         let (mut settings, addresses) = Settings::take(&mut url)?;
         settings.password = password.or(settings.password);
         let hosts = Hosts::new(addresses);
-        Ok(Self { settings, hosts, lacks_tls: AtomicBool::new(false), warnings: url.finish()? })
+        Ok(Self { settings, hosts, is_plain: AtomicBool::new(false), warnings: url.finish()? })
     }
 
     /// The endpoint of another URL, with the password of this one unless it has its own.
@@ -63,33 +63,41 @@ impl Endpoint {
     where
         F: Future<Output = Result<T>>,
     {
-        let Settings { user, password, ssl_mode, tls_name, .. } = &self.settings;
+        let Settings { user, password, ssl_mode, .. } = &self.settings;
         let password = password.as_deref();
-        let is_plain = match (ssl_mode, address) {
-            (SslMode::Disabled, _) | (SslMode::Preferred, Address::Socket(_)) => true,
-            (SslMode::Preferred, Address::Tcp { .. }) => self.lacks_tls.load(Relaxed),
-            _ => false,
-        };
-        if is_plain {
-            // A server gains TLS by a restart, which fails a login or two, so the next one looks again.
-            let direct = driver(Dial { address: address.clone(), user: user.clone(), password });
-            return direct.await.inspect_err(|_| self.lacks_tls.store(false, Relaxed));
+        let direct = || driver(Dial { address: address.clone(), user: user.clone(), password });
+        if *ssl_mode == SslMode::Disabled && matches!(address, Address::Tcp { .. }) {
+            return direct().await;
+        }
+        if self.is_plain.load(Relaxed) {
+            match direct().await {
+                // A server that has restarted may have TLS now, or want the password itself on its socket.
+                Err(_) => self.is_plain.store(false, Relaxed),
+                connected => return connected,
+            }
         }
 
         let greeted = Greeted::by(address.dial().await?).await?;
-        self.lacks_tls.store(!greeted.offers_tls, Relaxed);
-        if !greeted.offers_tls && *ssl_mode >= SslMode::Required {
-            return Err(unavailable("the server does not offer TLS"));
-        }
-
-        let name = match (tls_name, address) {
-            (Some(name), _) | (None, Address::Tcp { name, .. }) => name,
-            (None, Address::Socket(_)) => "localhost",
-        };
+        let channel = self.channel(address, greeted.offers_tls)?;
         let relay = Relay::open().await?;
         let relayed =
             driver(Dial { address: relay.address(), user: relay.secret.clone(), password });
-        let handed_over = greeted.hand_over(&relay, &self.settings, name);
-        futures::try_join!(handed_over, relayed).map(|((), connection)| connection)
+        let ((), connection) =
+            futures::try_join!(greeted.hand_over(&relay, &self.settings, channel), relayed)?;
+
+        self.is_plain
+            .store(!matches!(channel, Channel::Tls { .. }) && self.hosts.are_one(), Relaxed);
+        Ok(connection)
+    }
+
+    fn channel<'a>(&'a self, address: &'a Address, offers_tls: bool) -> Result<Channel<'a>> {
+        let tls = |host| Channel::Tls { name: self.settings.tls_name.as_deref().unwrap_or(host) };
+        match (address, self.settings.ssl_mode >= SslMode::Required) {
+            (Address::Socket(_), false) => Ok(Channel::Socket),
+            (Address::Socket(_), true) if offers_tls => Ok(tls("localhost")),
+            (Address::Tcp { name, .. }, _) if offers_tls => Ok(tls(name)),
+            (Address::Tcp { .. }, false) => Ok(Channel::Plain),
+            (_, true) => Err(unavailable("the server does not offer TLS")),
+        }
     }
 }

@@ -59,6 +59,17 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Side<S> {
     }
 }
 
+/// What carries the connection to the server.
+#[derive(Clone, Copy)]
+pub(super) enum Channel<'a> {
+    Plain,
+    /// A server trusts it as it does TLS.
+    Socket,
+    Tls {
+        name: &'a str,
+    },
+}
+
 /// A server that has introduced itself.
 pub(super) struct Greeted {
     server: Side<Stream>,
@@ -86,9 +97,9 @@ impl Greeted {
         self,
         relay: &Relay,
         settings: &Settings,
-        name: &str,
+        channel: Channel<'_>,
     ) -> Result<()> {
-        let Self { mut server, greeting, offers_tls } = self;
+        let Self { mut server, greeting, .. } = self;
         let secret = [relay.secret.as_bytes(), b"\0"].concat();
         let vet = async |caller: TcpStream| {
             let mut caller = Side { stream: caller, next: 0 };
@@ -100,22 +111,22 @@ impl Greeted {
         let (mut driver, mut login) = relay.admit(vet).await?;
         login.splice(FIXED_PART..FIXED_PART + relay.secret.len(), settings.user.bytes());
 
-        let mut password = None;
-        if offers_tls {
+        if let Channel::Tls { name } = channel {
             let connector = settings.tls.connector().await?;
             login[1] |= TLS;
             server.write(&login[..FIXED_PART]).await.map_err(unavailable)?;
             server.stream = connector.handshake(name, server.stream).await?.stream;
-            password = Some(settings.password.as_deref().unwrap_or_default());
         }
 
+        let is_trusted = !matches!(channel, Channel::Plain);
+        let password = is_trusted.then(|| settings.password.as_deref().unwrap_or_default());
         authenticate(&mut driver, &mut server, &login, password).await.map_err(unavailable)?;
         pass_on(driver.stream, server.stream);
         Ok(())
     }
 }
 
-/// Over TLS a server expects `password` itself, where the driver would ask for a public key.
+/// On a channel that it trusts, a server expects `password` itself, where the driver would ask for a public key.
 async fn authenticate(
     driver: &mut Side<TcpStream>,
     server: &mut Side<Stream>,
