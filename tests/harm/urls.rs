@@ -4,11 +4,11 @@ use nearcopy::{Reader, Repository, SqlOptions, Write};
 use serde_json::json;
 
 use super::{ONE_ROW, assert_follows, objections, open, refusal};
-use crate::harness::{Fault, Kind, Master, Proxy, json};
+use crate::harness::{Fault, Kind, Master, Proxy, eventually, json, output};
 
 on_masters!([postgres, mariadb, mysql84]: sockets_and_lists_of_hosts_work, a_password_need_not_be_ascii);
 on_masters!([postgres, mariadb]: an_unknown_option_is_named, no_option_changes_the_values);
-on_masters!([postgres]: target_session_attrs_chooses_the_host);
+on_masters!([postgres]: target_session_attrs_chooses_the_host, a_refused_login_moves_nothing);
 
 async fn sockets_and_lists_of_hosts_work(kind: Kind) {
     let master = Master::private(kind, ONE_ROW);
@@ -38,7 +38,7 @@ async fn target_session_attrs_chooses_the_host(kind: Kind) {
         let master = Master::private(kind, "");
         let table =
             format!("CREATE TABLE t AS SELECT {n} AS id; ALTER TABLE t ADD PRIMARY KEY (id)");
-        crate::harness::output(&mut master.server().statement(None, &table));
+        output(&mut master.server().statement(None, &table));
         master
     });
     masters[0].sql("ALTER DATABASE postgres SET default_transaction_read_only = on");
@@ -60,6 +60,27 @@ async fn target_session_attrs_chooses_the_host(kind: Kind) {
     masters[0].sql("ALTER DATABASE postgres RESET default_transaction_read_only");
     sql.write(&Write::insert("t").set("id", 3)).await.unwrap();
     assert!(sql.get("t", &2.into()).await.unwrap().is_some());
+}
+
+async fn a_refused_login_moves_nothing(kind: Kind) {
+    let (master, other) = (Master::private(kind, ONE_ROW), Master::private(kind, ""));
+    let name = &master.name;
+    other.sql(&format!("CREATE DATABASE {name}"));
+    let second = format!(",127.0.0.1:{}/{name}", other.server().port);
+    let sql = open(&master.url.replace(&format!("/{name}"), &second)).await.unwrap();
+    let allow = |is_allowed: bool| {
+        let statement = format!("ALTER DATABASE {name} ALLOW_CONNECTIONS {is_allowed}");
+        output(&mut master.server().statement(None, &statement));
+    };
+
+    allow(false);
+    let refused = sql.get("t", &1.into()).await.unwrap_err();
+    assert!(refused.message().contains("not currently accepting"), "{refused}");
+    allow(true);
+    assert!(sql.get("t", &1.into()).await.unwrap().is_some());
+
+    master.server().stop(rustix::process::Signal::INT);
+    eventually("the other host answers", async || sql.execute("SELECT 1").await.is_ok()).await;
 }
 
 async fn a_password_need_not_be_ascii(kind: Kind) {

@@ -69,6 +69,15 @@ pub(crate) struct Hosts {
     in_use: Arc<AtomicUsize>,
 }
 
+/// When to go on from the host in use to another.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Leave {
+    /// The next may be a standby that lags, so a refused login is not enough.
+    WhenGone,
+    /// Only a host of the right kind is taken, and this one may have stopped being that.
+    OnAnyFailure,
+}
+
 /// Tells whether a connection's host is still the one in use.
 pub(crate) struct Tenure {
     host: usize,
@@ -93,6 +102,7 @@ impl Hosts {
     /// What `connect` gives for the first host that it succeeds on.
     pub(crate) async fn first<'a, T, F>(
         &'a self,
+        leave: Leave,
         connect: impl Fn(&'a Address) -> F,
     ) -> Result<(T, Tenure)>
     where
@@ -109,17 +119,39 @@ impl Hosts {
         for host in (first..first + count).map(|place| place % count) {
             self.first_to_try.store(host, Relaxed);
             let address = &self.addresses[host];
-            match within(TURN, connect(address)).await {
-                Ok(connected) => {
-                    self.first_to_try.store(host, Relaxed);
-                    self.in_use.store(host, Relaxed);
+            let error = match tokio::time::timeout(TURN, connect(address)).await {
+                Ok(Ok(connected)) => {
+                    self.settle_on(host, &failures);
                     return Ok((connected, tenure(host)));
                 }
-                Err(error) => failures.push(format!("[{address}] {}", error.message())),
-            }
+                Ok(Err(error)) if leave == Leave::WhenGone && self.still_serves(host).await => {
+                    return Err(error);
+                }
+                Ok(Err(error)) => error.message().to_owned(),
+                Err(_) => format!("no answer within {TURN:?}"),
+            };
+            failures.push(format!("[{address}] {error}"));
         }
 
-        self.first_to_try.store(0, Relaxed);
+        self.first_to_try.store(self.in_use.load(Relaxed), Relaxed);
         Err(ErrorKind::MasterUnavailable.because(failures.join("; ")))
+    }
+
+    fn settle_on(&self, host: usize, failures: &[String]) {
+        self.first_to_try.store(host, Relaxed);
+        if self.in_use.swap(host, Relaxed) != host {
+            tracing::warn!(
+                "the master is now reached at {}: {}",
+                self.addresses[host],
+                failures.join("; ")
+            );
+        }
+    }
+
+    /// Whether a host that has refused one more connection has others of ours, and is listening.
+    async fn still_serves(&self, host: usize) -> bool {
+        let has_connections =
+            self.in_use.load(Relaxed) == host && Arc::strong_count(&self.in_use) > 1;
+        has_connections && within(TURN, self.addresses[host].dial()).await.is_ok()
     }
 }

@@ -11,7 +11,7 @@ mod tls;
 mod url;
 
 pub(crate) use certificate::channel_binding;
-pub(crate) use hosts::{Address, Hosts, Stream, Tenure};
+pub(crate) use hosts::{Address, Hosts, Leave, Stream, Tenure};
 pub(crate) use relay::{Relay, pass_on};
 pub(crate) use tls::{Roots, Tls, Verify};
 pub(crate) use url::{ServerUrl, host_list};

@@ -7,7 +7,7 @@ use nearcopy_core::Result;
 use super::handshake::{Channel, Greeted};
 use super::settings::{Settings, SslMode};
 use crate::error::unavailable;
-use crate::network::{Address, Hosts, Relay, ServerUrl, Tenure};
+use crate::network::{Address, Hosts, Leave, Relay, ServerUrl, Tenure};
 
 /// Where a server is, and how to log in to it.
 pub(in crate::mysql) struct Endpoint {
@@ -52,7 +52,7 @@ impl Endpoint {
     where
         F: Future<Output = Result<T>>,
     {
-        self.hosts.first(|address| self.connect_to(address, &driver)).await
+        self.hosts.first(Leave::WhenGone, |address| self.connect_to(address, &driver)).await
     }
 
     async fn connect_to<'a, T, F>(

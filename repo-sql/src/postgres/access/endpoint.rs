@@ -12,7 +12,7 @@ use super::login::{Attempt, Login, Protocol};
 use super::password;
 use super::settings::{Settings, Target};
 use crate::error::unavailable;
-use crate::network::{Address, Hosts, Relay, ServerUrl, Tenure};
+use crate::network::{Address, Hosts, Leave, Relay, ServerUrl, Tenure};
 
 const ABOUT: &str = "
     SELECT concat_ws(' ', pg_backend_pid(), pg_is_in_recovery(), current_setting('transaction_read_only'))";
@@ -63,8 +63,10 @@ impl Endpoint {
         &self,
         protocol: Protocol,
     ) -> Result<(Reached<'_>, Tenure)> {
-        let first =
-            |target| self.hosts.first(move |address| self.reach_at(address, target, protocol));
+        let first = |target| {
+            let leave = if target == Target::Any { Leave::WhenGone } else { Leave::OnAnyFailure };
+            self.hosts.first(leave, move |address| self.reach_at(address, target, protocol))
+        };
         match self.settings.target {
             Target::PreferStandby => first(Target::Standby).or_else(|_| first(Target::Any)).await,
             target => first(target).await,
@@ -107,12 +109,18 @@ impl Endpoint {
         let (None, Some(file)) = (password, password_file.clone()) else {
             return Ok(password.clone());
         };
-        let (host, port) = match address {
-            Address::Tcp { name, port, .. } => (name.clone(), *port),
-            Address::Socket(path) => ("localhost".into(), socket_port(path)),
+        let (hosts, port) = match address {
+            Address::Tcp { name, port, .. } => (vec![name.clone()], *port),
+            Address::Socket(path) => {
+                let directory = path.parent().unwrap_or(path).display().to_string();
+                (vec![directory, "localhost".into()], socket_port(path))
+            }
         };
-        let wanted = [host, port.to_string(), database.clone(), user.clone()];
-        blocking(move || Ok(password::look_up(&file, wanted.each_ref().map(String::as_str)))).await
+        let (database, user) = (database.clone(), user.clone());
+        let look_up = move |host: &String| {
+            password::look_up(&file, [host, &port.to_string(), &database, &user])
+        };
+        blocking(move || Ok(hosts.iter().find_map(look_up))).await
     }
 
     /// A connection of sqlx to the server that was reached.
@@ -128,10 +136,12 @@ impl Endpoint {
         // Where sqlx can make the same connection by itself, that saves a hop for each statement.
         let is_plain = !login.is_encrypted
             && !is_pooled
+            // Behind a balancer, the next connection may reach a server of another kind.
+            && self.settings.target == Target::Any
             && self.settings.options.is_empty()
             && options.get_options().is_none()
             && password.iter().flat_map(|text| text.chars()).all(|c| matches!(c, ' '..='~'))
-            && self.settings.user.is_ascii();
+            && self.settings.user.chars().all(|c| c.is_ascii_graphic() && !matches!(c, ',' | '='));
         if is_plain && let Some(options) = aimed_at(options.clone(), address) {
             login.close().await?;
             let options = options.password(&password.unwrap_or_default());
