@@ -7,7 +7,7 @@ use super::{ONE_ROW, assert_follows, open, refusal};
 use crate::harness::{Kind, Master, hand_over, output};
 
 on_masters!([postgres, mariadb, mysql84]: the_manuals_certificates_are_checked_as_by_the_own_client);
-on_masters!([postgres]: a_client_certificate_of_version_1_logs_in);
+on_masters!([postgres]: what_an_authority_may_not_sign_is_refused, a_client_certificate_of_version_1_logs_in);
 
 fn openssl(directory: &Path, arguments: &str) {
     output(Command::new("openssl").args(arguments.split(' ')).current_dir(directory));
@@ -86,6 +86,29 @@ async fn the_manuals_certificates_are_checked_as_by_the_own_client(kind: Kind) {
     serve_with(&master, &["forged", "signed"]);
     assert!(refusal(&url("localhost", by_issuer, "root")).await.contains("UnknownIssuer"));
     assert!(refusal(&url("localhost", required, "missing")).await.contains("missing.crt"));
+}
+
+async fn what_an_authority_may_not_sign_is_refused(kind: Kind) {
+    let master = Master::private(kind, ONE_ROW);
+    let directory = &master.server().directory;
+    let root = directory.join("root.crt");
+    let url = master.url.replace("127.0.0.1", "localhost").replace("disable", "verify-full");
+    let url = format!("{url}&sslrootcert={}", root.display());
+
+    let with = |more: &str| format!("{AUTHORITY}{more}");
+    for (of_root, of_middle, is_valid) in [
+        (with(""), with(""), true),
+        (with(""), with("\nnameConstraints=permitted;DNS:.example.org"), false),
+        (with(""), with("\nkeyUsage=digitalSignature"), false),
+        (with(",pathlen:0"), with(""), false),
+        ("basicConstraints=CA:FALSE".into(), with(""), false),
+    ] {
+        issue(directory, "root", "root", "root", &of_root);
+        issue(directory, "middle", "middle", "root", &of_middle);
+        issue(directory, "leaf", "localhost", "middle", "basicConstraints=CA:FALSE");
+        serve_with(&master, &["leaf", "middle"]);
+        assert_eq!(open(&url).await.is_ok(), is_valid, "{of_root} {of_middle}");
+    }
 }
 
 async fn a_client_certificate_of_version_1_logs_in(kind: Kind) {

@@ -4,11 +4,11 @@ use nearcopy::{Reader, Repository, SqlOptions, Write};
 use serde_json::json;
 
 use super::{ONE_ROW, assert_follows, objections, open, refusal};
-use crate::harness::{Fault, Kind, Master, Proxy, eventually, json, output};
+use crate::harness::{Fault, Kind, Master, Proxy, eventually, json, nearcopy, output};
 
 on_masters!([postgres, mariadb, mysql84]: sockets_and_lists_of_hosts_work, a_password_need_not_be_ascii);
 on_masters!([postgres, mariadb]: an_unknown_option_is_named, no_option_changes_the_values);
-on_masters!([postgres]: target_session_attrs_chooses_the_host, a_refused_login_moves_nothing);
+on_masters!([postgres]: target_session_attrs_chooses_the_host, a_refused_login_moves_nothing, no_request_for_tls_is_dropped);
 
 async fn sockets_and_lists_of_hosts_work(kind: Kind) {
     let master = Master::private(kind, ONE_ROW);
@@ -117,6 +117,29 @@ async fn an_unknown_option_is_named(kind: Kind) {
     }
     let unchecked = master.pick("", "sslmode=verify-ca", "ssl-mode=verify_ca");
     assert!(refusal(&with(unchecked)).await.contains("needs ssl"));
+}
+
+async fn no_request_for_tls_is_dropped(kind: Kind) {
+    let master = Master::private_with(kind, &["--ssl=off"], ONE_ROW);
+    assert!(refusal(&format!("{}&ssl=true", master.url)).await.contains("does not offer TLS"));
+
+    let plain = master.url.split('?').next().unwrap();
+    let passes = |variable, value| {
+        let mut check = nearcopy(master.directory.path());
+        check
+            .args(["check", "--master", plain])
+            .env(variable, value)
+            .output()
+            .unwrap()
+            .status
+            .success()
+    };
+    assert!(passes("PGSSLMODE", "prefer"));
+    assert!(
+        !passes("PGSSLMODE", "require")
+            && !passes("PGREQUIRESSL", "1")
+            && !passes("PGSERVICE", "shop")
+    );
 }
 
 async fn no_option_changes_the_values(kind: Kind) {

@@ -9,18 +9,13 @@ use std::net::IpAddr;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
-use rustls::pki_types::{
-    CertificateDer, ServerName, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer, UnixTime,
-};
+use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use sha2::{Digest, Sha256, Sha384, Sha512};
-use x509_parser::prelude::{
-    ASN1Time, FromDer, GeneralName, ParsedExtension, X509Certificate, X509Version,
-};
+use x509_parser::prelude::{ASN1Time, FromDer, GeneralName, X509Certificate};
 
-/// The most intermediates that are looked at here, which bounds the search for a chain.
-const MAX_INTERMEDIATES: usize = 4;
+use super::chain::{ChainSearch, has_signed};
 
 #[derive(Debug)]
 pub(super) struct Verifier {
@@ -62,37 +57,40 @@ impl Verifier {
         own: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
-    ) -> Result<(), Error> {
+    ) -> Result<Rules, Error> {
         let algorithms = self.algorithms.all;
-        let by_webpki = ParsedCertificate::try_from(own).and_then(|own| {
-            verify_server_cert_signed_by_trust_anchor(&own, anchors, intermediates, now, algorithms)
-        });
-        if by_webpki.is_ok() {
-            return Ok(());
-        }
+        let leaf = parse(own)?;
+        let Some(search) = ChainSearch::of(&leaf, intermediates, certificates, algorithms) else {
+            let own = ParsedCertificate::try_from(own)?;
+            verify_server_cert_signed_by_trust_anchor(
+                &own,
+                anchors,
+                intermediates,
+                now,
+                algorithms,
+            )?;
+            return Ok(Rules::OfTheWeb);
+        };
 
         let now = ASN1Time::from_timestamp(now.as_secs().cast_signed())
             .map_err(|_| Error::FailedToGetCurrentTime)?;
-        let leaf = parse(own)?;
-        if !leaf.validity().is_valid_at(now) {
-            let is_early = now < leaf.validity().not_before;
-            let fault =
-                if is_early { CertificateError::NotValidYet } else { CertificateError::Expired };
-            return Err(fault.into());
+        if now < leaf.validity().not_before {
+            return Err(CertificateError::NotValidYet.into());
         }
-        if !is_plain(&leaf) {
-            return by_webpki;
+        if now > leaf.validity().not_after {
+            return Err(CertificateError::Expired.into());
         }
-
-        let intermediates = &intermediates[..intermediates.len().min(MAX_INTERMEDIATES)];
-        let search = ChainSearch {
-            algorithms,
-            roots: usable(certificates, now),
-            intermediates: usable(intermediates, now),
-        };
-        let is_trusted = certificates.contains(own) || search.leads_to_root(&leaf, 0);
-        is_trusted.then_some(()).ok_or(CertificateError::UnknownIssuer.into())
+        let is_trusted = certificates.contains(own) || search.leads_to_root(&leaf, 0, now);
+        is_trusted.then_some(Rules::OfTheManuals).ok_or(CertificateError::UnknownIssuer.into())
     }
+}
+
+/// Which rules a chain was judged by.
+#[derive(PartialEq)]
+enum Rules {
+    /// It has restrictions that only webpki checks, and those do not look at a common name.
+    OfTheWeb,
+    OfTheManuals,
 }
 
 impl ServerCertVerifier for Verifier {
@@ -104,10 +102,9 @@ impl ServerCertVerifier for Verifier {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if let Some(trusted) = &self.trusted {
-            self.verify_issuer(trusted, own, intermediates, now)?;
-        }
-        if self.checks_name && !is_for_host(&parse(own)?, &name.to_str()) {
+        let Some(trusted) = &self.trusted else { return Ok(ServerCertVerified::assertion()) };
+        let rules = self.verify_issuer(trusted, own, intermediates, now)?;
+        if self.checks_name && !is_for_host(&parse(own)?, &name.to_str(), rules) {
             return Err(CertificateError::NotValidForName.into());
         }
         Ok(ServerCertVerified::assertion())
@@ -141,81 +138,13 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-struct ChainSearch<'a> {
-    algorithms: &'static [&'static dyn SignatureVerificationAlgorithm],
-    roots: Vec<X509Certificate<'a>>,
-    intermediates: Vec<X509Certificate<'a>>,
-}
-
-impl ChainSearch<'_> {
-    /// `depth` counts the authorities from the server's certificate up to `subject`.
-    fn leads_to_root(&self, subject: &X509Certificate<'_>, depth: u32) -> bool {
-        let has_issued = |issuer: &X509Certificate<'_>| {
-            let signed = subject.tbs_certificate.as_ref();
-            issuer.subject().as_raw() == subject.issuer().as_raw()
-                && has_signed(issuer, signed, &subject.signature_value.data, self.algorithms)
-        };
-        // Version 1 cannot say that it is an authority, so only a root may be of it.
-        let is_root = |root: &X509Certificate<'_>| {
-            (root.version() == X509Version::V1 || may_issue(root, depth)) && has_issued(root)
-        };
-        let leads_on = |next: &X509Certificate<'_>| {
-            may_issue(next, depth) && has_issued(next) && self.leads_to_root(next, depth + 1)
-        };
-
-        self.roots.iter().any(is_root)
-            || ((depth as usize) < self.intermediates.len()
-                && self.intermediates.iter().any(leads_on))
-    }
-}
-
 fn parse<'a>(certificate: &'a CertificateDer<'_>) -> Result<X509Certificate<'a>, Error> {
     let parsed = X509Certificate::from_der(certificate).map(|(_, parsed)| parsed);
     parsed.map_err(|_| CertificateError::BadEncoding.into())
 }
 
-fn usable<'a>(all: &'a [CertificateDer<'_>], now: ASN1Time) -> Vec<X509Certificate<'a>> {
-    let parsed = all.iter().filter_map(|certificate| parse(certificate).ok());
-    parsed.filter(|parsed| parsed.validity().is_valid_at(now) && is_plain(parsed)).collect()
-}
-
-/// Whether no extension restricts it in a way that is not checked here.
-fn is_plain(certificate: &X509Certificate<'_>) -> bool {
-    certificate.extensions().iter().all(|extension| match extension.parsed_extension() {
-        ParsedExtension::BasicConstraints(_)
-        | ParsedExtension::KeyUsage(_)
-        | ParsedExtension::SubjectAlternativeName(_) => true,
-        ParsedExtension::ExtendedKeyUsage(usage) => usage.server_auth,
-        ParsedExtension::NameConstraints(_) | ParsedExtension::ParseError { .. } => false,
-        _ => !extension.critical,
-    })
-}
-
-/// Whether it is an authority that may have `depth` others below it.
-fn may_issue(certificate: &X509Certificate<'_>, depth: u32) -> bool {
-    let is_authority = certificate.basic_constraints().ok().flatten().is_some_and(|limits| {
-        limits.value.ca && limits.value.path_len_constraint.is_none_or(|most| depth <= most)
-    });
-    is_authority
-        && certificate.key_usage().is_ok_and(|usage| usage.is_none_or(|u| u.value.key_cert_sign()))
-}
-
-fn has_signed(
-    signer: &X509Certificate<'_>,
-    message: &[u8],
-    signature: &[u8],
-    algorithms: &[&dyn SignatureVerificationAlgorithm],
-) -> bool {
-    let key = SubjectPublicKeyInfoDer::from(signer.public_key().raw);
-    webpki::RawPublicKeyEntity::try_from(&key).is_ok_and(|key| {
-        algorithms
-            .iter()
-            .any(|algorithm| key.verify_signature(*algorithm, message, signature).is_ok())
-    })
-}
-
 /// The common name counts only if there is no alternative name of the host's kind.
-fn is_for_host(certificate: &X509Certificate<'_>, host: &str) -> bool {
+fn is_for_host(certificate: &X509Certificate<'_>, host: &str, rules: Rules) -> bool {
     let Ok(alternatives) = certificate.subject_alternative_name() else { return false };
     let address = host.parse().ok().map(|address| match address {
         IpAddr::V4(address) => address.octets().to_vec(),
@@ -237,7 +166,9 @@ fn is_for_host(certificate: &X509Certificate<'_>, host: &str) -> bool {
         }
     }
     let common_name = certificate.subject().iter_common_name().next();
-    !has_own_kind && common_name.is_some_and(|name| name.as_str().is_ok_and(matches))
+    rules == Rules::OfTheManuals
+        && !has_own_kind
+        && common_name.is_some_and(|name| name.as_str().is_ok_and(matches))
 }
 
 /// The hash that binds a login to this certificate, by RFC 5929, if its signature names one.

@@ -5,6 +5,7 @@
 //! a [`Relay`].
 
 mod certificate;
+mod chain;
 mod hosts;
 mod relay;
 mod tls;

@@ -28,7 +28,7 @@ pub(super) const SESSION: &str = "concat('session ', pid, ' ', extract(epoch FRO
 const GIVE_WAY: &str = "lock_timeout = 300";
 
 /// The setting came with version 14.
-const STAY_WHILE_IDLE: &str = "SELECT set_config('idle_session_timeout', '0', false) WHERE current_setting('idle_session_timeout', true) <> '0'";
+pub(super) const STAY_WHILE_IDLE: &str = "SELECT set_config('idle_session_timeout', '0', false) WHERE current_setting('idle_session_timeout', true) <> '0'";
 
 pub(super) struct Connector {
     pub(super) endpoint: Arc<Endpoint>,

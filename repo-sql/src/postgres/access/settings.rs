@@ -211,13 +211,22 @@ fn ssl_mode(given: &mut Given<'_>) -> Result<Option<SslMode>> {
         ("verify-full", SslMode::VerifyFull),
     ];
     let named = given.choice("sslmode", "", &modes)?.or(given.choice("ssl-mode", "", &modes)?);
-    let as_in_jdbc = given.choice("ssl", "", &[("true", required)])?;
-    let as_of_old = given.choice("requiressl", "", &[("1", required), ("0", None)])?;
-
-    match named.or(as_in_jdbc.flatten()).or(as_of_old.flatten()) {
-        None => given.choice("sslmode", "PGSSLMODE", &modes),
-        mode => Ok(mode),
+    let as_in_jdbc = given.choice("ssl", "", &[("true", true)])?;
+    let as_of_old = given.choice("requiressl", "", &[("1", true), ("0", false)])?;
+    match (named, as_in_jdbc.or(as_of_old) == Some(true)) {
+        (None | Some(SslMode::Unverified(_)), true) => return Ok(required),
+        (Some(_), _) => return Ok(named),
+        (None, false) => {}
     }
+
+    // A service's mode would come before those of the other variables.
+    if given.get(&[], "PGSERVICE").is_some() {
+        return Err(Error::invalid(
+            "PGSERVICE is not read, and may ask for TLS; give sslmode in the URL",
+        ));
+    }
+    let as_of_old = required.filter(|_| given.get(&[], "PGREQUIRESSL").as_deref() == Some("1"));
+    Ok(given.choice("sslmode", "PGSSLMODE", &modes)?.or(as_of_old))
 }
 
 fn tls(given: &mut Given<'_>) -> Result<(Use, Tls)> {
@@ -269,7 +278,11 @@ fn tls(given: &mut Given<'_>) -> Result<(Use, Tls)> {
 /// `options`, without the settings that would change how values print.
 fn server_options(given: &mut Given<'_>) -> String {
     // Some programs write a space in a URL as `+`.
-    let text = given.get(&["options"], "PGOPTIONS").unwrap_or_default().replace("-c+", "-c ");
+    let text = given
+        .get(&["options"], "PGOPTIONS")
+        .unwrap_or_default()
+        .replace("-c+", "-c ")
+        .replace("+-", " -");
     let mut words = split_words(&text);
     for (name, value) in given.0.take_indexed("options") {
         words.push(format!("--{name}={}", value.replace('\\', "\\\\").replace(' ', "\\ ")));

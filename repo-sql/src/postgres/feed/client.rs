@@ -11,6 +11,7 @@ use crate::connection::{Lease, within};
 use crate::error::unavailable;
 use crate::network::Relay;
 use crate::postgres::access::{Endpoint, Login, Protocol};
+use crate::postgres::connection::STAY_WHILE_IDLE;
 use crate::postgres::text::PRINTING;
 
 const START_TIMEOUT: Duration = Duration::from_secs(10);
@@ -38,7 +39,7 @@ impl Sender {
         within(START_TIMEOUT, async {
             let (mut reached, _) = endpoint.reach(Protocol::Replication).await.map_err(hint)?;
             let settings = PRINTING.map(|setting| format!("SET {setting}; ")).concat();
-            if reached.login.ask(&(settings + LIKENESS)).await? != expected {
+            if reached.login.ask(&format!("{settings}{STAY_WHILE_IDLE}; {LIKENESS}")).await? != expected {
                 return Err(Error::invalid(
                     "the feed reaches another server or database than the master URL, or prints values differently",
                 ));
