@@ -123,6 +123,8 @@ pub struct Partition {
     pub id: u32,
     /// Changes when its rows may have been replaced, or have left the table, with none logged.
     pub revision: String,
+    /// The transaction in which it joined the table.
+    pub joined: u32,
     /// Whether it is known to have joined the table with no row that is still in it.
     pub began_empty: bool,
 }

@@ -29,7 +29,7 @@ struct Relation {
     id: u32,
     file: u64,
     /// For a partition, the transaction that made it one.
-    attached: Option<String>,
+    attached: Option<u32>,
     began_empty: bool,
     logged: bool,
     triggers: bool,
@@ -165,8 +165,9 @@ fn revision(tree: &[Relation], attributes: &[Attribute], has_hidden_rows: bool) 
 }
 
 fn partition(relation: &Relation) -> Option<Partition> {
-    let revision = format!("{} {}", relation.file, relation.attached.as_ref()?);
-    Some(Partition { id: relation.id, revision, began_empty: relation.began_empty })
+    let Relation { id, file, attached, began_empty, .. } = *relation;
+    let joined = attached?;
+    Some(Partition { id, revision: format!("{file} {joined}"), joined, began_empty })
 }
 
 /// Why the log cannot tell all that happens to a table with this key, if it cannot.

@@ -53,7 +53,7 @@ SELECT json_build_object(
         SELECT json_agg(json_build_object(
             'id', p.oid::int8,
             'file', p.relfilenode::int8,
-            'attached', (SELECT max(i.xmin::text) FROM pg_inherits i WHERE p.relispartition AND i.inhrelid = p.oid),
+            'attached', (SELECT max(i.xmin::text::int8) FROM pg_inherits i WHERE p.relispartition AND i.inhrelid = p.oid),
             'began_empty', CASE
                 WHEN NOT p.relispartition OR p.relkind = 'f' OR p.relfilenode NOT IN (0, p.oid) THEN false
                 -- Attaching rewrites the rows of all its columns, so one that is as old as the table shows

@@ -45,10 +45,10 @@ const PARTITIONED: &str =
 async fn a_new_empty_partition_copies_nothing(kind: Kind) {
     let watched = Watched::new(Master::new(kind, PARTITIONED), &["t"]).await;
     let steps = [
-        "CREATE TABLE a PARTITION OF t FOR VALUES FROM (10) TO (20); INSERT INTO t VALUES (11)",
+        "BEGIN; CREATE TABLE a PARTITION OF t FOR VALUES FROM (10) TO (20); COMMIT; INSERT INTO t VALUES (11)",
         "CREATE TABLE b (LIKE t INCLUDING ALL); ALTER TABLE t ATTACH PARTITION b FOR VALUES FROM (20) TO (30)",
-        "CREATE TABLE c PARTITION OF t FOR VALUES FROM (30) TO (40) PARTITION BY LIST (id);
-            CREATE TABLE d PARTITION OF c DEFAULT; INSERT INTO t VALUES (21), (31)",
+        "BEGIN; CREATE TABLE c PARTITION OF t FOR VALUES FROM (30) TO (40) PARTITION BY LIST (id);
+            CREATE TABLE d PARTITION OF c DEFAULT; COMMIT; INSERT INTO t VALUES (21), (31)",
         "CREATE INDEX ON t (n); COMMENT ON TABLE t IS 'x'; ALTER TABLE t ALTER n SET DEFAULT 1, ADD CHECK (n < 9); ANALYZE t",
     ];
     assert_harmless(&watched, &steps).await;
@@ -65,6 +65,7 @@ async fn a_partition_that_brings_rows_is_copied(kind: Kind) {
         "CREATE TABLE b (LIKE t) PARTITION BY LIST (id); CREATE TABLE c PARTITION OF b DEFAULT; INSERT INTO b VALUES (21);
             ALTER TABLE t ATTACH PARTITION b FOR VALUES FROM (20) TO (30)",
         "CREATE UNLOGGED TABLE d PARTITION OF t FOR VALUES FROM (30) TO (40); INSERT INTO t VALUES (31); ALTER TABLE d SET LOGGED",
+        "CREATE TABLE e PARTITION OF t FOR VALUES FROM (40) TO (50); INSERT INTO t VALUES (41); TRUNCATE e",
     ] {
         watched.survives(step, &["t"]).await;
     }

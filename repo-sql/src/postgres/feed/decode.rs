@@ -19,7 +19,10 @@ use super::relation::Relation;
 const OTHER_PARTITION: &str = "it has had another partition, or been one";
 const KEYLESS: &str = "it was changed while its replica identity did not hold its key";
 
-/// A partition that the log has a row of, and that the catalog did not have when last read.
+/// The numbers of transactions wrap around, so one is taken to be before another only within this.
+const NEARBY: u32 = 1 << 24;
+
+/// A partition that the log has the first row of.
 struct Newcomer {
     root: Table,
     id: u32,
@@ -35,6 +38,7 @@ pub(super) struct Decoder {
     described: Option<u32>,
     newcomer: Option<Newcomer>,
     in_transaction: bool,
+    xid: u32,
     /// Its landmark is the position and the time of the last commit that was sent.
     pub(super) at: Waypoint,
 }
@@ -49,6 +53,7 @@ impl Decoder {
             described: None,
             newcomer: None,
             in_transaction: false,
+            xid: 0,
             at: start,
         }
     }
@@ -94,6 +99,7 @@ impl Decoder {
 
     fn begin(&mut self, xid: u32) {
         self.in_transaction = true;
+        self.xid = xid;
         self.delivered.push(xid);
 
         if self.directory.update() {
@@ -105,14 +111,23 @@ impl Decoder {
 
     async fn judge_newcomer(&mut self, out: &mut Vec<FeedEvent>) -> Result<()> {
         let Some(Newcomer { root, id }) = self.newcomer.take() else { return Ok(()) };
-        let reason = if !self.relation(id)?.logs_key_of(&root) {
-            KEYLESS
-        } else if !self.directory.await_partition(&root, id).await {
-            OTHER_PARTITION
-        } else {
+        let table = root.name.clone();
+        if !self.relation(id)?.logs_key_of(&root) {
+            out.push(FeedEvent::Reshaped { table, reason: KEYLESS });
             return Ok(());
-        };
-        out.push(FeedEvent::Reshaped { table: root.name.clone(), reason });
+        }
+
+        match self.directory.await_partition(&root, id).await {
+            None => out.push(FeedEvent::Reshaped { table, reason: OTHER_PARTITION }),
+            // Until the transaction that it joined in has ended, rows can leave it without a trace.
+            Some(partition) if partition.joined.wrapping_sub(self.xid) < NEARBY => {
+                out.push(FeedEvent::Missed {
+                    table,
+                    reason: "a partition was written before it had joined for good",
+                });
+            }
+            Some(_) => {}
+        }
         Ok(())
     }
 
@@ -182,10 +197,9 @@ impl Decoder {
                 reason: OTHER_PARTITION,
             };
             match [id, partition].map(|id| self.directory.owner(id)) {
-                [Some(root), None] => {
-                    self.newcomer = Some(Newcomer { root: root.clone(), id: partition })
+                [Some(root), owner] if owner.is_none_or(|owner| owner.name == root.name) => {
+                    self.newcomer = Some(Newcomer { root: root.clone(), id: partition });
                 }
-                [Some(root), Some(owner)] if root.name == owner.name => {}
                 both => out.extend(both.into_iter().flatten().map(reshaped)),
             }
         }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use nearcopy_core::backend::Partition;
 use nearcopy_core::{Catalog, Table};
 
 use super::published::{CurrentOwners, Owners};
@@ -64,21 +65,25 @@ impl Directory {
         self.table(id).or_else(|| self.roots.get(&id))
     }
 
-    /// Whether `id` turns out to be a partition of `root`. The review then judges how it joined.
-    pub(super) async fn await_partition(&mut self, root: &Table, id: u32) -> bool {
+    /// The partition `id` of `root`, if it is one or soon turns out to be. The review judges how it joined.
+    pub(super) async fn await_partition(&mut self, root: &Table, id: u32) -> Option<Partition> {
+        let find =
+            |table: &Table| table.partitions.iter().find(|partition| partition.id == id).cloned();
+        if let Some(known) = find(root) {
+            return Some(known);
+        }
+
         let began = Instant::now();
         loop {
-            let catalog = self.current_catalog.load_full();
-            let now = catalog.get(&root.name);
-            if now.is_some_and(|root| root.partitions.iter().any(|partition| partition.id == id)) {
-                return true;
+            if let Some(found) = self.current_catalog.load().get(&root.name).and_then(find) {
+                return Some(found);
             }
             if self.waited_in_vain.is_some_and(|at| at.elapsed() < REST) {
-                return false;
+                return None;
             }
             if began.elapsed() > REVIEW {
                 self.waited_in_vain = Some(Instant::now());
-                return false;
+                return None;
             }
             tokio::time::sleep(POLL).await;
         }
