@@ -2,14 +2,16 @@
 
 use nearcopy::capability::{ResyncCapability, ResyncOptions, ResyncState, TableState};
 use nearcopy::{ErrorKind, Query, RepositoryExt, Write};
+use serde_json::json;
 
 use super::open;
-use crate::harness::{Kind, Master, Stack, eventually};
+use crate::harness::{Kind, Master, Sidecar, Stack, eventually, until};
 
 on_masters!([postgres, postgres18]: a_type_outside_the_search_path_compares_as_its_index, a_domain_over_an_enum_is_a_key);
 on_masters!([postgres]: a_count_shows_pages_that_skip_or_circle, an_index_that_is_stricter_than_its_column_is_no_key);
 on_masters!([mariadb, mysql57, mysql84]: labels_that_the_catalog_garbles_are_read_once);
 on_masters!([sqlite]: a_key_goes_by_the_collation_of_its_index, a_key_may_be_text_that_is_not_utf8);
+on_masters!([sqlite, postgres, mariadb]: writes_are_not_taken_for_pages_that_fail);
 on_masters!([sqlite, postgres]: a_row_that_cannot_be_read_is_told_of);
 
 /// Requires `t` to be whole, and both kinds of resync to find a change to each of its rows.
@@ -75,6 +77,26 @@ async fn a_count_shows_pages_that_skip_or_circle(kind: Kind) {
         master.generate("t", "'u' || (1000 + i), 0", 1001);
         assert_whole(&master, 1001).await;
     }
+}
+
+async fn writes_are_not_taken_for_pages_that_fail(kind: Kind) {
+    let master = Master::new(kind, "CREATE TABLE t (name WORDS PRIMARY KEY)");
+    master.generate("t", "'u' || (1000 + i)", 300);
+    let sidecar = Sidecar::ready(&master, "watch = false");
+
+    // Once the first pages have been read, rows move from there to the end.
+    let slow = json!({ "full": true, "rows_per_second": 100 });
+    let job = format!("/v1/resyncs/{}", sidecar.post("/v1/resyncs", slow).expect(202)["id"])
+        .replace('"', "");
+    let mut moved = 0;
+    until("the resync ends", || {
+        if moved < 300 {
+            moved += 1;
+            master.sql(&format!("UPDATE t SET name = 'v{moved}' WHERE name = 'u{}'", 1000 + moved));
+        }
+        sidecar.get(&job).json["state"] == "done"
+    });
+    assert!(!sidecar.log().contains("in one statement"), "{}", sidecar.log());
 }
 
 async fn an_index_that_is_stricter_than_its_column_is_no_key(kind: Kind) {

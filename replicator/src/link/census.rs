@@ -1,8 +1,9 @@
 //! Checking a pass over a table against a count of its rows.
 //!
 //! Pages skip or repeat rows wherever the master's `>` and its `ORDER BY` disagree, and a second
-//! pass would do just the same. Others write meanwhile, so the table is counted near both ends of
-//! the pass, which must have seen about as many rows. Where nobody writes, it must be exact.
+//! pass would do just the same. So the table is counted near both ends of the pass, which must have
+//! seen a number of rows between the two. Writes can break that too, so the master then goes
+//! through the same pages in one snapshot, and that decides.
 
 use nearcopy_core::backend::Expr;
 use nearcopy_core::{ErrorKind, Result, Table, Type};
@@ -14,6 +15,9 @@ use super::master::Link;
 const LEEWAY: u64 = 1000;
 /// Integers sort in only one way, so a difference of one row in this many is put down to writes.
 const INTEGER_TOLERANCE: u64 = 100;
+/// The lengths of this many pages are kept. The others are taken to be long.
+const KEPT_LENGTHS: usize = 1000;
+const LONG_PAGE: u64 = 20_000;
 
 #[derive(Clone, Copy)]
 enum State {
@@ -32,13 +36,14 @@ pub(crate) struct Census<'a> {
     pub(super) table: &'a Table,
     pub(super) filter: Expr,
     state: Mutex<State>,
+    lengths: Mutex<Vec<u64>>,
 }
 
 impl<'a> Census<'a> {
     /// For a pass over the rows of `table` that pass `filter`.
     pub(crate) fn new(link: &'a Link, table: &'a Table, filter: Expr) -> Self {
         let state = if link.source.can_page(table) { State::Unbegun } else { State::Objected };
-        Self { link, table, filter, state: state.into() }
+        Self { link, table, filter, state: state.into(), lengths: Mutex::default() }
     }
 
     /// Whether the table must be read without pages.
@@ -67,31 +72,32 @@ impl<'a> Census<'a> {
 
     /// Takes note of a page of `rows`. Fails if the pass is not to be believed.
     pub(crate) async fn add(&self, rows: u64, is_last: bool) -> Result<()> {
+        if !is_last && self.lengths.lock().len() < KEPT_LENGTHS {
+            self.lengths.lock().push(rows);
+        }
+
         let before = *self.state.lock();
-        let (state, count) = match before {
-            State::Unbegun if is_last => (State::Unchecked, None),
+        let (at_start, seen) = match before {
             State::Unbegun => {
-                let counting = |at_start| State::Counting { at_start, seen: rows };
-                (self.count().await?.map_or(State::Unchecked, counting), None)
+                let count = if is_last { None } else { self.count().await? };
+                *self.state.lock() = count
+                    .map_or(State::Unchecked, |at_start| State::Counting { at_start, seen: rows });
+                return Ok(());
             }
-            State::Counting { at_start, seen } => {
-                let seen = seen + rows;
-                let is_due = is_last || seen > 2 * at_start + LEEWAY;
-                (
-                    State::Counting { at_start, seen },
-                    if is_due { self.count().await? } else { None },
-                )
-            }
+            State::Counting { at_start, seen } => (at_start, seen + rows),
             State::Unchecked | State::Objected => return Ok(()),
         };
-        *self.state.lock() = state;
+        *self.state.lock() = State::Counting { at_start, seen };
+        if !is_last && seen <= 2 * at_start + LEEWAY {
+            return Ok(());
+        }
 
-        let (State::Counting { at_start, seen }, Some(now)) = (state, count) else { return Ok(()) };
-        let is_plausible = match is_last {
-            true => self.is_plausible(seen, at_start, now),
-            false => seen <= 2 * now + LEEWAY,
-        };
-        if is_plausible {
+        let Some(now) = self.count().await? else { return Ok(()) };
+        if !is_last && seen <= 2 * now + LEEWAY {
+            *self.state.lock() = State::Counting { at_start: now, seen };
+            return Ok(());
+        }
+        if is_last && (self.is_between(seen, at_start, now) || self.is_due_to_writes().await?) {
             return Ok(());
         }
         *self.state.lock() = State::Objected;
@@ -99,11 +105,26 @@ impl<'a> Census<'a> {
             .because(format!("its pages held {seen} rows, and the master counts {now}")))
     }
 
-    fn is_plausible(&self, seen: u64, at_start: u64, at_end: u64) -> bool {
+    fn is_between(&self, seen: u64, at_start: u64, at_end: u64) -> bool {
         let has_integer_key = self.table.key_columns().all(|column| column.ty == Type::Int);
-        let slack =
-            at_start.abs_diff(at_end) + if has_integer_key { seen / INTEGER_TOLERANCE } else { 0 };
+        let slack = if has_integer_key { seen / INTEGER_TOLERANCE } else { 0 };
         (at_start.min(at_end).saturating_sub(slack)..=at_start.max(at_end) + slack).contains(&seen)
+    }
+
+    async fn is_due_to_writes(&self) -> Result<bool> {
+        let mut lengths = self.lengths.lock().clone();
+        lengths.push(LONG_PAGE);
+        let adds_up = self
+            .link
+            .guard(self.link.source.pages_add_up(self.table, &self.filter, &lengths))
+            .await?;
+        if adds_up.is_none() {
+            tracing::warn!(
+                table = self.table.name,
+                "a pass and a count differ, and the master cannot tell in time whether writes explain that"
+            );
+        }
+        Ok(adds_up != Some(false))
     }
 
     async fn count(&self) -> Result<Option<u64>> {

@@ -81,6 +81,17 @@ pub trait SourceCapability: Send + Sync {
         Ok(None)
     }
 
+    /// Whether pages of these `lengths` hold as many rows as a count finds in the same snapshot,
+    /// unless the master cannot tell in time. The last length goes for all further pages.
+    async fn pages_add_up(
+        &self,
+        _table: &Table,
+        _filter: &Expr,
+        _lengths: &[u64],
+    ) -> Result<Option<bool>> {
+        Ok(None)
+    }
+
     /// The rows that pass `filter`, in any order and from one statement, for where pages fail.
     async fn scan_at_once(&self, table: &Table, _filter: &Expr) -> Result<Rows> {
         Err(ErrorKind::Unsupported.because("it can only be read in pages").in_table(&table.name))

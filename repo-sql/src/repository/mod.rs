@@ -8,6 +8,7 @@ mod digest;
 mod fit;
 mod lend;
 mod mutate;
+mod rehearsal;
 mod retired;
 mod session;
 mod source;

@@ -14,6 +14,7 @@ use nearcopy_core::{
 
 use super::database::Database;
 use super::digest::TableDigests;
+use super::rehearsal::rehearse;
 use crate::connection::{Lease, Pool, Prefix, Statement};
 use crate::error::after_commit_was_sent;
 use crate::statement::key_batches;
@@ -106,7 +107,7 @@ impl SourceCapability for Source {
     }
 
     async fn count(&self, table: &Table, filter: &Expr) -> Result<Option<u64>> {
-        let statement = &self.guarded(self.database.writer().census(table, filter)?, table);
+        let statement = &self.guarded(self.database.writer().census(table, filter, None)?, table);
         match self
             .pool()
             .patiently(|mut lease| async move { lease.one(statement.clone()).await })
@@ -117,6 +118,21 @@ impl SourceCapability for Source {
                 Ok(None)
             }
             count => count?.required(0).map(Some),
+        }
+    }
+
+    async fn pages_add_up(
+        &self,
+        table: &Table,
+        filter: &Expr,
+        lengths: &[u64],
+    ) -> Result<Option<bool>> {
+        let rehearsal =
+            self.pool().patiently(|lease| rehearse(&self.database, lease, table, filter, lengths));
+        match tokio::time::timeout(self.database.options.timeout, rehearsal).await {
+            Ok(Err(error)) if error.kind() != ErrorKind::Busy => Err(error),
+            Ok(Ok(adds_up)) => Ok(Some(adds_up)),
+            Ok(Err(_)) | Err(_) => Ok(None),
         }
     }
 

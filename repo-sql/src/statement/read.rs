@@ -117,9 +117,14 @@ impl Writer<'_> {
         }
     }
 
-    /// How many rows pass `filter`, by a means that has nothing to do with their keys.
-    pub(crate) fn census(mut self, table: &Table, filter: &Expr) -> Result<Statement> {
-        let text = format!("SELECT count(*) {}", self.stretch(table, filter, None, None)?);
+    /// How many rows pass `filter`, and come after the key `after` if there is one.
+    pub(crate) fn census(
+        mut self,
+        table: &Table,
+        filter: &Expr,
+        after: Option<&Key>,
+    ) -> Result<Statement> {
+        let text = format!("SELECT count(*) {}", self.stretch(table, filter, after, None)?);
         Ok(self.finish(text, None))
     }
 
