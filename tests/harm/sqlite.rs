@@ -2,16 +2,18 @@
 
 use std::time::{Duration, SystemTime};
 
+use nearcopy::backend::SourceCapability;
 use nearcopy::capability::{ResyncCapability, TableState};
 use nearcopy::{ErrorKind, RepositoryExt, SqlOptions, Write};
 use sqlx::{Connection, Executor, SqliteConnection};
 
-use super::{ONE_ROW, objections};
+use super::{ONE_ROW, objections, open};
 use crate::harness::{Kind, Master, Stack, eventually};
 
 on_masters!([sqlite]:
     a_restored_file_stays_restored,
     each_commit_is_noticed_and_quiet_costs_no_resync,
+    no_connection_is_closed_between_an_applications_writes,
     check_warns_of_a_rollback_journal,
     math_functions_work_and_virtual_tables_are_listed,
 );
@@ -80,6 +82,16 @@ async fn each_commit_is_noticed_and_quiet_costs_no_resync(kind: Kind) {
             last_resync() == before
         })
         .await;
+    }
+}
+
+async fn no_connection_is_closed_between_an_applications_writes(kind: Kind) {
+    let master = Master::new(kind, ONE_ROW);
+    let source = open(&master.url).await.unwrap().require::<dyn SourceCapability>().unwrap();
+    for _ in 0..20 {
+        master.sql("UPDATE t SET n = n + 1");
+        assert!(master.path("master.db-wal").exists(), "the application was the last to close");
+        source.probe().await.unwrap();
     }
 }
 

@@ -30,6 +30,7 @@ pub(crate) struct Sqlite {
     endpoint: Arc<Endpoint>,
     /// The last fingerprint, while the files have this stamp.
     settled: Mutex<Option<Settled>>,
+    last_version: Mutex<Option<i64>>,
     has_warned: AtomicBool,
 }
 
@@ -41,7 +42,12 @@ struct Settled {
 impl Sqlite {
     pub(crate) fn new(options: &SqlOptions) -> Result<Self> {
         let endpoint = Arc::new(Endpoint::new(options)?);
-        Ok(Self { endpoint, settled: Mutex::default(), has_warned: AtomicBool::new(false) })
+        Ok(Self {
+            endpoint,
+            settled: Mutex::default(),
+            last_version: Mutex::default(),
+            has_warned: AtomicBool::new(false),
+        })
     }
 }
 
@@ -124,8 +130,12 @@ impl Server for Sqlite {
         probe.data_version = data_version(&files, pools).await?;
         probe.identity = files.identity;
 
-        // The module `files` tells why.
-        pools.close_idle();
+        // The module `files` tells why. But the first connection to open and the last to close lock
+        // the database for a moment, so none is closed while others are writing.
+        let before = std::mem::replace(&mut *self.last_version.lock(), probe.data_version);
+        if before.is_some() && before == probe.data_version {
+            pools.close_idle();
+        }
         Ok(probe)
     }
 
