@@ -142,6 +142,7 @@ async fn an_update_that_is_passed_over_is_no_success(kind: Kind) {
 }
 
 async fn a_value_that_would_be_rounded_is_refused(kind: Kind) {
+    let too_long = format!("\"{:256}\"", "a");
     // A type, a value that it would round, and one that it keeps, as JSON.
     let cases: &[[&str; 3]] = match kind {
         Kind::Sqlite => &[["real", "9007199254740993", "9007199254740992"]],
@@ -149,6 +150,10 @@ async fn a_value_that_would_be_rounded_is_refused(kind: Kind) {
             ["numeric(5, -2)", "149", "100"],
             ["numeric(5, -2)[]", "[100, 149]", "[100, null]"],
             ["hundreds", "149", "1200"],
+            ["hundreds[]", "[149]", "[1200]"],
+            ["cents[]", "[1.234]", "[1.23]"],
+            ["short[]", r#"["a  "]"#, r#"["a "]"#],
+            ["interval", r#""0.1234567 s""#, r#""0.123456 s""#],
             ["money", r#""1.005""#, r#""$1,000.50""#],
             ["money[]", r#"["1", "0.001"]"#, r#"["1.5"]"#],
             ["interval(0)", r#""1.5 s""#, r#""1.5 min""#],
@@ -157,13 +162,18 @@ async fn a_value_that_would_be_rounded_is_refused(kind: Kind) {
         ],
         _ => &[
             ["float(7, 2)", "1.005", "1.14"],
+            ["tinytext", &too_long, r#""a ""#],
             ["double(7, 2)", "1.001", "1.14"],
             ["varchar(2)", r#""ab ""#, r#""a ""#],
         ],
     };
     let columns =
         String::from_iter(cases.iter().enumerate().map(|(at, [ty, ..])| format!(", c{at} {ty}")));
-    let domain = if kind.is_postgres() { "CREATE DOMAIN hundreds numeric(5, -2);" } else { "" };
+    let domain = if kind.is_postgres() {
+        "CREATE DOMAIN hundreds numeric(5, -2); CREATE DOMAIN cents numeric(5, 2); CREATE DOMAIN short varchar(2);"
+    } else {
+        ""
+    };
     let master = Master::new(
         kind,
         &format!("{domain} CREATE TABLE t (id integer PRIMARY KEY, version integer {columns})"),

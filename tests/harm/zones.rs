@@ -29,12 +29,14 @@ async fn a_write_runs_in_the_servers_zone(kind: Kind) {
     let master = eastern(kind, schema);
     let stack = Stack::with(&master, |sql, _| sql.connections = 1).await;
 
-    // Summer, winter, and both instants of 01:30 on the night that the clocks go back.
+    // Summer, winter, and both instants of 01:30 on the night that the clocks go back. Then MySQL's limits.
     let instants = [
         ("2024-07-01T12:00:00.5Z", Some(8)),
         ("2024-01-01T12:00:00Z", Some(7)),
         ("2024-11-03T05:30:00Z", None),
         ("2024-11-03T06:30:00Z", None),
+        ("1970-01-01T00:00:01Z", None),
+        ("2038-01-19T03:14:07Z", None),
     ];
     for (at, hour) in instants {
         let row = json(&stack.write(&Write::insert("t").set("at", at)).await.unwrap().new.unwrap());
@@ -54,7 +56,7 @@ async fn a_write_runs_in_the_servers_zone(kind: Kind) {
     let updated = stack.write(&Write::update("t", second).set("n", 1)).await.unwrap();
     assert_eq!(json(&updated.old.unwrap())["at"], second);
     stack.write(&Write::delete("t", first)).await.unwrap();
-    assert_eq!(master.sql("SELECT count(*), count(n) FROM t"), "3|1");
+    assert_eq!(master.sql("SELECT count(*), count(n) FROM t"), "5|1");
     assert_eq!(stack.repairs().await, [0; 3]);
 }
 

@@ -167,6 +167,17 @@ impl Dialect for MySqlDialect {
                 Some(format!("abs(round({given}, {decimals}) - {given}) <= abs({given}) * 1e-15"))
             }
             // Spaces past the length are cut without a word.
+            (kind @ ("tinytext" | "text" | "mediumtext"), Value::Text(text))
+                if text.ends_with(' ') =>
+            {
+                let bits = match kind {
+                    "tinytext" => 8,
+                    "text" => 16,
+                    _ => 24,
+                };
+                let stored = format!("CONVERT({} USING {})", string(text), quote(native(column).1));
+                Some(format!("length({stored}) < {}", 1 << bits))
+            }
             ("varchar", Value::Text(text)) if text.ends_with(' ') => Some(format!(
                 "char_length({}) <= {}",
                 self.value(column, value, parameters),

@@ -9,8 +9,8 @@ use nearcopy_core::Value;
 pub(super) const UTC: &str = "SET time_zone = '+00:00'; ";
 const SERVERS: &str = "SET time_zone = @@global.time_zone; ";
 const PRESENT_OFFSET: &str = "concat(if(now() < utc_timestamp(), '', '+'), time_format(timediff(now(), utc_timestamp()), '%H:%i'))";
-/// Outside these days, `convert_tz` may leave a time as it is.
-const CONVERTIBLE: std::ops::Range<&str> = "1970-01-02".."2038-01-18";
+/// Outside these, `convert_tz` may leave a time as it is.
+const CONVERTIBLE: std::ops::Range<&str> = "1970-01-01T00:00:01".."2038-01-19T03:14:08";
 
 /// The literal of a date or time, in UTC.
 pub(super) fn literal(value: &Value) -> String {

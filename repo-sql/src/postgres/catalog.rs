@@ -251,6 +251,7 @@ fn column(attribute: &Attribute) -> Column {
         }
         (Type::Timestamp | Type::TimestampTz, _, Ok(digits)) => column.scale = Some(digits),
         (_, "time" | "timetz", digits) => column.scale = Some(digits.unwrap_or(6)),
+        (_, "interval", _) => column.scale = Some(6),
         _ if attribute.array => {}
         (Type::Text, "bpchar", _) => column.collation.ignore_trailing_spaces = true,
         (Type::Text, "citext", _) => column.collation.case = Case::Ignore,

@@ -94,7 +94,7 @@ SELECT json_build_object(
                 JOIN pg_operator p ON p.oid = m.amopopr JOIN pg_namespace s ON s.oid = p.oprnamespace
                 WHERE t.oid >= 16384 AND o.opcintype = t.oid AND o.opcdefault AND p.oprname = '='
                     AND NOT pg_operator_is_visible(p.oid) LIMIT 1),
-            'modifier', greatest(a.atttypmod, d.modifier),
+            'modifier', greatest(a.atttypmod, d.modifier, ld.modifier),
             'array', listed.oid IS NOT NULL,
             'kind', CASE
                 WHEN e.typtype = 'e' THEN 'enum'

@@ -1,6 +1,6 @@
 //! PostgreSQL's SQL.
 
-use nearcopy_core::{Column, Table, Type, Value};
+use nearcopy_core::{Column, Members, Table, Type, Value};
 
 use super::native::{Native, is_partitioned};
 use super::script::literal;
@@ -96,23 +96,31 @@ impl Dialect for PostgresDialect {
         parameters: &mut Vec<Value>,
     ) -> Option<String> {
         let (cast, declared) = (Native::of(column).cast, &column.declared);
-        // The scale of a decimal is known unless it is negative.
-        let has_modifier = declared != cast && column.scale.is_none();
+        let is_bare = |name: &str| declared.trim_end_matches("[]") == name;
+        let element = column.ty.member(Members::Values);
+        let brackets = if element.is_some() { "[]" } else { "" };
         let mut text = || self.value(&Column::new("", Type::Text), value, parameters);
+        let mut is_same_as = |base: &str| {
+            let given = format!("{}::{base}{brackets}", text());
+            Some(format!("{given}::{declared}::{base}{brackets} = {given}"))
+        };
 
-        match cast.trim_end_matches("[]") {
+        match (element.unwrap_or(&column.ty), cast.trim_end_matches("[]")) {
             _ if value.is_null() => None,
-            "numeric" | "interval" if has_modifier => {
-                let given = format!("{}::{cast}", text());
-                Some(format!("{given}::{declared}::{cast} = {given}"))
+            // Its scale is known unless that is negative.
+            (Type::Decimal, _) if column.scale.is_none() && !is_bare("numeric") => {
+                is_same_as("numeric")
             }
+            (_, "interval") if !is_bare("interval") => is_same_as("interval"),
             // Spaces past the length are cut without a word.
-            "character varying" if has_modifier && has_trailing_space(value) => {
-                let given = format!("{}::{cast}", text());
-                Some(format!("{given}::{declared}::text = {given}::text"))
+            (Type::Text, cast)
+                if cast != "bpchar" && !is_bare("text") && has_trailing_space(value) =>
+            {
+                let given = format!("{}::text{brackets}", text());
+                Some(format!("length({given}::{declared}::text) >= length({given}::text)"))
             }
             // Each locale has its own signs, but the digits must be the same.
-            "money" => {
+            (_, "money") => {
                 let amounts = if cast == "money" {
                     format!("ARRAY[{}]", text())
                 } else {
