@@ -3,7 +3,9 @@
 use crate::mysql::lexer::Token;
 
 /// Table options that take one value, and leave the rows as they are.
-const PLAIN_OPTIONS: [&str; 12] = [
+const PLAIN_OPTIONS: [&str; 14] = [
+    "charset",
+    "collate",
     "algorithm",
     "lock",
     "comment",
@@ -44,6 +46,11 @@ pub(super) enum Alteration {
 impl Alteration {
     /// That of the `clauses` which follow the table's name.
     pub(super) fn of(clauses: &[Token<'_>]) -> Self {
+        let clauses = match clauses {
+            [first, rest @ ..] if first.is("nowait") => rest,
+            [first, _seconds, rest @ ..] if first.is("wait") => rest,
+            all => all,
+        };
         let mut depth = 0_usize;
         let clauses = clauses.split(|token| {
             match token {
@@ -81,6 +88,8 @@ impl Alteration {
             || begins(&["drop"], &["check"])
             || begins(&["enable", "disable"], &["keys"])
             || begins(&["analyze", "optimize", "rebuild"], &["partition"])
+            // Ranges must cover what they did, while lists can leave rows out.
+            || (word_at(0, &["reorganize"]) && has(&["less"]))
             || are_plain_options(clause)
         {
             Self::KeepsRows
@@ -95,7 +104,14 @@ fn are_plain_options(mut tokens: &[Token<'_>]) -> bool {
     loop {
         tokens = match tokens {
             [] => return true,
-            [force, rest @ ..] if force.is("force") => rest,
+            [word, rest @ ..] if word.is_among(&["force", "default"]) => rest,
+            // A table's character set is only the default for columns that are added later.
+            [character, set, Token::Symbol(b'='), _, rest @ ..]
+            | [character, set, _, rest @ ..]
+                if character.is("character") && set.is("set") =>
+            {
+                rest
+            }
             [name, Token::Symbol(b'='), value, rest @ ..] | [name, value, rest @ ..] => {
                 if !(name.is_among(&PLAIN_OPTIONS) || (name.is("engine") && value.is("innodb"))) {
                     return false;

@@ -315,6 +315,8 @@ mod tests {
             "ALTER TABLE t ADD FOREIGN KEY (a) REFERENCES u (id) ON DELETE CASCADE",
             "ALTER TABLE t COMMENT 'x' ENGINE = MEMORY",
             "ALTER TABLE t DROP PARTITION p",
+            "ALTER TABLE t CONVERT TO CHARACTER SET latin1",
+            "ALTER TABLE t REORGANIZE PARTITION p INTO (PARTITION q VALUES IN (1))",
             "ALTER IGNORE TABLE t ADD UNIQUE (a)",
             "ALTER TABLE x ADD INDEX (a), RENAME TO t",
             "ALTER TABLE x EXCHANGE PARTITION p WITH TABLE t",
@@ -325,6 +327,20 @@ mod tests {
         }
         assert!(matches!(parse("CREATE UNIQUE INDEX i ON t (a)"), Statement::Rebuilds(_)));
         assert!(matches!(parse("CREATE OR REPLACE SCHEMA s"), Statement::DropsDatabase(_)));
+    }
+
+    #[test]
+    fn an_alteration_that_keeps_the_rows_only_rebuilds() {
+        for clauses in [
+            "NOWAIT ADD INDEX (a, b), ALTER c SET DEFAULT 1",
+            "WAIT 5 DEFAULT CHARACTER SET = utf8mb4 COLLATE utf8mb4_bin, CHARSET latin1",
+            "REORGANIZE PARTITION p INTO (PARTITION q VALUES LESS THAN (1), PARTITION p VALUES LESS THAN MAXVALUE)",
+        ] {
+            assert!(
+                matches!(parse(&format!("ALTER TABLE s.t {clauses}")), Statement::Rebuilds(_)),
+                "{clauses}"
+            );
+        }
     }
 
     #[test]
