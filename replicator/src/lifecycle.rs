@@ -17,6 +17,7 @@ const DRAIN: Duration = Duration::from_secs(10);
 
 pub(crate) async fn start(parts: &Arc<Parts>, resyncs: &Arc<Resyncs>) -> Result<()> {
     parts.writer.restore().await?;
+    parts.link.source.recall(parts.replica.catalog());
     if let Some(master) = parts.link.master.capability::<dyn DeclareCapability>() {
         for Declaration { table, version, indexes } in parts.writer.declarations()? {
             master.declare(&table, version, indexes).await?;

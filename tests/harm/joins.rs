@@ -3,9 +3,10 @@
 use nearcopy::{Catalog, Reader};
 
 use super::open;
-use crate::harness::{Kind, Master};
+use crate::harness::{Kind, Master, Stack, eventually};
 
 on_masters!([sqlite, postgres, mariadb]: a_new_key_takes_no_name_from_an_old_one);
+on_masters!([postgres]: a_name_that_was_in_use_passes_to_no_other_key);
 
 /// The column of `mail` that a join goes by, or why there is no such join.
 fn meaning(catalog: &Catalog, table: &str, name: &str) -> String {
@@ -56,6 +57,40 @@ async fn a_new_key_takes_no_name_from_an_old_one(kind: Kind) {
                 "{now}"
             );
             assert_eq!(after.joins(table).len(), 2);
+        }
+    }
+}
+
+async fn a_name_that_was_in_use_passes_to_no_other_key(kind: Kind) {
+    let add = |column| format!("ALTER TABLE mail ADD FOREIGN KEY ({column}) REFERENCES person;");
+    for (change, is_renamed) in [
+        (add("person_id"), false),
+        (add("recipient") + "ALTER TABLE mail DROP CONSTRAINT mail_sender_fkey", false),
+        ("ALTER TABLE mail RENAME sender TO author".into(), true),
+    ] {
+        let master = Master::new(
+            kind,
+            "CREATE TABLE person (id integer PRIMARY KEY);
+             CREATE TABLE mail (id integer PRIMARY KEY, person_id integer, sender integer REFERENCES person, recipient integer)",
+        );
+        let stack = Stack::new(&master).await;
+        assert_eq!(meaning(&stack.catalog(), "mail", "person"), "sender");
+        stack.close().await;
+        master.sql(&change);
+
+        // The second start has only the copy to learn from what the names meant.
+        for _ in 0..2 {
+            let stack = Stack::new(&master).await;
+            stack.repairs().await;
+            let is_right = |table, name| match meaning(&stack.catalog(), table, name) {
+                now if is_renamed => now == "author",
+                now => now.contains("ambiguous"),
+            };
+            eventually("the names are settled", async || {
+                is_right("mail", "person") && is_right("person", "mails")
+            })
+            .await;
+            stack.close().await;
         }
     }
 }

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use futures::future::BoxFuture;
 
 use crate::backend::{Expr, Mutation, Summary};
-use crate::{ErrorKind, Key, Result, Row, Rows, Table};
+use crate::{Catalog, ErrorKind, Key, Result, Row, Rows, Table};
 
 /// A master's answer to "are you there?".
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -55,6 +55,9 @@ pub struct ScannedPage {
 pub trait SourceCapability: Send + Sync {
     /// Checks that the master answers.
     async fn probe(&self) -> Result<Probe>;
+
+    /// Tells it the tables as an earlier run left them, before its own are first read.
+    fn recall(&self, _earlier: Arc<Catalog>) {}
 
     /// Forgets all connections, which may be hung.
     fn disconnect(&self);

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::join_names::{Claim, Names, OtherNames};
+use super::join_names::{Claim, Names, OtherNames, is_same_way};
 use crate::backend::Hop;
 use crate::error::unknown;
-use crate::{Column, Error, ErrorKind, ForeignKey, Result, Table, Type};
+use crate::{Column, Error, ErrorKind, ForeignKey, Result, Table, TableSchema, Type};
 
 /// A named way from a row to its related rows.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,10 +95,50 @@ impl Catalog {
         }
 
         for (table, claims) in claims {
-            let names = Names::grant(claims);
+            let names = Names::grant(claims, &self.tables[table].former_joins);
             self.joins.entry(table.to_owned()).or_default().extend(names.listed);
             self.other_names.insert(table.to_owned(), names.others);
         }
+    }
+
+    /// This catalog, in which no join has a name that meant another key in the `earlier` one.
+    #[doc(hidden)]
+    pub fn succeeding(self, earlier: &Self) -> Result<Self> {
+        let remembering = |table: Table| match self.former_joins(&table, earlier) {
+            former_joins if former_joins == table.former_joins => Ok(table),
+            former_joins => Table::new(TableSchema { former_joins, ..(*table).clone() }),
+        };
+        let tables = self.tables().into_iter().map(remembering).collect::<Result<Vec<_>>>()?;
+        let is_same = tables.iter().all(|table| table.former_joins.is_empty());
+        Ok(if is_same { self } else { Self::new(tables, self.skipped) })
+    }
+
+    /// The joins that `table` had in `earlier`, or remembered there, and has no more under their names.
+    fn former_joins(&self, table: &Table, earlier: &Self) -> Vec<Join> {
+        let Some(before) = earlier.get(&table.name) else { return Vec::new() };
+        let is_over = |old: &&Join| match self.key_joins(table).find(|new| new.name == old.name) {
+            Some(new) if is_same_way(new, old) => false,
+            // A key that is new, where the old one's columns are gone, is the same one renamed.
+            Some(new) => {
+                self.resolve(table, old).is_ok()
+                    || earlier.key_joins(before).any(|known| is_same_way(known, new))
+            }
+            None => self.get(&old.table).is_some(),
+        };
+
+        let mut former = Vec::from_iter(
+            before.former_joins.iter().chain(earlier.key_joins(before)).filter(is_over).cloned(),
+        );
+        former.sort_by(|a, b| a.name.cmp(&b.name));
+        former.dedup_by(|a, b| a.name == b.name);
+        former
+    }
+
+    /// The joins along foreign keys, under each of their names.
+    fn key_joins<'a>(&'a self, table: &Table) -> impl Iterator<Item = &'a Join> + use<'a> {
+        let spelled_out =
+            self.other_names.get(&table.name).into_iter().flat_map(|others| &others.spelled_out);
+        self.joins(&table.name).iter().skip(table.joins.len()).chain(spelled_out)
     }
 
     /// The table with this exact name.

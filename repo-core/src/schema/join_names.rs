@@ -2,7 +2,8 @@
 //!
 //! A program goes on using a name while keys are added. So a name that several keys could have goes
 //! to none, rather than to whichever the master lists first, and each key also has a name that
-//! spells out its columns.
+//! spells out its columns. Where a name would pass from one key to another all the same, its table
+//! remembers what it meant.
 
 use std::collections::BTreeMap;
 
@@ -107,7 +108,7 @@ impl Claim {
 
 impl Names {
     /// Shares out the names among the claims on one table.
-    pub(super) fn grant(mut claims: Vec<Claim>) -> Self {
+    pub(super) fn grant(mut claims: Vec<Claim>, former: &[Join]) -> Self {
         // Two keys on the same columns are one join.
         let mut seen = Vec::new();
         claims.retain(|claim| {
@@ -121,7 +122,10 @@ impl Names {
             claim.names.iter().for_each(|name| claimants.entry(name).or_default().push(at));
         }
         let wins = |at: usize, name: &str| {
-            claimants[name]
+            let meant = former.iter().find(|join| join.name == name);
+            meant.is_none_or(|meant| {
+                claims[at].join.as_ref().is_some_and(|join| is_same_way(join, meant))
+            }) && claimants[name]
                 .iter()
                 .all(|rival| *rival == at || claims[at].beats(&claims[*rival], name))
         };
@@ -140,6 +144,10 @@ impl Names {
         }
         names
     }
+}
+
+pub(super) fn is_same_way(a: &Join, b: &Join) -> bool {
+    a.table == b.table && a.columns == b.columns
 }
 
 /// `name` as that of a join from `table`, unless a column or a declared join has it.

@@ -150,6 +150,10 @@ pub struct TableSchema {
     pub foreign_keys: Vec<ForeignKey>,
     /// Declared joins. [`Catalog::joins`] adds those that follow from foreign keys.
     pub joins: Vec<Join>,
+    /// What the names of joins along foreign keys used to mean. None may mean another key now.
+    #[doc(hidden)]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub former_joins: Vec<Join>,
     /// The position of the version column, and who sets it.
     pub version: Option<(usize, Versioning)>,
     /// Which of the master's rows belong to the table.

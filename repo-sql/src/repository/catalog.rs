@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use nearcopy_core::backend::blocking;
 use nearcopy_core::{Catalog, Index, Result, Selection};
 use tokio::sync::Mutex;
@@ -15,6 +16,8 @@ const SECOND_LOOK: Duration = Duration::from_millis(200);
 
 pub(super) struct CatalogCache {
     pub(super) current: CurrentCatalog,
+    /// That of an earlier run, until the next one has been made from it.
+    recalled: ArcSwapOption<Catalog>,
     selection: Selection,
     /// Its lock keeps an older reading of the catalog from replacing a newer one.
     basis: Mutex<Basis>,
@@ -35,7 +38,16 @@ pub(super) struct Declaration {
 
 impl CatalogCache {
     pub(super) fn new(selection: Selection) -> Self {
-        Self { current: Arc::default(), selection, basis: Mutex::default() }
+        Self {
+            current: Arc::default(),
+            recalled: ArcSwapOption::empty(),
+            selection,
+            basis: Mutex::default(),
+        }
+    }
+
+    pub(super) fn recall(&self, earlier: Arc<Catalog>) {
+        self.recalled.store(Some(earlier));
     }
 
     /// Takes effect at the next refresh.
@@ -49,7 +61,8 @@ impl CatalogCache {
         let mut basis = self.basis.lock().await;
         let known = self.current.load_full();
         let fingerprint = server.fingerprint(pools).await?;
-        if fingerprint.is_some() && fingerprint == basis.fingerprint {
+        let recalled = self.recalled.load_full();
+        if fingerprint.is_some() && recalled.is_none() && fingerprint == basis.fingerprint {
             return Ok(known);
         }
 
@@ -60,6 +73,10 @@ impl CatalogCache {
             tokio::time::sleep(SECOND_LOOK).await;
             fresh = self.discover(server, &mut lease, &basis).await?;
         }
+
+        let earlier = recalled.unwrap_or_else(|| known.clone());
+        let fresh = blocking(move || fresh.succeeding(&earlier)).await?;
+        self.recalled.store(None);
 
         if fresh != *known {
             if let (None, Some(warning)) =

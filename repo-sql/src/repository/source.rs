@@ -9,7 +9,7 @@ use nearcopy_core::backend::{
     SourceCapability,
 };
 use nearcopy_core::{
-    Error, ErrorKind, Key, Result, Row, Rows, Table, TransactionOptions, Value, Versioning,
+    Catalog, Error, ErrorKind, Key, Result, Row, Rows, Table, TransactionOptions, Value, Versioning,
 };
 
 use super::database::Database;
@@ -73,6 +73,10 @@ impl Source {
 impl SourceCapability for Source {
     async fn probe(&self) -> Result<Probe> {
         self.database.server.probe(&self.database.pools).await
+    }
+
+    fn recall(&self, earlier: Arc<Catalog>) {
+        self.database.catalog.recall(earlier);
     }
 
     fn disconnect(&self) {
