@@ -95,5 +95,5 @@ pub(super) fn migrations() -> Finding {
                 has no primary key, or on version 18 has a generated column in its replica identity";
     Severity::Warning
         .finding(risk)
-        .fix("have such a migration take the table out of its publications first")
+        .fix("have such a migration take the table out of its publications, in its own transaction")
 }
