@@ -11,7 +11,8 @@ use postgres_protocol::authentication::sasl::{
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 
-use super::settings::{Settings, Use};
+use super::encryption::Use;
+use super::settings::Settings;
 use super::wire::{Message, read_untagged, send, terminated};
 use crate::error::{login_refused, unavailable};
 use crate::network::{Address, Relay, Stream, channel_binding, pass_on};

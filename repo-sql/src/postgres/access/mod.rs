@@ -3,7 +3,9 @@
 //! sqlx sets a time zone of its own before the server can tell its default, and refuses a password
 //! that SASLprep does. So each connection begins with a login of our own.
 
+mod encryption;
 mod endpoint;
+mod given;
 mod login;
 mod password;
 mod settings;
