@@ -27,7 +27,8 @@ pub async fn open(config: &Config) -> Result<Arc<dyn Repository>> {
 pub async fn start(config: &Config) -> Result<Arc<dyn Repository>> {
     let mut master = master_options(config)?;
     let in_use = master.follow.as_ref().map(|follow| follow.slot.clone());
-    master.retired_slot = last_slot(config).filter(|last| Some(last) != in_use.as_ref());
+    let retired = last_slot(config).filter(|last| Some(last) != in_use.as_ref());
+    master.retired = retired.map(|slot| follow_under(slot, config));
     let master = Sql::new(master)?;
 
     let memory = usize::try_from(config.memory.as_u64()).unwrap_or(usize::MAX).max(16 << 20);
@@ -58,12 +59,16 @@ fn master_options(config: &Config) -> Result<SqlOptions> {
     (options.password, options.connections, options.timeout) =
         (config.master_password()?, config.connections, config.master_timeout);
     if config.follow {
-        let mut follow = Follow::new(slot(config)?);
-        follow.publication.clone_from(&config.publication);
-        follow.url = config.feed_url.as_ref().map(|url| url.expose().to_owned());
-        options = options.follow(follow);
+        options = options.follow(follow_under(slot(config)?, config));
     }
     Ok(options)
+}
+
+fn follow_under(slot: String, config: &Config) -> Follow {
+    let mut follow = Follow::new(slot);
+    follow.publication.clone_from(&config.publication);
+    follow.url = config.feed_url.as_ref().map(|url| url.expose().to_owned());
+    follow
 }
 
 /// The name that the data directory was last followed under.

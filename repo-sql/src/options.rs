@@ -22,8 +22,8 @@ pub struct SqlOptions {
     pub timeout: Duration,
     /// How to follow the master's log, if at all.
     pub follow: Option<Follow>,
-    /// The slot of an earlier run that is followed no more. It is dropped, with its publication.
-    pub retired_slot: Option<String>,
+    /// How an earlier run followed, where this one does not. What it made on the master is removed.
+    pub retired: Option<Follow>,
 }
 
 /// The names under which a master is followed.
@@ -57,7 +57,7 @@ impl SqlOptions {
             connections: 8,
             timeout,
             follow: None,
-            retired_slot: None,
+            retired: None,
         }
     }
 

@@ -132,7 +132,13 @@ async fn a_slot_that_is_followed_no_more_is_dropped(kind: Kind) {
     };
     until("it follows", || made() == "first\nfirst");
 
-    for (config, expected) in [("follow = true\nslot = 'second'", "second\nsecond"), ("", "")] {
+    for (config, expected) in [
+        ("follow = true\nslot = 'second'", "second\nsecond"),
+        ("", ""),
+        ("follow = true\nslot = 'third'", "third\nthird"),
+        // A publication that is named is the operator's, whatever it is called.
+        ("publication = 'third'", "third"),
+    ] {
         sidecar.stop(Signal::TERM);
         std::fs::write(
             sidecar.directory.join("nearcopy.toml"),
@@ -141,7 +147,9 @@ async fn a_slot_that_is_followed_no_more_is_dropped(kind: Kind) {
         .unwrap();
         sidecar.start();
         until("the old slot is gone", || made() == expected);
+        sidecar.await_ready();
     }
+    assert_eq!((sidecar.drift(), made()), (Some(0), "third".into()));
 }
 
 async fn the_feed_is_no_synchronous_standby(kind: Kind) {

@@ -45,8 +45,8 @@ impl Sql {
             tracing::warn!("{}", check::NO_LOG);
         }
 
-        let retired = options.retired_slot.as_ref().and_then(|slot| {
-            Some(Arc::new(Retired::new(slot.clone(), follower_for(&Follow::new(slot))?)))
+        let retired = options.retired.as_ref().and_then(|follow| {
+            Some(Arc::new(Retired::new(follow.slot.clone(), follower_for(follow)?)))
         });
         Ok(Self { database, follower, retired })
     }
