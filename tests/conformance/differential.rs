@@ -195,6 +195,11 @@ async fn the_replica_agrees_with_its_master(kind: Kind) {
                 expected[..expected.len().min(2 * size as usize)],
                 "in pages of {size}: {query:?}\n{plan}"
             );
+            let skipped = query.offset(size / 2).limit(size).all(repository).await.unwrap();
+            assert!(
+                skipped.iter().eq(expected.iter().skip(size as usize / 2).take(size as usize)),
+                "{query:?}\n{plan}"
+            );
             unseen.retain(|step| !plan.contains(step));
         }
     }

@@ -6,6 +6,7 @@ on_stacks!(
     queries_mean_the_same,
     a_repeated_query_sees_each_write,
     pages_are_stable_under_writes,
+    an_offset_is_skipped_once,
     queries_delete
 );
 
@@ -108,4 +109,23 @@ async fn a_repeated_query_sees_each_write(layers: Layers) {
             assert_eq!(ids(&query, &*subject.repository).await, expected, "after {write:?}");
         }
     }
+}
+
+async fn an_offset_is_skipped_once(layers: Layers) {
+    let subject = library(layers).await;
+    let repository = &*subject.repository;
+    let books = Query::new("book").order_by(["title"]);
+    for (offset, expected) in
+        [(1, &[3_i64, 1][..]), (3, &[4]), (1, &[3, 1]), (4, &[]), (u64::MAX, &[])]
+    {
+        let query = books.offset(offset).limit(2);
+        assert_eq!(ids(&query, repository).await, expected, "{offset}");
+        assert_eq!(repository.count(&query).await.unwrap(), expected.len() as u64);
+    }
+
+    let next = books.offset(1).page(repository, 1).await.unwrap().next.unwrap();
+    assert_eq!(ids(&books.offset(1).after(next.clone()), repository).await, [1, 4]);
+    assert_eq!(ids(&books.after(next), repository).await, [1, 4]);
+    let next = books.page(repository, 1).await.unwrap().next.unwrap();
+    assert_eq!(ids(&books.after(next).offset(2), repository).await, [4]);
 }

@@ -82,10 +82,11 @@ impl MasterSnapshot {
         // A first copy that is still being made could later show rows that this answer lacks.
         self.parts.directory.table(query.table())?;
 
-        let query = query.select_all();
-        let Some(limit) = self.snapshot.resolve(&query)?.limit else {
-            return self.compare(&query, &query).await.map(drop);
-        };
+        // The rows that an offset passes over decide which are returned.
+        let reach = self.snapshot.resolve(query)?.reach();
+        let query = query.select_all().offset(0);
+        let Some(limit) = reach else { return self.compare(&query, &query).await.map(drop) };
+        let query = query.limit(limit);
 
         // The master's answer also tells which rows are absent, up to its last. The copy may have
         // any number of those. The window doubles, so this ends however fast the table changes.

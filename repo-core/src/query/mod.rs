@@ -84,6 +84,7 @@ pub struct Query {
     order: Vec<Order>,
     select: Option<Vec<String>>,
     limit: Option<u64>,
+    offset: u64,
     after: Option<PageToken>,
     for_update: bool,
     vocabulary: Option<Arc<Vocabulary>>,
@@ -107,6 +108,7 @@ impl Query {
             order: Vec::new(),
             select: None,
             limit: None,
+            offset: 0,
             after: None,
             for_update: false,
             vocabulary: None,
@@ -172,7 +174,13 @@ impl Query {
         Self { limit: Some(rows), ..self.clone() }
     }
 
-    /// Only the rows after the page that returned `token`.
+    /// Without the first `rows` rows. They are still read, so [`Query::after`] is cheaper.
+    pub fn offset(&self, rows: u64) -> Self {
+        Self { offset: rows, ..self.clone() }
+    }
+
+    /// Only the rows after the page that returned `token`. The offset that led to that page is not
+    /// skipped again.
     pub fn after(&self, token: PageToken) -> Self {
         Self { after: Some(token), ..self.clone() }
     }
@@ -246,12 +254,13 @@ impl Query {
 
 /// Bytes that only equal queries share, for one that locks nothing and has at most `rows` rows.
 pub fn identity(query: &Query, rows: u64) -> Option<Vec<u8>> {
-    let Query { table, filter, order, select, limit, after, for_update, vocabulary } = query;
+    let Query { table, filter, order, select, limit, offset, after, for_update, vocabulary } =
+        query;
     let limit = limit.filter(|limit| *limit <= rows && !for_update)?;
     let (after, vocabulary) =
         (after.as_ref().map(PageToken::to_string), vocabulary.as_ref().map(|words| words.id));
     postcard::to_extend(
-        &(table, &filter.0, order, select, limit, after, vocabulary),
+        &(table, &filter.0, order, select, limit, offset, after, vocabulary),
         Vec::with_capacity(128),
     )
     .ok()

@@ -5,6 +5,7 @@ use std::fmt;
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use futures::TryStreamExt;
+use serde_json::value::RawValue;
 
 use super::Query;
 use super::resolve::{Resolved, SortKey};
@@ -25,31 +26,49 @@ pub struct Page {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PageToken(String);
 
+/// What a token stands for.
+#[derive(Debug, PartialEq)]
+pub(super) struct Place {
+    /// One for each term of the order.
+    pub(super) values: Vec<Value>,
+    /// That of the query which led here.
+    pub(super) offset: u64,
+}
+
 impl PageToken {
-    fn encode(table: &Table, order: &[SortKey], values: &[Value]) -> Self {
+    fn encode(table: &Table, order: &[SortKey], place: &Place) -> Self {
         let mut text = format!("[{}", order_id(table, order));
-        for (key, value) in order.iter().zip(values) {
+        for (key, value) in order.iter().zip(&place.values) {
             text.extend([",", &value.to_json(&key.field.column(table).ty)]);
+        }
+        if place.offset > 0 {
+            text += &format!(",{}", place.offset);
         }
         Self(URL_SAFE_NO_PAD.encode(text + "]"))
     }
 
-    pub(super) fn decode(&self, table: &Table, order: &[SortKey]) -> Result<Vec<Value>> {
-        let values = || -> Option<Vec<Value>> {
+    pub(super) fn decode(&self, table: &Table, order: &[SortKey]) -> Result<Place> {
+        let place = || -> Option<Place> {
             let text = String::from_utf8(URL_SAFE_NO_PAD.decode(&self.0).ok()?).ok()?;
             let items = json::items(&text)?;
             let (id, items) = items.split_first()?;
-            (id.get() == order_id(table, order).to_string() && items.len() == order.len())
-                .then_some(())?;
-            let terms = order.iter().zip(items);
-            terms
-                .map(|(key, item)| {
-                    key.field.column(table).parse(&Input::Json(item.get().into())).ok()
-                })
-                .collect()
+            (id.get() == order_id(table, order).to_string()).then_some(())?;
+
+            let (terms, rest) = items.split_at_checked(order.len())?;
+            let value = |(key, term): (&SortKey, &&RawValue)| {
+                key.field.column(table).parse(&Input::Json(term.get().into())).ok()
+            };
+            let offset = match rest {
+                [] => 0,
+                [offset] => offset.get().parse().ok()?,
+                _ => return None,
+            };
+            Some(Place {
+                values: order.iter().zip(terms).map(value).collect::<Option<_>>()?,
+                offset,
+            })
         };
-        values()
-            .ok_or_else(|| Error::invalid("`after` is not a page token of this table and order"))
+        place().ok_or_else(|| Error::invalid("`after` is not a page token of this table and order"))
     }
 }
 
@@ -114,8 +133,9 @@ pub async fn page_within(
 
     let mut next = None;
     if let Some(last) = rows.last().filter(|_| more) {
-        let values = resolved.position_of(last, reader).await?;
-        next = Some(PageToken::encode(&resolved.table, &resolved.order, &values));
+        let place =
+            Place { values: resolved.position_of(last, reader).await?, offset: query.offset };
+        next = Some(PageToken::encode(&resolved.table, &resolved.order, &place));
     }
     if let (Some(select), Some(first)) = (&resolved.select, rows.first()) {
         let positions: Vec<_> = (0..select.len()).collect();
@@ -166,7 +186,7 @@ mod tests {
         #[test]
         fn a_token_keeps_its_place(word: Option<String>, id: i64) {
             let (query, place) = (resolve(None).unwrap(), vec![word.into(), id.into()]);
-            let token = PageToken::encode(&query.table, &query.order, &place);
+            let token = PageToken::encode(&query.table, &query.order, &Place { values: place.clone(), offset: 3 });
             prop_assert_eq!(resolve(Some(token)).unwrap().after, Some(place));
         }
 

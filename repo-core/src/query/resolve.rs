@@ -38,6 +38,8 @@ pub struct Resolved {
     pub select: Option<Vec<usize>>,
     /// The most rows to return.
     pub limit: Option<u64>,
+    /// How many rows to pass over first.
+    pub offset: u64,
     /// Whether to lock the rows.
     pub for_update: bool,
 }
@@ -50,6 +52,11 @@ impl Resolved {
         self.filter.visit_hops(&mut visit);
         self.order.iter().flat_map(|key| &key.field.path).for_each(visit);
         names
+    }
+
+    /// How many rows must be found, with those that are passed over.
+    pub fn reach(&self) -> Option<u64> {
+        self.limit.map(|limit| limit.saturating_add(self.offset))
     }
 
     /// [`Resolved::after`] as a condition.
@@ -96,13 +103,17 @@ impl Query {
                 order.push(SortKey { field, descending });
             }
         }
+
+        let place = self.after.as_ref().map(|token| token.decode(table, &order)).transpose()?;
+        let is_skipped = place.as_ref().is_some_and(|place| place.offset == self.offset);
         Ok(Resolved {
             table: table.clone(),
             filter: node(&self.filter.0, true, scope)?,
-            after: self.after.as_ref().map(|token| token.decode(table, &order)).transpose()?,
+            after: place.map(|place| place.values),
             order,
             select: self.select.as_deref().map(|names| selection(names, table)).transpose()?,
             limit: self.limit,
+            offset: if is_skipped { 0 } else { self.offset },
             for_update: self.for_update,
         })
     }

@@ -89,6 +89,11 @@ impl<S: Storable, C: Context> Select<S, C> {
         self.with(self.query.limit(rows))
     }
 
+    /// Without the first `rows` rows.
+    pub fn offset(&self, rows: u64) -> Self {
+        self.with(self.query.offset(rows))
+    }
+
     /// Only the rows after the page that returned `token`.
     pub fn after(&self, token: PageToken) -> Self {
         self.with(self.query.after(token))

@@ -29,6 +29,9 @@ impl Printer<'_> {
 
     fn node(&mut self, node: &Node, mut depth: usize) -> Result<()> {
         let (goal, table) = (&node.goal, &node.stored.table);
+        if goal.offset > 0 {
+            depth = self.line(depth, format!("skip {}", goal.offset));
+        }
         if let Some(limit) = goal.limit {
             depth = self.line(depth, format!("limit {limit}"));
         }

@@ -13,12 +13,14 @@ pub(super) struct Goal {
     pub(super) after: Option<(Vec<Value>, Expr)>,
     /// The columns that the caller reads; all, if none.
     pub(super) select: Option<Vec<usize>>,
+    /// The most rows to find, with those that are then passed over.
     pub(super) limit: Option<u64>,
+    pub(super) offset: u64,
 }
 
 impl Goal {
     pub(super) fn new(filter: Expr) -> Self {
-        Self { filter, order: Vec::new(), after: None, select: None, limit: None }
+        Self { filter, order: Vec::new(), after: None, select: None, limit: None, offset: 0 }
     }
 
     /// The columns that selecting, filtering and ordering read, unless all are selected.

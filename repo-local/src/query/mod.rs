@@ -66,9 +66,9 @@ impl Executor {
     }
 
     fn plan(view: &View, resolved: Resolved) -> Result<Node> {
-        let Resolved { filter, order, after, select, limit, .. } = resolved.clone();
+        let Resolved { filter, order, after, select, offset, .. } = resolved.clone();
         let after = after.map(|values| (values, resolved.after_filter()));
-        let goal = Goal { filter, order, after, select, limit };
+        let goal = Goal { filter, order, after, select, limit: resolved.reach(), offset };
         Node::plan(view, view.state.stored(&resolved.table.name)?, goal)
     }
 

@@ -114,7 +114,7 @@ impl Node {
                 let node = Self::plan(
                     view,
                     stored,
-                    Goal { filter, limit, select: goal.needed(), ..goal.clone() },
+                    Goal { filter, limit, offset: 0, select: goal.needed(), ..goal.clone() },
                 )?;
                 if !node.is_selective(needs_equality) {
                     continue 'conjuncts;

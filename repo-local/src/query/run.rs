@@ -90,9 +90,17 @@ impl Run {
         if node.sorted < node.goal.order.len() {
             rows = self.sort(node, rows);
         }
-        match node.goal.limit {
-            Some(limit) => Box::new(rows.take(limit.try_into().unwrap_or(usize::MAX))),
-            None => rows,
+        if let Some(limit) = node.goal.limit {
+            rows = Box::new(rows.take(limit.try_into().unwrap_or(usize::MAX)));
+        }
+        match node.goal.offset {
+            0 => rows,
+            // An error is never passed over.
+            offset => Box::new(
+                (0..)
+                    .zip(rows)
+                    .filter_map(move |(at, row)| (at >= offset || row.is_err()).then_some(row)),
+            ),
         }
     }
 

@@ -6,6 +6,8 @@ use nearcopy_core::{Key, Result, Table};
 use super::writer::{MAIN, Writer};
 use crate::connection::Statement;
 
+const MOST_ROWS: u64 = i64::MAX as u64 / 2;
+
 impl Writer<'_> {
     fn select_list(&self, table: &Table) -> String {
         self.dialect.select_list(table, &format!("{MAIN}."))
@@ -27,8 +29,13 @@ impl Writer<'_> {
                 (false, false) => value,
             };
         }
-        if let Some(limit) = query.limit {
-            text += &format!(" LIMIT {}", limit.min(i64::MAX as u64));
+
+        // Not every server takes an offset without a limit, or a sum of the two past 63 bits.
+        if query.limit.is_some() || query.offset > 0 {
+            text += &format!(" LIMIT {}", query.limit.unwrap_or(MOST_ROWS).min(MOST_ROWS));
+        }
+        if query.offset > 0 {
+            text += &format!(" OFFSET {}", query.offset.min(MOST_ROWS));
         }
         Ok(text)
     }
