@@ -50,6 +50,7 @@ pub mod backend {
     pub use crate::query::expr::{Comparison, Expr, Field, Hop, Related, Test};
     pub use crate::query::identity;
     pub use crate::query::page::page_within;
+    pub use crate::query::pattern::{Pattern, Piece};
     pub use crate::query::resolve::{Resolved, SortKey};
     pub use crate::row::WeakRow;
     pub use crate::schema::{Discovered, Partition, RowFilter};

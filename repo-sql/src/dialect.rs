@@ -1,6 +1,7 @@
 //! How SQL text differs between kinds of server. Nothing here sends a statement.
 
-use nearcopy_core::{Column, Table, Value};
+use nearcopy_core::backend::Pattern;
+use nearcopy_core::{Column, Result, Table, Value};
 
 /// The statements that only some servers can make.
 #[derive(Clone, Copy)]
@@ -118,6 +119,15 @@ pub(crate) trait Dialect: Send + Sync {
     }
 
     fn starts_with(&self, column: &Column, expression: &str, prefix: &str) -> String;
+
+    /// The condition that `expression` matches `pattern`, whatever the server's locale.
+    fn like(
+        &self,
+        column: &Column,
+        expression: &str,
+        pattern: &Pattern,
+        parameters: &mut Vec<Value>,
+    ) -> Result<String>;
 
     /// An order term that has nulls last when ascending.
     fn nulls_last(&self, expression: &str, descending: bool) -> String {

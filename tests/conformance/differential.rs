@@ -48,11 +48,48 @@ fn value(random: &mut StdRng, column: &str) -> Value {
         "n" => random.random_range(-2..3).into(),
         "price" => (*["-1.50", "0", "0.25", "2.5", "10"].choose(random).unwrap()).into(),
         "ratio" => (*[-1e10, 0.0, 0.1, 3.0].choose(random).unwrap()).into(),
-        _ => (*["", "a", "A", "a ", "a-b", "ab", "aB", "B", "e", "\u{e9}", "\u{1f600}"]
-            .choose(random)
-            .unwrap())
+        _ => (*[
+            "",
+            "a",
+            "A",
+            "a ",
+            "a-b",
+            "ab",
+            "aB",
+            "B",
+            "e",
+            "\u{e9}",
+            "\u{1f600}",
+            "%",
+            r"a\[*",
+        ]
+        .choose(random)
+        .unwrap())
         .into(),
     }
+}
+
+fn pattern(random: &mut StdRng) -> String {
+    let pieces = [
+        "%",
+        "%",
+        "%",
+        "_",
+        "a",
+        "a",
+        "A",
+        "b",
+        "-",
+        " ",
+        "E",
+        "\u{c9}",
+        "\u{1f600}",
+        r"\%",
+        r"\\",
+        "[",
+        "*",
+    ];
+    (0..random.random_range(0..4)).map(|_| *pieces.choose(random).unwrap()).collect()
 }
 
 fn path(random: &mut StdRng, mut table: &'static str, many: bool) -> Vec<&'static str> {
@@ -83,7 +120,7 @@ fn filter(random: &mut StdRng, table: &'static str, depth: u32) -> Filter {
             let path = path(random, table, true);
             let column = path[path.len() - 1];
             let (operand, given) = (Filter::path(path), value(random, column));
-            match random.random_range(0..12) {
+            match random.random_range(0..16) {
                 0 => operand.ne(given),
                 1 => operand.lt(given),
                 2 => operand.le(given),
@@ -91,6 +128,10 @@ fn filter(random: &mut StdRng, table: &'static str, depth: u32) -> Filter {
                 4 => operand.ge(given),
                 5 | 6 => operand.is_in([given, value(random, column), value(random, column)]),
                 7 if matches!(column, "word" | "tag") => operand.starts_with(given),
+                8 | 9 if matches!(column, "word" | "tag") => operand.like(pattern(random)),
+                10 if matches!(column, "word" | "tag") => operand.ilike(pattern(random)),
+                11 => operand.is_null(),
+                12 => operand.is_not_null(),
                 _ => operand.eq(given),
             }
         }

@@ -6,6 +6,7 @@ mod large_rows;
 mod long_keys;
 mod memory;
 mod misfits;
+mod patterns;
 mod samples;
 mod tables;
 mod timeouts;

@@ -41,6 +41,8 @@ pub(crate) enum Operator {
     Ge,
     In,
     StartsWith,
+    Like,
+    Ilike,
     Contains,
     HasKey,
     /// Equality with a value that came from the master, which is faithful on every type.
@@ -160,10 +162,24 @@ impl Operand {
         ge => Ge,
         /// Begins with exactly these code points.
         starts_with => StartsWith,
+        /// Matches a pattern, in which `%` is any letters, `_` is one, and `\` escapes.
+        like => Like,
+        /// The same, whatever the letters' case.
+        ilike => Ilike,
         /// Is a list or set with this element, or a map with this value.
         contains => Contains,
         /// Is a map with this key.
         has_key => HasKey,
+    }
+
+    /// `IS NULL`.
+    pub fn is_null(self) -> Filter {
+        self.eq(Value::Null)
+    }
+
+    /// `IS NOT NULL`.
+    pub fn is_not_null(self) -> Filter {
+        self.ne(Value::Null)
     }
 
     /// Equal to one of `values`.

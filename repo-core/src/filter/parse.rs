@@ -3,12 +3,13 @@
 //! ```text
 //! or      = and { ("|" | "or") and }
 //! and     = not { ("&" | "and") not }
-//! not     = ("!" | "not") not | "(" or ")" | path "(" [or] ")" | path operator "?"
+//! not     = ("!" | "not") not | "(" or ")" | path "(" [or] ")" | path test
+//! test    = ["not"] operator "?" | "is" ["not"] "null"
 //! path    = name { "." name }
 //! ```
 
 use super::{Node, Operator};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, Value};
 
 const MAX_LENGTH: usize = 16 * 1024;
 const MAX_DEPTH: usize = 32;
@@ -83,11 +84,24 @@ impl<'a> Parser<'a> {
             let inner = if self.symbol(")") { Node::And(Vec::new()) } else { self.group()? };
             return Ok(Node::Exists(path, inner.into()));
         }
-        let operator = self.operator()?;
+        self.test(path)
+    }
+
+    fn test(&mut self, path: Vec<String>) -> Result<Node> {
+        if self.word("is") {
+            let operator = if self.word("not") { Operator::Ne } else { Operator::Eq };
+            return match self.word("null") {
+                true => Ok(Node::Compare(path, operator, Some(Value::Null.into()))),
+                false => Err(self.expected("`null` or `not null`")),
+            };
+        }
+
+        let is_negated = self.word("not");
+        let test = Node::Compare(path, self.operator()?, None);
         if !self.symbol("?") {
             return Err(self.expected("`?` (values are parameters, never literals)"));
         }
-        Ok(Node::Compare(path, operator, None))
+        Ok(if is_negated { Node::Not(test.into()) } else { test })
     }
 
     fn group(&mut self) -> Result<Node> {
@@ -110,9 +124,12 @@ impl<'a> Parser<'a> {
             Some((_, operator)) => Ok(*operator),
             None if self.word("in") => Ok(Operator::In),
             None if self.word("starts_with") => Ok(Operator::StartsWith),
+            None if self.word("like") => Ok(Operator::Like),
+            None if self.word("ilike") => Ok(Operator::Ilike),
             None if self.word("contains") => Ok(Operator::Contains),
             None if self.word("has_key") => Ok(Operator::HasKey),
-            None => Err(self.expected("one of = != < <= > >= in starts_with contains has_key")),
+            None => Err(self
+                .expected("one of = != < <= > >= in is like ilike starts_with contains has_key")),
         }
     }
 

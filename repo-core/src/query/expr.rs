@@ -6,6 +6,7 @@
 use std::cmp::Ordering;
 use std::fmt::Write as _;
 
+use super::pattern::Pattern;
 use crate::{Column, Members, Result, Row, Table, Value};
 
 /// One step along a join.
@@ -141,6 +142,8 @@ pub enum Test {
     Compare(Comparison, Value),
     /// Is text that begins with a prefix, or with `false` is not.
     StartsWith(String, bool),
+    /// Matches a pattern, or with `false` does not.
+    Like(Pattern, bool),
     /// Is a collection with this among its members, or with `false` without.
     Contains(Members, Value, bool),
 }
@@ -167,6 +170,7 @@ impl Test {
             Self::Contains(members, member, wanted) => {
                 members.of(value, &column.ty).any(|held| held.compare(member).is_eq()) == *wanted
             }
+            Self::Like(pattern, wanted) => pattern.matches(value) == *wanted,
             Self::StartsWith(prefix, wanted) => {
                 value.as_str().is_some_and(|text| text.starts_with(prefix)) == *wanted
             }
@@ -322,6 +326,10 @@ impl Expr {
                         write!(text, " {}has_key ?", not(*wanted))
                     }
                     Test::Contains(_, _, wanted) => write!(text, " {}contains ?", not(*wanted)),
+                    Test::Like(pattern, wanted) if pattern.follows_column() => {
+                        write!(text, " {}like ?", not(*wanted))
+                    }
+                    Test::Like(_, wanted) => write!(text, " {}ilike ?", not(*wanted)),
                     Test::StartsWith(_, wanted) => write!(text, " {}starts_with ?", not(*wanted)),
                 };
                 text

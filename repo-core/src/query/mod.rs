@@ -3,6 +3,7 @@
 mod delete;
 pub(crate) mod expr;
 pub(crate) mod page;
+pub(crate) mod pattern;
 pub(crate) mod resolve;
 
 use std::collections::BTreeMap;

@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::expr::{Comparison, Expr, Field, Hop, Test};
+use super::pattern::Pattern;
 use super::{Query, Vocabulary};
 use crate::filter::{Node, Operator, parse_path};
 use crate::{
-    Catalog, Column, Error, ErrorKind, Filter, Input, Members, Result, Table, Type, Value,
+    Affinity, Catalog, Column, Error, ErrorKind, Filter, Input, Members, Result, Table, Type, Value,
 };
 
 const MAX_JOINS: usize = 8;
@@ -292,6 +293,18 @@ fn test(
             Value::Text(prefix) => Ok(Ok(Test::StartsWith(prefix, wanted))),
             _ => Ok(Err(false)),
         },
+        Operator::Like | Operator::Ilike if !holds_text(column) => {
+            Err(unfaithful(column, "matched with like or ilike"))
+        }
+        Operator::Like | Operator::Ilike => {
+            match input.to_value(&Type::Text).map_err(|e| column.blame(e))? {
+                Value::Text(text) => {
+                    let pattern = Pattern::new(&text, column, operator == Operator::Ilike);
+                    Ok(Ok(Test::Like(pattern.map_err(|error| column.blame(error))?, wanted)))
+                }
+                _ => Ok(Err(false)),
+            }
+        }
         Operator::Contains | Operator::HasKey => {
             let members =
                 if operator == Operator::HasKey { Members::Keys } else { Members::Values };
@@ -307,6 +320,14 @@ fn test(
         Operator::Gt => range(Comparison::Gt, Comparison::Le),
         Operator::Ge => range(Comparison::Ge, Comparison::Lt),
     }
+}
+
+/// SQLite keeps dates and JSON as text in columns that it takes for numeric.
+fn holds_text(column: &Column) -> bool {
+    matches!(
+        column.ty,
+        Type::Text | Type::Dynamic(Affinity::Text | Affinity::Numeric | Affinity::None)
+    )
 }
 
 fn unfaithful(column: &Column, what: &str) -> Error {

@@ -70,6 +70,22 @@ impl Collation {
         Cow::Owned(Value::Text(folded))
     }
 
+    /// Whether two letters are equal, each taken by itself.
+    pub(crate) fn same_letter(&self, a: char, b: char) -> bool {
+        let exceptions = self.exceptions.as_deref().unwrap_or_default();
+        let exception = |letter: char| {
+            let found = exceptions.binary_search_by_key(&letter, |(letter, _)| *letter).ok()?;
+            Some(exceptions[found].1.as_str())
+        };
+        a == b
+            || match (exception(a), exception(b)) {
+                (None, None) => self.fold_letter(a) == self.fold_letter(b),
+                (Some(a), Some(b)) => a == b,
+                (Some(text), None) => text.chars().eq([self.fold_letter(b)]),
+                (None, Some(text)) => text.chars().eq([self.fold_letter(a)]),
+            }
+    }
+
     /// What `letter` folds to by the three rules alone.
     pub fn fold_letter(&self, mut letter: char) -> char {
         if self.astral_alike && letter > '\u{ffff}' {

@@ -97,16 +97,30 @@ impl Access {
             fixed.push(values);
         }
         prefixes.sort_unstable();
-        let next = parts.get(fixed.len()).filter(|part| !part.folded);
+        let next = parts.get(fixed.len()).copied();
+        // Rows that share their indexed values must stay in one range.
+        let may_split = index.is_none() || fixed.len() < own.len();
+        let starts = next.and_then(|part| pattern_starts(filter, part)).filter(|starts| {
+            starts.len() == 1 || (may_split && starts.len() * prefixes.len() <= MAX_RANGES)
+        });
+
         let mut bounded = None;
-        let range = |prefix: &Vec<u8>| {
+        let mut ranges = Vec::new();
+        for prefix in &prefixes {
             let mut range = prefix.clone()..successor(prefix);
-            if let Some(part) = next.filter(|part| narrow(&mut range, prefix, **part, filter)) {
+            if let Some(part) =
+                next.filter(|part| !part.folded && narrow(&mut range, prefix, *part, filter))
+            {
                 bounded = Some(part.position);
             }
-            range
-        };
-        let ranges = prefixes.iter().map(range).collect();
+            match next.zip(starts.as_ref()) {
+                Some((part, starts)) => {
+                    bounded = Some(part.position);
+                    ranges.extend(split(&range, prefix, part, starts));
+                }
+                None => ranges.push(range),
+            }
+        }
         let whole =
             fixed.len() >= own.len() && fixed.iter().all(|values| !values.contains(&Value::Null));
         let mut access = Self {
@@ -216,6 +230,33 @@ fn raise(start: &mut Vec<u8>, to: Vec<u8>) {
 
 fn lower(end: &mut Vec<u8>, to: Vec<u8>) {
     *end = std::mem::take(end).min(to);
+}
+
+/// Texts of which one must begin `part`, by a pattern of the filter.
+fn pattern_starts(filter: &Expr, part: Part) -> Option<Vec<String>> {
+    tests_of(filter, part.position).find_map(|test| match test {
+        Test::Like(pattern, true) => pattern.prefixes(part.folded),
+        _ => None,
+    })
+}
+
+/// The stretches of `range`, in order, in which `part` begins with one of `starts`.
+fn split(
+    range: &Range<Vec<u8>>,
+    prefix: &[u8],
+    part: Part,
+    starts: &[String],
+) -> Vec<Range<Vec<u8>>> {
+    let encoded =
+        |start: &String| joined(prefix, |out| key::put_text_prefix(start, part.descending, out));
+    let mut starts = Vec::from_iter(starts.iter().map(encoded));
+    starts.sort_unstable();
+
+    let stretch = |start: Vec<u8>| {
+        let end = successor(&start).min(range.end.clone());
+        start.max(range.start.clone())..end
+    };
+    starts.into_iter().map(stretch).collect()
 }
 
 /// Narrows `range` by the filter's bounds on `part`, and returns whether there was one.

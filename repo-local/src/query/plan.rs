@@ -210,7 +210,12 @@ fn driver(
         let narrows = inner.conjuncts().iter().any(|part| {
             matches!(
                 part,
-                Expr::Test(_, Test::In { negated: false, .. } | Test::StartsWith(_, true))
+                Expr::Test(
+                    _,
+                    Test::In { negated: false, .. }
+                        | Test::StartsWith(_, true)
+                        | Test::Like(_, true)
+                )
             )
         });
         let outer = Node::plan(view, target, Goal::new(inner))?;

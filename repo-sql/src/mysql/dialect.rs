@@ -1,12 +1,17 @@
 //! MySQL's SQL.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use nearcopy_core::{Column, Table, Type, Value};
+use nearcopy_core::backend::{Pattern, Piece};
+use nearcopy_core::{Column, ErrorKind, Result, Table, Type, Value};
 
 use super::native::{is_opaque, labels, native};
 use super::zone;
 use crate::dialect::{Abilities, Dialect, push_hex};
+
+/// How deep calls may nest, well within the smallest stack of a server's thread.
+const MAX_REPLACEMENTS: usize = 150;
 
 #[derive(Default)]
 pub(super) struct MySqlDialect {
@@ -192,6 +197,45 @@ impl Dialect for MySqlDialect {
             "LEFT({}, LENGTH({prefix})) = CAST({prefix} AS BINARY)",
             self.exact(column, expression)
         )
+    }
+
+    fn like(
+        &self,
+        column: &Column,
+        expression: &str,
+        pattern: &Pattern,
+        _: &mut Vec<Value>,
+    ) -> Result<String> {
+        if pattern.follows_column() && !pattern.is_exact() {
+            return Ok(format!("{expression} LIKE {}", string(&pattern.to_like(|letter| letter))));
+        }
+
+        // No collation ignores just the case, so each variant of a letter is replaced by the first.
+        let first = |letter| pattern.variants(letter).first().copied().unwrap_or(letter);
+        let variants = pattern.pieces().iter().flat_map(|piece| match piece {
+            Piece::Letter(letter) => pattern.variants(*letter).split_off(1),
+            Piece::One | Piece::Any => Vec::new(),
+        });
+        let variants = BTreeSet::from_iter(variants);
+        if variants.len() > MAX_REPLACEMENTS {
+            let message = format!(
+                "column {}: the pattern has too many different letters for ilike on this master",
+                column.name
+            );
+            return Err(ErrorKind::Unsupported.because(message));
+        }
+
+        let replace = |text, variant: char| {
+            format!(
+                "REPLACE({text}, {}, {})",
+                string(&variant.to_string()),
+                string(&first(variant).to_string())
+            )
+        };
+        let text = variants
+            .into_iter()
+            .fold(format!("CONVERT({expression} USING utf8mb4) COLLATE utf8mb4_bin"), replace);
+        Ok(format!("{text} LIKE {}", string(&pattern.to_like(first))))
     }
 
     fn nulls_last(&self, expression: &str, descending: bool) -> String {

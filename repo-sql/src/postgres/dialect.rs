@@ -1,6 +1,7 @@
 //! PostgreSQL's SQL.
 
-use nearcopy_core::{Column, Members, Table, Type, Value};
+use nearcopy_core::backend::{Pattern, Piece};
+use nearcopy_core::{Column, Members, Result, Table, Type, Value};
 
 use super::native::{Native, is_partitioned};
 use super::script::literal;
@@ -140,10 +141,49 @@ impl Dialect for PostgresDialect {
         format!("starts_with({}, {prefix})", self.exact(column, expression))
     }
 
+    fn like(
+        &self,
+        column: &Column,
+        expression: &str,
+        pattern: &Pattern,
+        parameters: &mut Vec<Value>,
+    ) -> Result<String> {
+        // What ILIKE folds depends on the locale.
+        let (operator, text) = match pattern.is_exact() {
+            true => ("LIKE", pattern.to_like(|letter| letter)),
+            false => ("~", regular_expression(pattern)),
+        };
+        let given = self.value(&Column::new("", Type::Text), &text.into(), parameters);
+        Ok(format!("{} {operator} {given}", self.exact(column, expression)))
+    }
+
     fn lock_clause(&self) -> &'static str {
         // Unlike FOR UPDATE, it does not hold up inserts of rows that refer to this one.
         " FOR NO KEY UPDATE OF t0"
     }
+}
+
+fn regular_expression(pattern: &Pattern) -> String {
+    let class = |letter: char| {
+        // The database's encoding may lack a rare variant, such as the kelvin sign for k.
+        let spell = |variant: char| {
+            let is_usual = variant == letter
+                || letter.to_uppercase().eq([variant])
+                || letter.to_lowercase().eq([variant]);
+            if is_usual && !variant.is_ascii() {
+                variant.to_string()
+            } else {
+                format!("\\U{:08x}", u32::from(variant))
+            }
+        };
+        format!("[{}]", String::from_iter(pattern.variants(letter).into_iter().map(spell)))
+    };
+    let part = |piece: &Piece| match piece {
+        Piece::Any => ".*".to_owned(),
+        Piece::One => ".".to_owned(),
+        Piece::Letter(letter) => class(*letter),
+    };
+    format!("^{}$", String::from_iter(pattern.pieces().iter().map(part)))
 }
 
 fn has_trailing_space(value: &Value) -> bool {

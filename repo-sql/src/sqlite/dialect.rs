@@ -1,6 +1,7 @@
 //! SQLite's SQL.
 
-use nearcopy_core::{Affinity, Case, Column, Table, Type, Value};
+use nearcopy_core::backend::{Pattern, Piece};
+use nearcopy_core::{Affinity, Case, Column, Result, Table, Type, Value};
 
 use crate::dialect::{Abilities, Dialect};
 
@@ -99,6 +100,30 @@ impl Dialect for SqliteDialect {
 
     fn starts_with(&self, _: &Column, expression: &str, prefix: &str) -> String {
         format!("typeof({expression}) = 'text' AND instr({expression}, {prefix}) = 1")
+    }
+
+    fn like(
+        &self,
+        column: &Column,
+        expression: &str,
+        pattern: &Pattern,
+        parameters: &mut Vec<Value>,
+    ) -> Result<String> {
+        // LIKE always ignores the case of A to Z, and never that of other letters.
+        let part = |piece: &Piece| match piece {
+            Piece::Any => "*".to_owned(),
+            Piece::One => "?".to_owned(),
+            Piece::Letter(letter) => match pattern.variants(*letter).as_slice() {
+                [only] if !"*?[".contains(*only) => only.to_string(),
+                variants => format!("[{}]", String::from_iter(variants)),
+            },
+        };
+        let glob = self.value(
+            column,
+            &String::from_iter(pattern.pieces().iter().map(part)).into(),
+            parameters,
+        );
+        Ok(format!("(typeof({expression}) IN ('text', 'integer') AND {expression} GLOB {glob})"))
     }
 
     fn lock_clause(&self) -> &'static str {

@@ -104,6 +104,13 @@ impl Writer<'_> {
                     dialect.starts_with(column, value, &prefix)
                 )
             }
+            Test::Like(pattern, true) => {
+                dialect.like(column, value, pattern, &mut self.parameters)?
+            }
+            Test::Like(pattern, false) => {
+                let is_like = dialect.like(column, value, pattern, &mut self.parameters)?;
+                format!("({value} IS NOT NULL AND NOT ({is_like}))")
+            }
             Test::Contains(..) => {
                 let message = format!(
                     "column {}: a SQL master cannot be searched with contains or has_key",
