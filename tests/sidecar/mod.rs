@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod binary_keys;
 mod commands;
 mod large_rows;
 mod limits;

@@ -54,6 +54,7 @@ fn from_bare_text(text: &str, ty: &Type) -> Result<Value> {
     match ty {
         Type::Json | Type::Array(_) | Type::Map(..) => json::parse(text, ty),
         Type::Dynamic(_) if text.starts_with("{\"$") => json::parse(text, ty),
+        Type::Bytes if text.starts_with('{') => json::parse(text, ty),
         Type::Bytes | Type::Dynamic(Affinity::Blob) => base64(text),
         Type::Dynamic(_) if json::infinity(text, ty).is_some() => {
             json::parse(&format!("\"{text}\""), ty)
@@ -72,7 +73,9 @@ pub(super) fn base64(text: &str) -> Result<Value> {
         &base64::alphabet::STANDARD,
         GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
     );
-    let bytes = LENIENT.decode(text).map_err(|_| refusal(text, "standard base64"))?;
+    let bytes = LENIENT
+        .decode(text)
+        .map_err(|_| refusal(text, r#"standard base64; give text as {"$text": "..."}"#))?;
     Ok(Value::Bytes(bytes))
 }
 

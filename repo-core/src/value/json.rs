@@ -175,6 +175,11 @@ fn parse_at(text: &str, ty: &Type, depth: usize) -> Result<Value> {
                 None => ty.coerce(text.into()),
             }
         }
+        (Type::Bytes, Some(b'{')) => match (untag(text, "$bytes"), untag(text, "$text")) {
+            (Some(bytes), _) => base64(&string(bytes)?),
+            (_, Some(text)) => Ok(Value::Bytes(string(text)?.into())),
+            _ => Err(wrong()),
+        },
         (Type::Bytes, Some(b'"')) => base64(&string(text)?),
         (_, Some(b'"')) => ty.coerce(string(text)?.into()),
         _ if text == "true" || text == "false" => ty.coerce((text == "true").into()),
