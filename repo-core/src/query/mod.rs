@@ -1,10 +1,12 @@
 //! Queries: immutable descriptions of which rows to read, and in what order.
 
+mod comparison;
 mod delete;
 pub(crate) mod expr;
 pub(crate) mod page;
 pub(crate) mod pattern;
 pub(crate) mod resolve;
+mod scope;
 
 use std::collections::BTreeMap;
 use std::fmt;

@@ -2,16 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use super::Query;
+use super::comparison::{test, unfaithful};
 use super::expr::{Comparison, Expr, Field, Hop, Test};
-use super::pattern::Pattern;
-use super::{Query, Vocabulary};
-use crate::filter::{Node, Operator, parse_path};
-use crate::{
-    Affinity, Catalog, Column, Error, ErrorKind, Filter, Input, Members, Result, Table, Type, Value,
-};
+use super::scope::{Scope, field};
+use crate::filter::{Node, parse_path};
+use crate::{Catalog, Error, Filter, Result, Table, Value};
 
-const MAX_JOINS: usize = 8;
-const MAX_LIST: usize = 10_000;
 const MAX_ORDER: usize = 32;
 
 /// One term of a query's order.
@@ -159,53 +156,6 @@ pub(crate) fn resolve_filter(filter: &Filter, table: &Table, catalog: &Catalog) 
     node(&filter.0, true, Scope { table, catalog, vocabulary: None, depth: 0 })
 }
 
-#[derive(Clone, Copy)]
-struct Scope<'a> {
-    table: &'a Table,
-    catalog: &'a Catalog,
-    vocabulary: Option<&'a Vocabulary>,
-    /// How many joins led here.
-    depth: usize,
-}
-
-impl<'a> Scope<'a> {
-    fn position(self, name: &str) -> Result<usize> {
-        let known =
-            |words: &'a Vocabulary| words.columns.get(&(self.table.name.clone(), name.into()));
-        self.table.position(self.vocabulary.and_then(known).map_or(name, String::as_str))
-    }
-
-    fn hop(self, from: &Table, name: &str) -> Result<Hop> {
-        match self.vocabulary.and_then(|words| words.joins.get(&(from.name.clone(), name.into()))) {
-            Some(join) => self.catalog.resolve(from, join),
-            None => self.catalog.hop(from, name),
-        }
-    }
-
-    fn hops(self, names: &[String]) -> Result<Vec<Hop>> {
-        if self.depth + names.len() > MAX_JOINS {
-            return Err(Error::invalid(format!("a chain may have at most {MAX_JOINS} joins")));
-        }
-        let mut hops: Vec<Hop> = Vec::new();
-        for name in names {
-            hops.push(self.hop(hops.last().map_or(self.table, |hop| &hop.target), name)?);
-        }
-        Ok(hops)
-    }
-
-    fn beyond(self, hops: &'a [Hop]) -> Self {
-        let table = hops.last().map_or(self.table, |hop| &hop.target);
-        Self { table, depth: self.depth + hops.len(), ..self }
-    }
-}
-
-fn field(names: &[String], scope: Scope<'_>) -> Result<Field> {
-    let (name, joins) = names.split_last().ok_or_else(|| Error::invalid("a path is empty"))?;
-    let path = scope.hops(joins)?;
-    let position = scope.beyond(&path).position(name)?;
-    Ok(Field { path, position })
-}
-
 /// The condition that `filter` is `wanted`: true or false, never unknown.
 fn node(filter: &Node, wanted: bool, scope: Scope<'_>) -> Result<Expr> {
     match filter {
@@ -241,95 +191,4 @@ fn node(filter: &Node, wanted: bool, scope: Scope<'_>) -> Result<Expr> {
 fn exists(hops: Vec<Hop>, inner: Expr, wanted: bool) -> Expr {
     let wrap = |inner: Expr, (index, hop)| Expr::Exists(hop, inner.into(), wanted || index > 0);
     hops.into_iter().enumerate().rev().fold(inner, wrap)
-}
-
-/// The test that a comparison is `wanted`, or its outcome if that is the same for all values.
-fn test(
-    column: &Column,
-    operator: Operator,
-    input: &Input,
-    wanted: bool,
-) -> Result<Result<Test, bool>> {
-    let equality = |values: Vec<Value>, wanted: bool| match column.ty.has_equality() {
-        true => Ok(Ok(Test::one_of(column, values, !wanted))),
-        false => Err(unfaithful(column, "compared, except with null")),
-    };
-    let range = |comparison, opposite| match column.parse(input) {
-        _ if !column.ty.has_order() => Err(unfaithful(column, "ordered")),
-        Ok(Value::Null) => Ok(Err(false)),
-        value => Ok(Ok(Test::Compare(if wanted { comparison } else { opposite }, value?))),
-    };
-    match operator {
-        Operator::Eq | Operator::Ne => {
-            let wanted = wanted == (operator == Operator::Eq);
-            match column.parse(input)? {
-                Value::Null => Ok(Ok(Test::Null(wanted))),
-                value => equality(vec![value], wanted),
-            }
-        }
-        Operator::Refers => Ok(match column.parse(input) {
-            Ok(Value::Null) | Err(_) => Err(false),
-            Ok(value) => Ok(Test::one_of(column, vec![value], !wanted)),
-        }),
-        Operator::In => {
-            let mut values = input.to_list(&column.ty).map_err(|error| column.blame(error))?;
-            let listed = values.len();
-            if listed > MAX_LIST {
-                return Err(
-                    ErrorKind::TooLarge.because(format!("`in` takes at most {MAX_LIST} values"))
-                );
-            }
-            values.retain(|value| !value.is_null());
-            match (values.len(), wanted) {
-                (count, false) if count < listed => Ok(Err(false)),
-                (0, _) => Ok(Err(!wanted)),
-                _ => equality(values, wanted),
-            }
-        }
-        Operator::StartsWith if !matches!(column.ty, Type::Text | Type::Dynamic(_)) => {
-            Err(unfaithful(column, "tested with starts_with"))
-        }
-        Operator::StartsWith => match input.to_value(&Type::Text).map_err(|e| column.blame(e))? {
-            Value::Text(prefix) => Ok(Ok(Test::StartsWith(prefix, wanted))),
-            _ => Ok(Err(false)),
-        },
-        Operator::Like | Operator::Ilike if !holds_text(column) => {
-            Err(unfaithful(column, "matched with like or ilike"))
-        }
-        Operator::Like | Operator::Ilike => {
-            match input.to_value(&Type::Text).map_err(|e| column.blame(e))? {
-                Value::Text(text) => {
-                    let pattern = Pattern::new(&text, column, operator == Operator::Ilike);
-                    Ok(Ok(Test::Like(pattern.map_err(|error| column.blame(error))?, wanted)))
-                }
-                _ => Ok(Err(false)),
-            }
-        }
-        Operator::Contains | Operator::HasKey => {
-            let members =
-                if operator == Operator::HasKey { Members::Keys } else { Members::Values };
-            let ty = column.ty.member(members).filter(|ty| ty.has_equality());
-            let ty = ty.ok_or_else(|| unfaithful(column, "searched for such a member"))?;
-            Ok(match input.to_value(ty).map_err(|error| column.blame(error))? {
-                Value::Null => Err(false),
-                member => Ok(Test::Contains(members, member, wanted)),
-            })
-        }
-        Operator::Lt => range(Comparison::Lt, Comparison::Ge),
-        Operator::Le => range(Comparison::Le, Comparison::Gt),
-        Operator::Gt => range(Comparison::Gt, Comparison::Le),
-        Operator::Ge => range(Comparison::Ge, Comparison::Lt),
-    }
-}
-
-/// SQLite keeps dates and JSON as text in columns that it takes for numeric.
-fn holds_text(column: &Column) -> bool {
-    matches!(
-        column.ty,
-        Type::Text | Type::Dynamic(Affinity::Text | Affinity::Numeric | Affinity::None)
-    )
-}
-
-fn unfaithful(column: &Column, what: &str) -> Error {
-    column.blame(Error::invalid(format!("its type, {}, cannot be {what}", column.declared)))
 }
