@@ -49,11 +49,12 @@ pub mod backend {
     pub use crate::host::{now, random, spawn};
     pub use crate::query::expr::{Comparison, Expr, Field, Hop, Related, Test};
     pub use crate::query::identity;
+    pub use crate::query::lens::{Lens, Reading};
     pub use crate::query::page::page_within;
     pub use crate::query::pattern::{Pattern, Piece};
     pub use crate::query::resolve::{Resolved, SortKey};
     pub use crate::row::WeakRow;
-    pub use crate::schema::{Discovered, Partition, RowFilter};
+    pub use crate::schema::{Discovered, Partition, Ranking, RowFilter};
     pub use crate::task::{blocking, detached, uncancellable};
     pub use crate::write::{Action, Mutation};
 }

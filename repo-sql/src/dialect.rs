@@ -86,7 +86,17 @@ pub(crate) trait Dialect: Send + Sync {
     /// `expression`, made to compare and sort as [`Value::compare`] does.
     fn exact(&self, column: &Column, expression: &str) -> String;
 
-    /// Whether the column's index is in that order already.
+    /// `expression`, a value of a `column` that has a ranking, made to sort by that.
+    fn ranked(&self, column: &Column, expression: &str) -> String {
+        self.operand(column, expression)
+    }
+
+    /// What such a column is compared with, for a value that is spelled `text`.
+    fn ranked_value(&self, column: &Column, text: &str, parameters: &mut Vec<Value>) -> String {
+        self.value(column, &text.into(), parameters)
+    }
+
+    /// Whether the column's index is in the order of [`Value::compare`].
     fn index_is_exact(&self, column: &Column) -> bool;
 
     /// `expression`, made to be compared for equality with any value without an error.

@@ -7,6 +7,7 @@ mod long_keys;
 mod memory;
 mod misfits;
 mod patterns;
+mod ranks;
 mod samples;
 mod tables;
 mod timeouts;

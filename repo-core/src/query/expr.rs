@@ -5,7 +5,9 @@
 
 use std::cmp::Ordering;
 use std::fmt::Write as _;
+use std::sync::Arc;
 
+use super::lens::Lens;
 use super::pattern::Pattern;
 use crate::{Column, Members, Result, Row, Table, Value};
 
@@ -44,22 +46,51 @@ pub struct Field {
     pub path: Vec<Hop>,
     /// The column's position in the last table.
     pub position: usize,
+    /// What is derived from the column's value, unless that itself is meant.
+    pub lens: Option<Arc<Lens>>,
 }
 
 impl Field {
     /// A column of the row itself.
     pub fn own(position: usize) -> Self {
-        Self { path: Vec::new(), position }
+        Self { path: Vec::new(), position, lens: None }
     }
 
-    /// The position, if this is a column of the row itself.
+    /// The position, if this is a column of the row itself, as it is.
     pub fn as_own(&self) -> Option<usize> {
-        self.path.is_empty().then_some(self.position)
+        (self.path.is_empty() && self.lens.is_none()).then_some(self.position)
     }
 
-    /// The column, starting from `table`.
-    pub fn column<'a>(&'a self, table: &'a Table) -> &'a Column {
+    /// The first join, and the field as seen from where that leads.
+    pub fn split_first(&self) -> Option<(&Hop, Self)> {
+        let (hop, rest) = self.path.split_first()?;
+        Some((hop, Self { path: rest.to_vec(), position: self.position, lens: self.lens.clone() }))
+    }
+
+    /// The positions of the row's own columns that it is found by.
+    pub fn starts(&self) -> Vec<usize> {
+        match self.path.first() {
+            Some(hop) => hop.columns.iter().map(|(here, _)| *here).collect(),
+            None => vec![self.position],
+        }
+    }
+
+    /// The column that is read, starting from `table`.
+    pub fn source<'a>(&'a self, table: &'a Table) -> &'a Column {
         &self.path.last().map_or(table, |hop| &hop.target).columns[self.position]
+    }
+
+    /// The column that describes its values.
+    pub fn column<'a>(&'a self, table: &'a Table) -> &'a Column {
+        self.lens.as_ref().map_or_else(|| self.source(table), |lens| &lens.column)
+    }
+
+    /// Calls `read` with what it makes of `source`, a value of the column that is read.
+    pub(super) fn derive<T>(&self, source: &Value, read: impl FnOnce(&Value) -> T) -> Result<T> {
+        match &self.lens {
+            None => Ok(read(source)),
+            Some(lens) => Ok(read(&*lens.read(source)?)),
+        }
     }
 
     /// The path as it is written.
@@ -82,7 +113,7 @@ impl Field {
                 return Ok(read(&Value::Null));
             }
         }
-        Ok(read(&reached.as_ref().unwrap_or(row).values()[self.position]))
+        self.derive(&reached.as_ref().unwrap_or(row).values()[self.position], read)
     }
 }
 
@@ -113,7 +144,7 @@ impl Comparison {
         }
     }
 
-    fn holds(self, order: Ordering) -> bool {
+    pub(super) fn holds(self, order: Ordering) -> bool {
         match self {
             Self::Lt => order.is_lt(),
             Self::Le => order.is_le(),
@@ -133,7 +164,7 @@ pub enum Test {
     In {
         /// The values as given.
         values: Vec<Value>,
-        /// The values folded and sorted, each once.
+        /// What a row's folded value is sought among: sorted, and each once.
         folded: Vec<Value>,
         /// Whether the test is `NOT IN`.
         negated: bool,

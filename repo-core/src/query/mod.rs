@@ -3,6 +3,7 @@
 mod comparison;
 mod delete;
 pub(crate) mod expr;
+pub(crate) mod lens;
 pub(crate) mod page;
 pub(crate) mod pattern;
 pub(crate) mod resolve;

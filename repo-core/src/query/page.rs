@@ -73,8 +73,13 @@ impl PageToken {
 }
 
 fn order_id(table: &Table, order: &[SortKey]) -> u32 {
-    let terms =
-        order.iter().map(|key| format!("\0{}{}", key.descending, key.field.describe(table)));
+    // A rank means another label once an enum has changed.
+    let term = |key: &SortKey| {
+        let reading =
+            key.field.lens.as_ref().map(|lens| format!("{:?}", lens.reading)).unwrap_or_default();
+        format!("\0{}{}{reading}", key.descending, key.field.describe(table))
+    };
+    let terms = order.iter().map(term);
     let text: String = [table.name.clone()].into_iter().chain(terms).collect();
     xxhash_rust::xxh3::xxh3_64(text.as_bytes()) as u32
 }
@@ -110,9 +115,9 @@ pub async fn page_within(
     if let Some(names) = &mut probing.select {
         // The token is made from the order's columns, selected or not.
         for key in &resolved.order {
-            let joined = key.field.path.first().into_iter().flat_map(|hop| &hop.columns);
-            let positions = key.field.as_own().into_iter().chain(joined.map(|(here, _)| *here));
-            names.extend(positions.map(|position| resolved.table.columns[position].name.clone()));
+            names.extend(
+                key.field.starts().into_iter().map(|at| resolved.table.columns[at].name.clone()),
+            );
         }
     }
 
@@ -158,8 +163,12 @@ impl Resolved {
                 let Some(from) = reached else { break };
                 reached = Query::related(&from, hop).limit(1).all(reader).await?.pop();
             }
-            let name = &key.field.column(&self.table).name;
-            values.push(reached.map_or(Ok(Value::Null), |row| row.get(name).cloned())?);
+            let name = &key.field.source(&self.table).name;
+            values.push(
+                reached.map_or(Ok(Value::Null), |row| {
+                    key.field.derive(row.get(name)?, Value::clone)
+                })?,
+            );
         }
         Ok(values)
     }

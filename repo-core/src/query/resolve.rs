@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::Query;
-use super::comparison::{test, unfaithful};
+use super::comparison::{compare, unfaithful};
 use super::expr::{Comparison, Expr, Field, Hop, Test};
+use super::lens::Lens;
 use super::scope::{Scope, field};
 use crate::filter::{Node, parse_path};
 use crate::{Catalog, Error, Filter, Result, Table, Value};
@@ -146,10 +147,10 @@ fn order_field(text: &str, scope: Scope<'_>) -> Result<Field> {
         return Err(Error::invalid(format!("cannot order by {text}: {} is many rows", hop.name)));
     }
     let column = field.column(scope.table);
-    if !column.ty.has_order() {
+    if !column.has_order() {
         return Err(unfaithful(column, "ordered"));
     }
-    Ok(field)
+    Ok(Field { lens: Lens::ranks(column), ..field })
 }
 
 pub(crate) fn resolve_filter(filter: &Filter, table: &Table, catalog: &Catalog) -> Result<Expr> {
@@ -174,15 +175,11 @@ fn node(filter: &Node, wanted: bool, scope: Scope<'_>) -> Result<Expr> {
             let unbound = || format!("no value is bound to the `?` of {}", names.join("."));
             let input = input.as_ref().ok_or_else(|| Error::invalid(unbound()))?;
             let mut field = field(names, scope)?;
-            let column = field.column(scope.table).clone();
+            let column = field.source(scope.table).clone();
             // Across a to-many join, a comparison asks whether any of the rows passes it.
             let through = field.path.iter().rposition(|hop| hop.many).map_or(0, |last| last + 1);
             let hops: Vec<_> = field.path.drain(..through).collect();
-            let test = test(&column, *operator, input, wanted || !hops.is_empty())?;
-            let inner = match test {
-                Ok(test) => Expr::Test(field, test),
-                Err(constant) => Expr::Const(constant),
-            };
+            let inner = compare(field, &column, *operator, input, wanted || !hops.is_empty())?;
             Ok(exists(hops, inner, wanted))
         }
     }

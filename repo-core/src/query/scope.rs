@@ -50,5 +50,5 @@ pub(super) fn field(names: &[String], scope: Scope<'_>) -> Result<Field> {
     let (name, joins) = names.split_last().ok_or_else(|| Error::invalid("a path is empty"))?;
     let path = scope.hops(joins)?;
     let position = scope.beyond(&path).position(name)?;
-    Ok(Field { path, position })
+    Ok(Field { path, position, lens: None })
 }

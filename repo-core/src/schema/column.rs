@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Ranking;
 use crate::{Collation, Error, Input, Result, Value};
 
 /// What a column holds, as far as copying and comparing it is concerned.
@@ -41,7 +42,7 @@ pub enum Type {
     Map(Box<Type>, Box<Type>),
     /// A SQLite column: an integer, float, text or byte string, whatever it declares.
     Dynamic(Affinity),
-    /// [`Value::Text`] as the master prints it, which nearcopy cannot compare.
+    /// [`Value::Text`] as the master prints it, which only some columns can compare.
     Other,
 }
 
@@ -160,6 +161,10 @@ pub struct Column {
     pub native: String,
     /// How comparing here still differs from the master.
     pub differences: Vec<String>,
+    /// The master's order of its values, if they are text and that is not theirs.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ranking: Option<Ranking>,
 }
 
 impl Column {
@@ -180,6 +185,7 @@ impl Column {
             scale: None,
             native: String::new(),
             differences: Vec::new(),
+            ranking: None,
         }
     }
 
@@ -205,6 +211,11 @@ impl Column {
     pub fn collation(mut self, collation: Collation) -> Self {
         self.collation = collation;
         self
+    }
+
+    /// Whether it can be compared and sorted faithfully.
+    pub fn has_order(&self) -> bool {
+        self.ty.has_order() || self.ranking.is_some()
     }
 
     /// The value that `input` stands for in this column.

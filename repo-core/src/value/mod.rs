@@ -1,8 +1,11 @@
 //! The value model: one exact form for everything a master can store.
 
+pub(crate) mod clock;
 mod coerce;
 mod decimal;
+pub(crate) mod interval;
 pub(crate) mod json;
+pub(crate) mod network;
 mod order;
 mod temporal;
 

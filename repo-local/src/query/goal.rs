@@ -1,6 +1,6 @@
 //! What a plan must deliver.
 
-use nearcopy_core::backend::{Expr, Field, Hop, SortKey};
+use nearcopy_core::backend::{Expr, Field, SortKey};
 use nearcopy_core::{Table, Value};
 
 /// What is asked of one table.
@@ -25,20 +25,11 @@ impl Goal {
 
     /// The columns that selecting, filtering and ordering read, unless all are selected.
     pub(super) fn needed(&self) -> Option<Vec<usize>> {
-        fn of_hop(hop: &Hop, out: &mut Vec<usize>) {
-            out.extend(hop.columns.iter().map(|(here, _)| here));
-        }
-        fn of_field(field: &Field, out: &mut Vec<usize>) {
-            match field.path.first() {
-                Some(hop) => of_hop(hop, out),
-                None => out.push(field.position),
-            }
-        }
         fn of_filter(filter: &Expr, out: &mut Vec<usize>) {
             match filter {
                 Expr::Const(_) => {}
-                Expr::Test(field, _) => of_field(field, out),
-                Expr::Exists(hop, ..) => of_hop(hop, out),
+                Expr::Test(field, _) => out.extend(field.starts()),
+                Expr::Exists(hop, ..) => out.extend(hop.columns.iter().map(|(here, _)| here)),
                 Expr::And(parts) | Expr::Or(parts) => {
                     parts.iter().for_each(|part| of_filter(part, out))
                 }
@@ -46,7 +37,7 @@ impl Goal {
         }
         let mut needed = self.select.clone()?;
         of_filter(&self.filter, &mut needed);
-        self.order.iter().for_each(|term| of_field(&term.field, &mut needed));
+        needed.extend(self.order.iter().flat_map(|term| term.field.starts()));
         Some(needed)
     }
 

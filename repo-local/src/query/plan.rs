@@ -185,11 +185,8 @@ fn driver(
             Expr::Exists(hop, inner, true) => (hop, (**inner).clone()),
             // A row that is related to none has null there.
             Expr::Test(_, Test::Null(true)) => continue,
-            Expr::Test(Field { path, position }, test) => match path.split_first() {
-                Some((hop, rest)) => (
-                    hop,
-                    Expr::Test(Field { path: rest.to_vec(), position: *position }, test.clone()),
-                ),
+            Expr::Test(field, test) => match field.split_first() {
+                Some((hop, rest)) => (hop, Expr::Test(rest, test.clone())),
                 None => continue,
             },
             _ => continue,

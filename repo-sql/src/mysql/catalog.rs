@@ -10,7 +10,7 @@ use super::databases::Databases;
 use super::dialect::quote;
 use super::expression::is_steady;
 use super::logging::{MERGE_ENGINE, column_obstacle, table_obstacle, unreadable};
-use super::native::{is_opaque, width};
+use super::native::{is_opaque, ranking, width};
 use crate::connection::{Cells, Lease};
 
 type Found = BTreeMap<(String, String), Discovered>;
@@ -261,6 +261,7 @@ fn column(cells: &Cells) -> Column {
         false => (i64::MIN >> (64 - bits), u64::MAX >> (65 - bits)),
     });
     column.native = format!("{data_type} {}", cells.text(9));
+    column.ranking = ranking(&column);
     // What is logged of a virtual column, if anything, is its value in the session that wrote.
     column.unlogged = is_opaque(&column) || is_virtual(cells);
     column

@@ -142,6 +142,15 @@ impl Dialect for MySqlDialect {
         }
     }
 
+    fn ranked(&self, column: &Column, expression: &str) -> String {
+        if column.ty == Type::Enum { format!("({expression} + 0)") } else { expression.to_owned() }
+    }
+
+    fn ranked_value(&self, column: &Column, text: &str, _: &mut Vec<Value>) -> String {
+        let kind = native(column).0;
+        format!("CAST({} AS {})", string(text), if kind == "time" { "TIME(6)" } else { kind })
+    }
+
     fn index_is_exact(&self, column: &Column) -> bool {
         column.ty.has_order() && !matches!(column.ty, Type::Text | Type::Uuid)
     }

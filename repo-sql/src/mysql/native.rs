@@ -1,5 +1,6 @@
 //! How a schema records what only MySQL needs to know of a column.
 
+use nearcopy_core::backend::Ranking;
 use nearcopy_core::{Column, Type};
 
 /// A column's `native` is its data type and its character set.
@@ -33,6 +34,16 @@ pub(super) fn labels(column: &Column) -> Option<(Vec<String>, bool)> {
         }
     }
     Some((labels, kind == "set"))
+}
+
+pub(super) fn ranking(column: &Column) -> Option<Ranking> {
+    match native(column).0 {
+        "enum" if !is_opaque(column) => Some(Ranking::SortedLabels(labels(column)?.0.into())),
+        "time" => Some(Ranking::Elapsed),
+        "inet4" => Some(Ranking::Ipv4),
+        "inet6" => Some(Ranking::Ipv6),
+        _ => None,
+    }
 }
 
 /// Whether only the server can say how a logged value of the column prints.

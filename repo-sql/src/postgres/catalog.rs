@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use nearcopy_core::backend::{Discovered, Partition};
+use nearcopy_core::backend::{Discovered, Partition, Ranking};
 use nearcopy_core::{Case, Collation, Column, ErrorKind, ForeignKey, Index, Order, Result, Type};
 use serde::Deserialize;
 
@@ -51,6 +51,8 @@ struct Attribute {
     array: bool,
     kind: String,
     labels: Option<BTreeMap<String, String>>,
+    /// The labels of an enum, in their order.
+    order: Option<Vec<String>>,
     /// Changes with how its stored values print.
     printing: Option<String>,
     /// Whether its values print as the names that other objects have at the time.
@@ -208,6 +210,18 @@ fn logging_obstacle(
     }
 }
 
+fn ranking(attribute: &Attribute) -> Option<Ranking> {
+    Some(match attribute.kind.as_str() {
+        _ if attribute.array => return None,
+        "enum" => Ranking::Labels(attribute.order.clone().unwrap_or_default().into()),
+        "time" => Ranking::Time,
+        "timetz" => Ranking::ZonedTime,
+        "interval" => Ranking::Interval,
+        "inet" | "cidr" => Ranking::Network,
+        _ => return None,
+    })
+}
+
 fn column(attribute: &Attribute) -> Column {
     let ty = match attribute.kind.as_str() {
         "bool" => Type::Bool,
@@ -237,6 +251,7 @@ fn column(attribute: &Attribute) -> Column {
     (column.id, column.nullable) = (attribute.number, attribute.nullable);
     (column.generated, column.automatic) = (attribute.generated, attribute.automatic);
     column.unlogged = attribute.generated && !attribute.automatic;
+    column.ranking = ranking(attribute);
     let element = column.ty.member(nearcopy_core::Members::Values);
     match (
         element.unwrap_or(&column.ty),

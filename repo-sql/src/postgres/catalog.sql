@@ -104,6 +104,7 @@ SELECT json_build_object(
                 (SELECT json_object_agg(l.oid, l.enumlabel ORDER BY l.oid) FROM pg_enum l WHERE l.enumtypid = e.oid),
                 (SELECT json_object_agg(f.attnum, f.atttypid::text) FROM pg_attribute f
                     WHERE f.attrelid = e.typrelid AND f.attnum > 0 AND NOT f.attisdropped)),
+            'order', (SELECT json_agg(l.enumlabel ORDER BY l.enumsortorder) FROM pg_enum l WHERE l.enumtypid = e.oid),
             'printing', w.basis,
             'names_objects', coalesce(w.names_objects, false),
             'virtual_expression', (

@@ -1,6 +1,6 @@
 //! PostgreSQL's SQL.
 
-use nearcopy_core::backend::{Pattern, Piece};
+use nearcopy_core::backend::{Pattern, Piece, Ranking};
 use nearcopy_core::{Column, Members, Result, Table, Type, Value};
 
 use super::native::{Native, is_partitioned};
@@ -76,6 +76,13 @@ impl Dialect for PostgresDialect {
             }
             _ => expression.to_owned(),
         }
+    }
+
+    fn ranked_value(&self, column: &Column, text: &str, parameters: &mut Vec<Value>) -> String {
+        // A cidr is compared as an inet, and could not hold every one.
+        let given = self.value(&Column::new("", Type::Text), &text.into(), parameters);
+        let is_network = column.ranking == Some(Ranking::Network);
+        format!("{given}::{}", if is_network { "inet" } else { Native::of(column).cast })
     }
 
     fn index_is_exact(&self, column: &Column) -> bool {

@@ -1,7 +1,7 @@
 //! Filters as SQL conditions, with the meaning that they have locally.
 
-use nearcopy_core::backend::{Expr, Field, Hop, Test};
-use nearcopy_core::{Column, ErrorKind, Result, Table, Type};
+use nearcopy_core::backend::{Expr, Field, Hop, Ranking, Reading, Test};
+use nearcopy_core::{Column, Error, ErrorKind, Result, Table, Type, Value};
 
 use super::writer::Writer;
 
@@ -21,7 +21,7 @@ impl Writer<'_> {
             Expr::Const(value) => if *value { "1 = 1" } else { "1 = 0" }.to_owned(),
             Expr::Test(field, test) => {
                 let value = self.field(table, alias, field)?;
-                self.test(field.column(table), &value, test)?
+                self.test(table, field, &value, test)?
             }
             Expr::Exists(hop, inner, wanted) => {
                 let (_, related) = self.related(table, alias, hop, inner)?;
@@ -61,19 +61,37 @@ impl Writer<'_> {
 
     /// The value of a field. One that is reached through a join is null if there is no such row.
     pub(super) fn field(&mut self, table: &Table, alias: &str, field: &Field) -> Result<String> {
-        let Some((hop, rest)) = field.path.split_first() else {
-            return Ok(self.column(alias, field.column(table)));
+        let Some((hop, rest)) = field.split_first() else {
+            let source = field.source(table);
+            let name = self.column(alias, source);
+            return Ok(match field.lens.as_ref().map(|lens| &lens.reading) {
+                None => name,
+                Some(Reading::Rank(_)) => self.dialect.ranked(source, &name),
+            });
         };
         let (inner, related) = self.related(table, alias, hop, &Expr::Const(true))?;
-        let value = self.field(
-            &hop.target,
-            &inner,
-            &Field { path: rest.to_vec(), position: field.position },
-        )?;
+        let value = self.field(&hop.target, &inner, &rest)?;
         Ok(self.dialect.subquery(field.column(table), &format!("SELECT {value} {related}")))
     }
 
-    fn test(&mut self, column: &Column, value: &str, test: &Test) -> Result<String> {
+    /// What a field is compared with, for one of its values.
+    fn comparand(&mut self, table: &Table, field: &Field, value: &Value) -> Result<String> {
+        let column = field.column(table);
+        let text = match (field.lens.as_ref().map(|lens| &lens.reading), &column.ty) {
+            (Some(Reading::Rank(Ranking::SortedLabels(_))), _) => {
+                return Ok(self.value(column, value));
+            }
+            (Some(Reading::Rank(ranking)), _) => ranking
+                .spell(value)
+                .ok_or_else(|| Error::invalid("`after` has no place in this order"))?,
+            (None, Type::Other) if column.ranking.is_some() => value.to_string(),
+            _ => return Ok(self.value(column, value)),
+        };
+        Ok(self.dialect.ranked_value(field.source(table), &text, &mut self.parameters))
+    }
+
+    fn test(&mut self, table: &Table, field: &Field, value: &str, test: &Test) -> Result<String> {
+        let column = field.column(table);
         let (dialect, not) = (self.dialect, |holds: bool| if holds { "" } else { "NOT " });
         Ok(match test {
             Test::Null(wanted) if column.ty == Type::Other => {
@@ -81,14 +99,17 @@ impl Writer<'_> {
             }
             Test::Null(wanted) => format!("{}({})", not(*wanted), dialect.is_null(value)),
             Test::In { values, negated, .. } => {
-                let text = Column::new("", Type::Text);
-                let typed = if column.ty == Type::Enum { &text } else { column };
-                let list: Vec<_> = values.iter().map(|listed| self.value(typed, listed)).collect();
+                // A text that is no label equals none, and is no error.
+                let listed = |listed| match column.ty {
+                    Type::Enum => Ok(self.value(&Column::new("", Type::Text), listed)),
+                    _ => self.comparand(table, field, listed),
+                };
+                let list = values.iter().map(listed).collect::<Result<Vec<_>>>()?;
                 let is_listed = self.is_among(column, &dialect.comparable(column, value), &list);
                 if *negated { format!("NOT ({is_listed})") } else { is_listed }
             }
             Test::Compare(comparison, bound) => {
-                let bound = self.value(column, bound);
+                let bound = self.comparand(table, field, bound)?;
                 format!(
                     "{} {} {}",
                     dialect.exact(column, value),

@@ -42,7 +42,7 @@ fn join(table: &Table, hop: &Hop) -> Value {
 
 fn column(column: &Column) -> Value {
     let mut differences = column.differences.clone();
-    if !column.ty.has_order() {
+    if !column.has_order() {
         differences.push(
             if column.ty.has_equality() {
                 "it cannot be ordered"
