@@ -49,12 +49,13 @@ pub mod backend {
     pub use crate::host::{now, random, spawn};
     pub use crate::query::expr::{Comparison, Expr, Field, Hop, Related, Test};
     pub use crate::query::identity;
-    pub use crate::query::lens::{Lens, Reading};
+    pub use crate::query::lens::{JsonKind, JsonPath, Lens, Reading};
     pub use crate::query::page::page_within;
     pub use crate::query::pattern::{Pattern, Piece};
     pub use crate::query::resolve::{Resolved, SortKey};
     pub use crate::row::WeakRow;
     pub use crate::schema::{Discovered, Partition, Ranking, RowFilter};
     pub use crate::task::{blocking, detached, uncancellable};
+    pub use crate::value::json_path::Step;
     pub use crate::write::{Action, Mutation};
 }

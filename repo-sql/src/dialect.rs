@@ -1,6 +1,6 @@
 //! How SQL text differs between kinds of server. Nothing here sends a statement.
 
-use nearcopy_core::backend::Pattern;
+use nearcopy_core::backend::{JsonKind, Pattern, Step};
 use nearcopy_core::{Column, Result, Table, Value};
 
 /// The statements that only some servers can make.
@@ -139,6 +139,16 @@ pub(crate) trait Dialect: Send + Sync {
         parameters: &mut Vec<Value>,
     ) -> Result<String>;
 
+    /// What `steps` lead to in `expression`, a value of `column`, if it is of this `kind`, or null.
+    fn json(
+        &self,
+        column: &Column,
+        expression: &str,
+        steps: &[Step],
+        kind: JsonKind,
+        parameters: &mut Vec<Value>,
+    ) -> String;
+
     /// An order term that has nulls last when ascending.
     fn nulls_last(&self, expression: &str, descending: bool) -> String {
         format!("{expression} {}", if descending { "DESC NULLS FIRST" } else { "NULLS LAST" })
@@ -166,6 +176,15 @@ pub(crate) trait Hashing: Send + Sync {
     fn expression(&self, columns: &[&Column], prefix: &str) -> String;
 
     fn hash(&self, values: &mut dyn Iterator<Item = (&Column, &Value)>) -> u64;
+}
+
+/// A path in the language of SQL/JSON, such as `$."a"[0]`.
+#[cfg(any(feature = "mysql", feature = "sqlite"))]
+pub(crate) fn json_path(steps: &[Step]) -> String {
+    steps.iter().fold("$".into(), |path, step| match step {
+        Step::Key(key) => format!("{path}.{}", serde_json::Value::from(key.as_str())),
+        Step::Index(index) => format!("{path}[{index}]"),
+    })
 }
 
 pub(crate) fn push_hex(bytes: &[u8], out: &mut String) {

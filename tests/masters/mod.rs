@@ -2,6 +2,7 @@
 
 mod access;
 mod collations;
+mod json_paths;
 mod large_rows;
 mod long_keys;
 mod memory;

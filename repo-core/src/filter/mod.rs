@@ -66,6 +66,7 @@ impl Filter {
     }
 
     /// Starts a comparison of a column reached through joins, as `["album", "artist", "name"]`.
+    /// Past a JSON column it goes on into the document, as `["specs", "sizes", "[0]"]`.
     pub fn path(names: impl IntoIterator<Item = impl Into<String>>) -> Operand {
         Operand(names.into_iter().map(Into::into).collect())
     }

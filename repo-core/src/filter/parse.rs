@@ -5,7 +5,7 @@
 //! and     = not { ("&" | "and") not }
 //! not     = ("!" | "not") not | "(" or ")" | path "(" [or] ")" | path test
 //! test    = ["not"] operator "?" | "is" ["not"] "null"
-//! path    = name { "." name }
+//! path    = name { "." name | "." index | "[" index "]" }
 //! ```
 
 use super::{Node, Operator};
@@ -135,10 +135,28 @@ impl<'a> Parser<'a> {
 
     fn path(&mut self) -> Result<Vec<String>> {
         let mut path = vec![self.name()?];
-        while self.symbol(".") {
-            path.push(self.name()?);
+        loop {
+            if self.symbol("[") {
+                path.push(self.index()?);
+                if !self.symbol("]") {
+                    return Err(self.expected("`]`"));
+                }
+            } else if !self.symbol(".") {
+                return Ok(path);
+            } else if self.next_word().starts_with(|first: char| first.is_ascii_digit()) {
+                path.push(self.index()?);
+            } else {
+                path.push(self.name()?);
+            }
         }
-        Ok(path)
+    }
+
+    /// An index into a JSON array, as the name that stands for it in a path.
+    fn index(&mut self) -> Result<String> {
+        let digits = self.next_word();
+        let index: u16 = digits.parse().map_err(|_| self.expected("an index from 0 to 65535"))?;
+        self.rest = &self.rest[digits.len()..];
+        Ok(format!("[{index}]"))
     }
 
     fn name(&mut self) -> Result<String> {
@@ -237,7 +255,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn any_text_parses_or_is_called_invalid(text in r#"([aé1_ ."`()!&|=<>?]|in|not|or){0,30}"#) {
+        fn any_text_parses_or_is_called_invalid(text in r#"([aé1_ ."`\[\]()!&|=<>?]|in|not|or){0,30}"#) {
             prop_assert!(parse(&text).err().is_none_or(|error| error.kind() == ErrorKind::Invalid));
         }
     }

@@ -115,7 +115,16 @@ impl Subject<'_> {
                 return Ok(self.test(Test::one_of(column, values, !wanted)));
             }
             Some(ranking) => ranking,
-            None => return Err(unfaithful(column, "compared, except with null")),
+            None => {
+                return Err(unfaithful(
+                    column,
+                    if column.ty == Type::Json {
+                        "compared, except with null or by a path into it"
+                    } else {
+                        "compared, except with null"
+                    },
+                ));
+            }
         };
 
         // An index has the texts, so those are sought if they can be listed.

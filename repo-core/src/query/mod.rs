@@ -3,6 +3,7 @@
 mod comparison;
 mod delete;
 pub(crate) mod expr;
+mod json;
 pub(crate) mod lens;
 pub(crate) mod page;
 pub(crate) mod pattern;

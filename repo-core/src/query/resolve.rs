@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use super::Query;
 use super::comparison::{compare, unfaithful};
 use super::expr::{Comparison, Expr, Field, Hop, Test};
-use super::lens::Lens;
-use super::scope::{Scope, field};
+use super::json::Inside;
+use super::lens::{JsonKind, Lens};
+use super::scope::{Named, Scope};
 use crate::filter::{Node, parse_path};
 use crate::{Catalog, Error, Filter, Result, Table, Value};
 
@@ -91,11 +92,18 @@ impl Query {
             return Err(Error::invalid(format!("an order may have at most {MAX_ORDER} columns")));
         }
         let scope = Scope { table, catalog, vocabulary: self.vocabulary.as_deref(), depth: 0 };
+        let mut terms = Vec::new();
+        for asked in &self.order {
+            terms.extend(
+                order_fields(&asked.column, scope)?
+                    .into_iter()
+                    .map(|field| (field, asked.descending)),
+            );
+        }
+
         let mut order: Vec<SortKey> = Vec::new();
-        let asked = self.order.iter().map(|o| Ok((order_field(&o.column, scope)?, o.descending)));
-        let ties = table.key.iter().map(|position| Ok::<_, Error>((Field::own(*position), false)));
-        for term in asked.chain(ties) {
-            let (field, descending) = term?;
+        let ties = table.key.iter().map(|position| (Field::own(*position), false));
+        for (field, descending) in terms.into_iter().chain(ties) {
             let total =
                 table.key.iter().all(|at| order.iter().any(|k| k.field.as_own() == Some(*at)));
             if !total && order.iter().all(|key| key.field != field) {
@@ -135,22 +143,22 @@ fn selection(names: &[String], table: &Table) -> Result<Vec<usize>> {
     Ok(positions)
 }
 
-fn order_field(text: &str, scope: Scope<'_>) -> Result<Field> {
-    let field = match scope.position(text) {
-        Ok(position) => Field::own(position),
-        Err(error) => {
-            let names = parse_path(text).map_err(|_| error)?;
-            field(&names, scope)?
-        }
-    };
+/// What to sort by, for one column of an order.
+fn order_fields(text: &str, scope: Scope<'_>) -> Result<Vec<Field>> {
+    let Named { field, steps } = scope.named(text)?;
     if let Some(hop) = field.path.iter().find(|hop| hop.many) {
         return Err(Error::invalid(format!("cannot order by {text}: {} is many rows", hop.name)));
     }
-    let column = field.column(scope.table);
+
+    let column = field.source(scope.table);
+    if !steps.is_empty() {
+        let inside = Inside { field: field.clone(), column, steps: &steps };
+        return Ok(JsonKind::SCALARS.map(|kind| inside.of_kind(kind)).into());
+    }
     if !column.has_order() {
         return Err(unfaithful(column, "ordered"));
     }
-    Ok(Field { lens: Lens::ranks(column), ..field })
+    Ok(vec![Field { lens: Lens::ranks(column), ..field }])
 }
 
 pub(crate) fn resolve_filter(filter: &Filter, table: &Table, catalog: &Catalog) -> Result<Expr> {
@@ -174,12 +182,18 @@ fn node(filter: &Node, wanted: bool, scope: Scope<'_>) -> Result<Expr> {
         Node::Compare(names, operator, input) => {
             let unbound = || format!("no value is bound to the `?` of {}", names.join("."));
             let input = input.as_ref().ok_or_else(|| Error::invalid(unbound()))?;
-            let mut field = field(names, scope)?;
+            let Named { mut field, steps } = scope.path(names)?;
             let column = field.source(scope.table).clone();
             // Across a to-many join, a comparison asks whether any of the rows passes it.
             let through = field.path.iter().rposition(|hop| hop.many).map_or(0, |last| last + 1);
             let hops: Vec<_> = field.path.drain(..through).collect();
-            let inner = compare(field, &column, *operator, input, wanted || !hops.is_empty())?;
+            let passes = wanted || !hops.is_empty();
+            let inner = match steps.as_slice() {
+                [] => compare(field, &column, *operator, input, passes)?,
+                steps => {
+                    Inside { field, column: &column, steps }.compare(*operator, input, passes)?
+                }
+            };
             Ok(exists(hops, inner, wanted))
         }
     }

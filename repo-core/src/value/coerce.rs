@@ -231,7 +231,7 @@ fn with_affinity(affinity: Affinity, value: &Value) -> Option<Value> {
     })
 }
 
-pub(super) fn sqlite_number(text: &str) -> Option<Value> {
+pub(crate) fn sqlite_number(text: &str) -> Option<Value> {
     let text = text.trim_matches(|c: char| c.is_ascii_whitespace());
     if !text.bytes().all(|byte| byte.is_ascii_digit() || b"+-.eE".contains(&byte)) {
         return None;

@@ -5,6 +5,7 @@ mod coerce;
 mod decimal;
 pub(crate) mod interval;
 pub(crate) mod json;
+pub(crate) mod json_path;
 pub(crate) mod network;
 mod order;
 mod temporal;
@@ -14,6 +15,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 pub use coerce::Input;
+pub(crate) use coerce::sqlite_number;
 pub use decimal::Decimal;
 pub use json::Integers;
 pub use temporal::DateTime;

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use nearcopy_core::backend::{Pattern, Piece};
+use nearcopy_core::backend::{JsonKind, Pattern, Piece, Step};
 use nearcopy_core::{Column, ErrorKind, Result, Table, Type, Value};
 
 use super::native::{is_opaque, labels, native};
 use super::zone;
-use crate::dialect::{Abilities, Dialect, push_hex};
+use crate::dialect::{Abilities, Dialect, json_path, push_hex};
 
 /// How deep calls may nest, well within the smallest stack of a server's thread.
 const MAX_REPLACEMENTS: usize = 150;
@@ -51,6 +51,15 @@ fn hex(prefix: &str, bytes: &[u8]) -> String {
 
 pub(super) fn string(text: &str) -> String {
     hex("_utf8mb4 ", text.as_bytes())
+}
+
+/// `json`, with an escape for each letter outside ASCII.
+fn ascii_json(json: &str) -> String {
+    let spell = |unit: u16| match u8::try_from(unit) {
+        Ok(byte) if byte.is_ascii() => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    json.encode_utf16().map(spell).collect()
 }
 
 /// The expression that a column is read by.
@@ -245,6 +254,44 @@ impl Dialect for MySqlDialect {
             .into_iter()
             .fold(format!("CONVERT({expression} USING utf8mb4) COLLATE utf8mb4_bin"), replace);
         Ok(format!("{text} LIKE {}", string(&pattern.to_like(first))))
+    }
+
+    fn json(
+        &self,
+        _: &Column,
+        expression: &str,
+        steps: &[Step],
+        kind: JsonKind,
+        _: &mut Vec<Value>,
+    ) -> String {
+        // MariaDB compares keys as they are spelled, and many programs write only ASCII.
+        let at = |steps: &[Step]| {
+            let extract = |path: &str| format!("JSON_EXTRACT({expression}, {})", string(path));
+            match json_path(steps) {
+                path if path.is_ascii() || !self.is_mariadb() => extract(&path),
+                path => format!("COALESCE({}, {})", extract(&path), extract(&ascii_json(&path))),
+            }
+        };
+        // What is no array is its own first element.
+        let indexes = (0..steps.len()).filter(|place| matches!(steps[*place], Step::Index(_)));
+        let guards = String::from_iter(
+            indexes.map(|place| format!("JSON_TYPE({}) = 'ARRAY' AND ", at(&steps[..place]))),
+        );
+
+        const NUMBERS: &str = "'INTEGER', 'UNSIGNED INTEGER', 'DOUBLE', 'DECIMAL'";
+        let (test, cast) = match kind {
+            JsonKind::Number => (format!("IN ({NUMBERS})"), "DECIMAL(65, 30)"),
+            // MySQL has types for dates and the like, which it prints as strings.
+            JsonKind::Text => {
+                (format!("NOT IN ({NUMBERS}, 'BOOLEAN', 'NULL', 'ARRAY', 'OBJECT')"), "BINARY")
+            }
+            JsonKind::Truth => ("= 'BOOLEAN'".into(), "BINARY"),
+            JsonKind::Any => ("<> 'NULL'".into(), "BINARY"),
+        };
+        let found = at(steps);
+        format!(
+            "(CASE WHEN {guards}JSON_TYPE({found}) {test} THEN CAST(CONVERT(JSON_UNQUOTE({found}) USING utf8mb4) AS {cast}) END)"
+        )
     }
 
     fn nulls_last(&self, expression: &str, descending: bool) -> String {

@@ -1,6 +1,6 @@
 //! PostgreSQL's SQL.
 
-use nearcopy_core::backend::{Pattern, Piece, Ranking};
+use nearcopy_core::backend::{JsonKind, Pattern, Piece, Ranking, Step};
 use nearcopy_core::{Column, Members, Result, Table, Type, Value};
 
 use super::native::{Native, is_partitioned};
@@ -46,6 +46,7 @@ impl Dialect for PostgresDialect {
         let cast = match (&column.ty, value) {
             (Type::Int, Value::Int(_)) if value.as_i64().is_none() => "numeric",
             (Type::Int, _) => "int8",
+            (Type::Decimal, _) => "numeric",
             _ => Native::of(column).cast,
         };
         format!("${}::{cast}", parameters.len())
@@ -162,6 +163,42 @@ impl Dialect for PostgresDialect {
         };
         let given = self.value(&Column::new("", Type::Text), &text.into(), parameters);
         Ok(format!("{} {operator} {given}", self.exact(column, expression)))
+    }
+
+    fn json(
+        &self,
+        column: &Column,
+        expression: &str,
+        steps: &[Step],
+        kind: JsonKind,
+        parameters: &mut Vec<Value>,
+    ) -> String {
+        let type_of = format!("{}_typeof", Native::of(column).cast);
+        let mut found = expression.to_owned();
+        let mut text = String::new();
+        let mut guards = String::new();
+        for step in steps {
+            let given = match step {
+                Step::Key(key) => {
+                    self.value(&Column::new("", Type::Text), &key.as_str().into(), parameters)
+                }
+                // In jsonb, a scalar is its own first element.
+                Step::Index(index) => {
+                    guards += &format!("{type_of}({found}) = 'array' AND ");
+                    index.to_string()
+                }
+            };
+            text = format!("({found} ->> {given})");
+            found = format!("({found} -> {given})");
+        }
+
+        let (test, cast) = match kind {
+            JsonKind::Number => ("= 'number'", "::numeric"),
+            JsonKind::Text => ("= 'string'", ""),
+            JsonKind::Truth => ("= 'boolean'", ""),
+            JsonKind::Any => ("<> 'null'", ""),
+        };
+        format!("(CASE WHEN {guards}{type_of}({found}) {test} THEN {text}{cast} END)")
     }
 
     fn lock_clause(&self) -> &'static str {

@@ -1,9 +1,9 @@
 //! SQLite's SQL.
 
-use nearcopy_core::backend::{Pattern, Piece};
+use nearcopy_core::backend::{JsonKind, Pattern, Piece, Step};
 use nearcopy_core::{Affinity, Case, Column, Result, Table, Type, Value};
 
-use crate::dialect::{Abilities, Dialect};
+use crate::dialect::{Abilities, Dialect, json_path};
 
 /// A column's `native` is the database's encoding. Only this one sorts by code point.
 const UTF8: &str = "UTF-8";
@@ -124,6 +124,28 @@ impl Dialect for SqliteDialect {
             parameters,
         );
         Ok(format!("(typeof({expression}) IN ('text', 'integer') AND {expression} GLOB {glob})"))
+    }
+
+    fn json(
+        &self,
+        column: &Column,
+        expression: &str,
+        steps: &[Step],
+        kind: JsonKind,
+        parameters: &mut Vec<Value>,
+    ) -> String {
+        let arguments =
+            format!("({expression}, {})", self.value(column, &json_path(steps).into(), parameters));
+        let (test, function) = match kind {
+            JsonKind::Number => ("IN ('integer', 'real')", "json_extract"),
+            JsonKind::Text => ("= 'text'", "json_extract"),
+            JsonKind::Truth => ("IN ('false', 'true')", "json_type"),
+            JsonKind::Any => ("<> 'null'", "json_type"),
+        };
+        let is_json = format!("typeof({expression}) = 'text' AND json_valid({expression})");
+        format!(
+            "(CASE WHEN NOT ({is_json}) THEN NULL WHEN json_type{arguments} {test} THEN {function}{arguments} END)"
+        )
     }
 
     fn lock_clause(&self) -> &'static str {

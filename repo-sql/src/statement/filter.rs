@@ -67,6 +67,9 @@ impl Writer<'_> {
             return Ok(match field.lens.as_ref().map(|lens| &lens.reading) {
                 None => name,
                 Some(Reading::Rank(_)) => self.dialect.ranked(source, &name),
+                Some(Reading::Json(path, kind)) => {
+                    self.dialect.json(source, &name, &path.steps, *kind, &mut self.parameters)
+                }
             });
         };
         let (inner, related) = self.related(table, alias, hop, &Expr::Const(true))?;

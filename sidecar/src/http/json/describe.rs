@@ -2,7 +2,7 @@
 
 use nearcopy_core::backend::Hop;
 use nearcopy_core::capability::IndexInfo;
-use nearcopy_core::{Column, Order, Table};
+use nearcopy_core::{Column, Order, Table, Type};
 use serde_json::{Value, json};
 
 use crate::service::{Description, Report};
@@ -46,6 +46,8 @@ fn column(column: &Column) -> Value {
         differences.push(
             if column.ty.has_equality() {
                 "it cannot be ordered"
+            } else if column.ty == Type::Json {
+                "it can be compared only with null, or by a path into it"
             } else {
                 "it can be compared only with null"
             }
