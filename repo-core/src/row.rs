@@ -200,6 +200,19 @@ impl Row {
         Self::new(projected.clone(), values.collect())
     }
 
+    /// The row with the columns of `table`, matched by name. One that it lacks is null.
+    pub(crate) fn as_row_of(&self, table: &Table) -> Result<Self> {
+        if self.table().shape() == table.shape() {
+            return Ok(self.clone());
+        }
+        let own = |name: &str| self.table().columns.iter().position(|column| column.name == name);
+        let values = table
+            .columns
+            .iter()
+            .map(|column| own(&column.name).map_or(Value::Null, |at| self.values()[at].clone()));
+        Self::new(table.clone(), values.collect())
+    }
+
     /// Appends the row as a JSON object.
     pub fn write_json(&self, integers: Integers, out: &mut String) {
         let usual = integers == Integers::Numbers;

@@ -31,8 +31,14 @@ pub(crate) trait Dialect: Send + Sync {
         self.name(table)
     }
 
-    /// The select list that a connection decodes as a row of `table`.
-    fn select_list(&self, table: &Table, prefix: &str) -> String;
+    /// The select list that a connection decodes as a row of `table`, from each column's expression.
+    fn read_list(&self, table: &Table, expressions: Vec<String>) -> String;
+
+    /// The same for the table's own columns.
+    fn select_list(&self, table: &Table, prefix: &str) -> String {
+        let name = |column: &Column| format!("{prefix}{}", self.quote(&column.name));
+        self.read_list(table, table.columns.iter().map(name).collect())
+    }
 
     /// The same for what a write returns, which runs in the server's time zone.
     fn returning_list(&self, table: &Table) -> String {

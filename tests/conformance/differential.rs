@@ -212,7 +212,7 @@ async fn the_replica_agrees_with_its_master(kind: Kind) {
             query = query.and(filter(&mut random, table, 2));
         }
         if random.random_ratio(1, 4) {
-            query = query.select(["id", COLUMNS.choose(&mut random).unwrap()]);
+            query = query.select(["id".into(), path(&mut random, table, false).join(".")]);
         }
         let (expected, size) = (
             query.all(&sql).await.unwrap_or_else(|error| panic!("{error}: {query:?}")),

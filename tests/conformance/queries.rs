@@ -7,6 +7,7 @@ on_stacks!(
     a_repeated_query_sees_each_write,
     pages_are_stable_under_writes,
     an_offset_is_skipped_once,
+    joins_return_the_columns_of_both_sides,
     queries_delete
 );
 
@@ -139,4 +140,43 @@ async fn an_offset_is_skipped_once(layers: Layers) {
     assert_eq!(ids(&books.after(next), repository).await, [1, 4]);
     let next = books.page(repository, 1).await.unwrap().next.unwrap();
     assert_eq!(ids(&books.after(next).offset(2), repository).await, [4]);
+}
+
+async fn joins_return_the_columns_of_both_sides(layers: Layers) {
+    let subject = library(layers).await;
+    let repository = &*subject.repository;
+
+    let flat = Query::new("book")
+        .select(["title", "author.name", "author.mentor.name"])
+        .order_by(["-author.name"]);
+    let page = flat.page(repository, 2).await.unwrap();
+    assert_eq!(
+        Vec::from_iter(page.rows.iter().map(Row::to_json)),
+        [
+            r#"{"title":"é","author.name":null,"author.mentor.name":null}"#,
+            r#"{"title":"a-b","author.name":"Lee","author.mentor.name":"Kim"}"#
+        ]
+    );
+    assert_eq!(flat.after(page.next.unwrap()).all(repository).await.unwrap().len(), 2);
+    assert_eq!(
+        kind(Query::new("author").select(["books.title"]).all(repository).await),
+        ErrorKind::Invalid
+    );
+
+    let joins = [
+        Expand::new("books").order_by(["title"]).limit(1).select(["title"]),
+        Expand::new("books.author").select(["name"]),
+    ];
+    let authors = Query::new("author").select(["name"]).expand(repository, &joins).await.unwrap();
+    let shown = |author: &Expanded| {
+        let [book] = &author.joined[0].rows[..] else { panic!("{author:?}") };
+        [author, book, &book.joined[0].rows[0]].map(|found| found.row.to_json()).concat()
+    };
+    assert_eq!(
+        Vec::from_iter(authors.iter().map(shown)),
+        [
+            r#"{"name":"Kim"}{"title":"B"}{"name":"Kim"}"#,
+            r#"{"name":"Lee"}{"title":"a-b"}{"name":"Lee"}"#
+        ]
+    );
 }

@@ -2,6 +2,7 @@
 //!
 //! Before an answer is given, the rows on which the copy's answer differs are refreshed.
 
+use std::collections::BTreeSet;
 use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,11 +11,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use nearcopy_core::backend::Summary;
+use nearcopy_core::backend::{Hop, Summary};
 use nearcopy_core::capability::Cause;
 use nearcopy_core::cursor::{Side, merge_join, sort};
 use nearcopy_core::{
-    Catalog, Key, Plan, Query, Reader, Result, Row, Rows, Transaction, TransactionOptions,
+    Catalog, Key, Plan, Query, Reader, Result, Row, Rows, Transaction, TransactionOptions, Value,
 };
 
 use super::extent::Extent;
@@ -98,6 +99,46 @@ impl MasterSnapshot {
             }
             size = size.saturating_mul(2);
         }
+    }
+
+    /// Refreshes the joined rows that the answer to `query` shows columns of, where they differ.
+    async fn align_joined(&self, query: &Query) -> Result<()> {
+        let selected = self.snapshot.resolve(query)?.select.unwrap_or_default();
+        let mut paths = Vec::<&[Hop]>::new();
+        for path in
+            selected.iter().flat_map(|field| (1..=field.path.len()).map(|hops| &field.path[..hops]))
+        {
+            paths.extend((!paths.contains(&path)).then_some(path));
+        }
+
+        for path in paths {
+            let target = &path[path.len() - 1].target;
+            if self.parts.tables.is_master_only(&target.name) {
+                continue;
+            }
+            let quoted = |name: &String| format!("\"{}\"", name.replace('"', "\"\""));
+            let way = String::from_iter(path.iter().map(|hop| quoted(&hop.name) + "."));
+            let whole = query
+                .select(target.columns.iter().map(|column| way.clone() + &quoted(&column.name)));
+
+            let mut rows = self.parts.link.guard(self.snapshot.fetch(&whole)).await?;
+            let mut differing = BTreeSet::new();
+            while let Some(row) = rows.try_next().await? {
+                let row = Row::new(target.clone(), row.into_values())?;
+                let key = row.key();
+                if !key.contains(&Value::Null)
+                    && self.held(&target.name, &key).await.as_ref() != Some(&row)
+                {
+                    differing.insert(RowId::of(&row));
+                }
+                if differing.len() == KEYS_PER_REFRESH {
+                    self.refresh(std::mem::take(&mut differing).into_iter().collect()).await?;
+                }
+                tokio::task::coop::consume_budget().await;
+            }
+            self.refresh(differing.into_iter().collect()).await?;
+        }
+        Ok(())
     }
 
     /// Refreshes each row that is not the same in the master's answer to `query` and the copy's to
@@ -188,6 +229,7 @@ impl Reader for MasterSnapshot {
 
     async fn fetch(&self, query: &Query) -> Result<Rows> {
         self.align(query).await?;
+        self.align_joined(query).await?;
         self.parts.link.guard(self.snapshot.fetch(query)).await
     }
 

@@ -2,11 +2,13 @@
 
 mod comparison;
 mod delete;
+pub(crate) mod expand;
 pub(crate) mod expr;
 mod json;
 pub(crate) mod lens;
 pub(crate) mod page;
 pub(crate) mod pattern;
+pub(crate) mod projection;
 pub(crate) mod resolve;
 mod scope;
 
@@ -17,6 +19,7 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
+pub use expand::{Expand, Expanded, Joined};
 pub use page::{Page, PageToken};
 
 use crate::backend::Hop;
@@ -164,7 +167,8 @@ impl Query {
         Self { order: columns.into_iter().map(Into::into).collect(), ..self.clone() }
     }
 
-    /// Only these columns.
+    /// Only these columns. One such as `album.title` is that of a joined row, or null if there is
+    /// none, and one such as `specs.color` is a part of a JSON column.
     pub fn select(&self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self { select: Some(columns.into_iter().map(Into::into).collect()), ..self.clone() }
     }

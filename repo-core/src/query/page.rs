@@ -8,7 +8,8 @@ use futures::TryStreamExt;
 use serde_json::value::RawValue;
 
 use super::Query;
-use super::resolve::{Resolved, SortKey};
+use super::projection::read_fields;
+use super::resolve::SortKey;
 use crate::value::json;
 use crate::{Error, Input, Reader, Result, Row, Table, Value};
 
@@ -138,8 +139,11 @@ pub async fn page_within(
 
     let mut next = None;
     if let Some(last) = rows.last().filter(|_| more) {
-        let place =
-            Place { values: resolved.position_of(last, reader).await?, offset: query.offset };
+        let terms = Vec::from_iter(resolved.order.iter().map(|key| key.field.clone()));
+        let place = Place {
+            values: read_fields(&terms, last.as_row_of(&resolved.table)?, reader).await?,
+            offset: query.offset,
+        };
         next = Some(PageToken::encode(&resolved.table, &resolved.order, &place));
     }
     if let (Some(select), Some(first)) = (&resolved.select, rows.first()) {
@@ -150,35 +154,12 @@ pub async fn page_within(
     Ok(Page { rows, next })
 }
 
-impl Resolved {
-    /// The values of the order's terms for `row`, which must have the columns they start from.
-    async fn position_of(&self, row: &Row, reader: &(impl Reader + ?Sized)) -> Result<Vec<Value>> {
-        let columns = self.table.columns.iter();
-        let whole = columns.map(|column| row.get(&column.name).cloned().unwrap_or(Value::Null));
-        let whole = Row::new(self.table.clone(), whole.collect())?;
-        let mut values = Vec::new();
-        for key in &self.order {
-            let mut reached = Some(whole.clone());
-            for hop in &key.field.path {
-                let Some(from) = reached else { break };
-                reached = Query::related(&from, hop).limit(1).all(reader).await?.pop();
-            }
-            let name = &key.field.source(&self.table).name;
-            values.push(
-                reached.map_or(Ok(Value::Null), |row| {
-                    key.field.derive(row.get(name)?, Value::clone)
-                })?,
-            );
-        }
-        Ok(values)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::backend::Resolved;
     use crate::{Catalog, Column, Type};
 
     fn resolve(token: Option<PageToken>) -> Result<Resolved> {

@@ -7,8 +7,9 @@ use super::comparison::{compare, unfaithful};
 use super::expr::{Comparison, Expr, Field, Hop, Test};
 use super::json::Inside;
 use super::lens::{JsonKind, Lens};
+use super::projection::{Projection, selection};
 use super::scope::{Named, Scope};
-use crate::filter::{Node, parse_path};
+use crate::filter::Node;
 use crate::{Catalog, Error, Filter, Result, Table, Value};
 
 const MAX_ORDER: usize = 32;
@@ -34,8 +35,8 @@ pub struct Resolved {
     pub order: Vec<SortKey>,
     /// The values of the order's terms that every row must come after.
     pub after: Option<Vec<Value>>,
-    /// The positions of the columns to return; all, if none.
-    pub select: Option<Vec<usize>>,
+    /// What to return; all of the table's columns, if none.
+    pub select: Option<Vec<Field>>,
     /// The most rows to return.
     pub limit: Option<u64>,
     /// How many rows to pass over first.
@@ -50,8 +51,14 @@ impl Resolved {
         let mut names = BTreeSet::from([self.table.name.clone()]);
         let mut visit = |hop: &Hop| _ = names.insert(hop.target.name.clone());
         self.filter.visit_hops(&mut visit);
-        self.order.iter().flat_map(|key| &key.field.path).for_each(visit);
+        let fields = self.order.iter().map(|key| &key.field).chain(self.select.iter().flatten());
+        fields.flat_map(|field| &field.path).for_each(visit);
         names
+    }
+
+    /// What makes the rows, unless they are whole.
+    pub fn projection(&self) -> Option<Projection> {
+        self.select.clone().map(|fields| Projection::new(&self.table, fields))
     }
 
     /// How many rows must be found, with those that are passed over.
@@ -118,29 +125,12 @@ impl Query {
             filter: node(&self.filter.0, true, scope)?,
             after: place.map(|place| place.values),
             order,
-            select: self.select.as_deref().map(|names| selection(names, table)).transpose()?,
+            select: self.select.as_deref().map(|names| selection(names, scope)).transpose()?,
             limit: self.limit,
             offset: if is_skipped { 0 } else { self.offset },
             for_update: self.for_update,
         })
     }
-}
-
-fn selection(names: &[String], table: &Table) -> Result<Vec<usize>> {
-    let mut positions = Vec::new();
-    for name in names {
-        let position = table.position(name).or_else(|error| match parse_path(name).as_deref() {
-            Ok([unquoted]) => table.position(unquoted),
-            _ => Err(error),
-        })?;
-        if !positions.contains(&position) {
-            positions.push(position);
-        }
-    }
-    if positions.is_empty() {
-        return Err(Error::invalid("select needs at least one column"));
-    }
-    Ok(positions)
 }
 
 /// What to sort by, for one column of an order.

@@ -277,13 +277,20 @@ impl Table {
     /// The table with only the columns at `positions`, for the rows of a query that selects them.
     pub fn project(&self, positions: &[usize]) -> Self {
         let find = |wanted: &usize| positions.iter().position(|position| position == wanted);
-        let schema = TableSchema {
-            name: self.name.clone(),
-            columns: positions.iter().map(|position| self.columns[*position].clone()).collect(),
-            key: self.key.iter().map(find).collect::<Option<_>>().unwrap_or_default(),
-            ..TableSchema::default()
-        };
-        Self::assemble(schema, Expr::Const(true))
+        let columns = positions.iter().map(|position| self.columns[*position].clone()).collect();
+        Self::of_results(
+            &self.name,
+            columns,
+            self.key.iter().map(find).collect::<Option<_>>().unwrap_or_default(),
+        )
+    }
+
+    /// A table that only describes a query's rows, so may have no key.
+    pub(crate) fn of_results(name: &str, columns: Vec<Column>, key: Vec<usize>) -> Self {
+        Self::assemble(
+            TableSchema { name: name.to_owned(), columns, key, ..TableSchema::default() },
+            Expr::Const(true),
+        )
     }
 
     pub(crate) fn json_names(&self) -> &[String] {

@@ -11,7 +11,7 @@ mod sort;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use nearcopy_core::backend::{Expr, Resolved, blocking};
+use nearcopy_core::backend::{Expr, Field, Resolved, blocking};
 use nearcopy_core::{ErrorKind, Key, Plan, Query, Result, Row, Rows};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -68,31 +68,23 @@ impl Executor {
     fn plan(view: &View, resolved: Resolved) -> Result<Node> {
         let Resolved { filter, order, after, select, offset, .. } = resolved.clone();
         let after = after.map(|values| (values, resolved.after_filter()));
+        let select = select.map(|fields| fields.iter().flat_map(Field::starts).collect());
         let goal = Goal { filter, order, after, select, limit: resolved.reach(), offset };
         Node::plan(view, view.state.stored(&resolved.table.name)?, goal)
     }
 
     pub(crate) fn fetch(&self, view: View, query: &Query) -> Result<Rows> {
         let resolved = query.resolve(&view.state.catalog)?;
-        let projection = resolved
-            .select
-            .clone()
-            .map(|positions| (resolved.table.project(&positions), positions));
+        let projection = resolved.projection();
         let node = Arc::new(Self::plan(&view, resolved)?);
-        let project = move |row: Result<Row>| match &projection {
-            Some((table, positions)) => row?.project(table, positions),
-            None => row,
-        };
         let run = Run::new(&self.engine, view, INLINE_ROWS);
-        match Chunk::take(&mut run.rows(&node)) {
-            Ok(Chunk { rows, is_last: true }) => {
-                return Ok(stream::iter(rows.into_iter().map(Ok).map(project)).boxed());
-            }
+        match Chunk::take(&mut run.projected(&node, projection.clone())) {
+            Ok(Chunk { rows, is_last: true }) => return Ok(stream::iter(rows).map(Ok).boxed()),
             Err(error) if !run.ran_out() => return Err(error),
             Ok(_) | Err(_) => {}
         }
 
-        let state = (Worker::new(self, &run), Box::new(run.rows(&node).map(project)) as Found);
+        let state = (Worker::new(self, &run), run.projected(&node, projection));
         let chunks = stream::try_unfold(state, |(worker, mut rows)| async move {
             let (chunk, rows) =
                 worker.step(move || Ok((Chunk::take(&mut rows)?.rows, rows))).await?;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use nearcopy_core::backend::{Expr, Hop, Related};
+use nearcopy_core::backend::{Expr, Hop, Projection, Related};
 use nearcopy_core::{ErrorKind, Key, Result, Row};
 use parking_lot::Mutex;
 
@@ -102,6 +102,16 @@ impl Run {
                     .filter_map(move |(at, row)| (at >= offset || row.is_err()).then_some(row)),
             ),
         }
+    }
+
+    pub(super) fn projected(
+        self: &Arc<Self>,
+        node: &Arc<Node>,
+        projection: Option<Projection>,
+    ) -> Found {
+        let Some(projection) = projection else { return self.rows(node) };
+        let joins = Joins(self.clone());
+        Box::new(self.rows(node).map(move |row| projection.of(&row?, &joins)))
     }
 
     fn follow(self: &Arc<Self>, row: &Row, hop: &Hop, filter: Expr) -> Result<Found> {

@@ -64,7 +64,10 @@ fn ascii_json(json: &str) -> String {
 
 /// The expression that a column is read by.
 pub(super) fn read(column: &Column, prefix: &str) -> String {
-    let name = format!("{prefix}{}", quote(&column.name));
+    readable(column, format!("{prefix}{}", quote(&column.name)))
+}
+
+fn readable(column: &Column, name: String) -> String {
     match column.ty {
         // These would come as bytes, padded with zeros, or rounded to six digits.
         Type::Int | Type::Decimal => format!("{name} + 0"),
@@ -86,8 +89,11 @@ impl Dialect for MySqlDialect {
         quote(name)
     }
 
-    fn select_list(&self, table: &Table, prefix: &str) -> String {
-        table.columns.iter().map(|column| read(column, prefix)).collect::<Vec<_>>().join(", ")
+    fn read_list(&self, table: &Table, expressions: Vec<String>) -> String {
+        Vec::from_iter(
+            table.columns.iter().zip(expressions).map(|(column, name)| readable(column, name)),
+        )
+        .join(", ")
     }
 
     fn returning_list(&self, table: &Table) -> String {

@@ -29,13 +29,8 @@ impl Dialect for PostgresDialect {
         format!(" OFFSET -row_security_active({}::regclass)::int", literal(&self.name(table)))
     }
 
-    fn select_list(&self, table: &Table, prefix: &str) -> String {
-        let names: Vec<_> = table
-            .columns
-            .iter()
-            .map(|column| format!("{prefix}{}", self.quote(&column.name)))
-            .collect();
-        format!("ROW({})::text", names.join(", "))
+    fn read_list(&self, _: &Table, expressions: Vec<String>) -> String {
+        format!("ROW({})::text", expressions.join(", "))
     }
 
     fn value(&self, column: &Column, value: &Value, parameters: &mut Vec<Value>) -> String {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures::StreamExt;
 use nearcopy_core::{Catalog, Error, ErrorKind, Key, Plan, Query, Result, Row, Rows};
 
 use super::catalog::CatalogCache;
@@ -55,7 +56,11 @@ impl Database {
 
     pub(super) async fn fetch(&self, lease: &mut Lease, query: &Query) -> Result<Rows> {
         let resolved = query.resolve(&self.catalog.current.load())?;
-        lease.spooled(self.writer().select(&resolved)?).await
+        let rows = lease.spooled(self.writer().select(&resolved)?).await?;
+        Ok(match resolved.projection() {
+            Some(projection) => rows.map(move |row| projection.derive(&row?)).boxed(),
+            None => rows,
+        })
     }
 
     pub(super) async fn count(&self, lease: &mut Lease, query: &Query) -> Result<u64> {

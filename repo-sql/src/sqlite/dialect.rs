@@ -20,13 +20,8 @@ impl Dialect for SqliteDialect {
         Abilities { insert_returning: true, exact_returning: false, row_comparison: true }
     }
 
-    fn select_list(&self, table: &Table, prefix: &str) -> String {
-        table
-            .columns
-            .iter()
-            .map(|column| format!("{prefix}{}", self.quote(&column.name)))
-            .collect::<Vec<_>>()
-            .join(", ")
+    fn read_list(&self, _: &Table, expressions: Vec<String>) -> String {
+        expressions.join(", ")
     }
 
     fn quote(&self, name: &str) -> String {

@@ -40,14 +40,18 @@ impl Writer<'_> {
         Ok(text)
     }
 
+    /// It returns whole JSON columns, where paths into them are selected.
     pub(crate) fn select(mut self, query: &Resolved) -> Result<Statement> {
-        let returned = query
-            .select
-            .as_ref()
-            .map_or(query.table.clone(), |positions| query.table.project(positions));
+        let (returned, list) = match query.projection().map(|projection| projection.sources()) {
+            None => (query.table.clone(), self.select_list(&query.table)),
+            Some(sources) => {
+                let expression = |field| self.field(&query.table, MAIN, field);
+                let expressions = sources.fields().iter().map(expression).collect::<Result<_>>()?;
+                (sources.table().clone(), self.dialect.read_list(sources.table(), expressions))
+            }
+        };
         let lock = if query.for_update { self.dialect.lock_clause() } else { "" };
-        let text =
-            format!("SELECT {} {}{lock}", self.select_list(&returned), self.clauses(query, true)?);
+        let text = format!("SELECT {list} {}{lock}", self.clauses(query, true)?);
         Ok(self.finish(text, Some(&returned)))
     }
 

@@ -34,7 +34,7 @@ impl Fields {
         self.all(name).into_iter().filter_map(text).filter(|text| !text.is_empty()).collect()
     }
 
-    fn all(&mut self, name: &'static str) -> Vec<Input> {
+    pub(super) fn all(&mut self, name: &'static str) -> Vec<Input> {
         if !self.given.is_empty() {
             self.known.push(name);
         }
@@ -74,7 +74,7 @@ impl Fields {
         }
     }
 
-    /// An array of names, which in a URL are separated by commas outside of quotes.
+    /// An array of names, or in a URL a list of them.
     pub(super) fn names(&mut self, name: &'static str) -> Result<Option<Vec<String>>> {
         let mut names = None::<Vec<String>>;
         for value in self.all(name) {
@@ -82,19 +82,7 @@ impl Fields {
             match value {
                 Input::Json(text) => names
                     .extend(from_json::<Vec<String>>(&text).map_err(|error| error.context(name))?),
-                Input::Text(text) => {
-                    let mut quoted = false;
-                    let ends = |letter| {
-                        quoted ^= letter == '"';
-                        letter == ',' && !quoted
-                    };
-                    names.extend(
-                        text.split(ends)
-                            .map(str::trim)
-                            .filter(|part| !part.is_empty())
-                            .map(str::to_owned),
-                    );
-                }
+                Input::Text(text) => names.extend(split_names(&text).map(str::to_owned)),
                 _ => {}
             }
         }
@@ -118,4 +106,14 @@ impl Fields {
             Err(Error::invalid(unknown("parameter", name, self.known.iter().copied())))
         })
     }
+}
+
+/// Names that are separated by commas outside of quotes.
+pub(super) fn split_names(text: &str) -> impl Iterator<Item = &str> {
+    let mut quoted = false;
+    let ends = move |letter| {
+        quoted ^= letter == '"';
+        letter == ',' && !quoted
+    };
+    text.split(ends).map(str::trim).filter(|part| !part.is_empty())
 }

@@ -5,6 +5,7 @@
 mod call;
 mod context;
 mod dispatch;
+mod expand;
 mod fields;
 mod guard;
 mod handlers;

@@ -4,7 +4,6 @@ mod access;
 mod admin;
 mod answer;
 mod changes;
-mod expansion;
 mod freshness;
 mod overview;
 mod prepared;
@@ -16,9 +15,7 @@ use std::sync::Arc;
 use nearcopy_core::{Repository, Result};
 
 pub(crate) use self::access::{Access, Rights};
-pub(crate) use self::answer::{
-    Answer, Found, Joined, MAX_ANSWER_BYTES, Page, Tagged, answer_too_large,
-};
+pub(crate) use self::answer::{Answer, Page, Tagged};
 pub(crate) use self::freshness::{Aged, Freshness};
 pub(crate) use self::overview::{Description, Report};
 pub(crate) use self::prepared::{Prepared, ReadRequest};

@@ -1,11 +1,10 @@
 //! One read, checked against the catalog and the caller's rights.
 
-use nearcopy_core::backend::page_within;
-use nearcopy_core::{Error, Input, Key, Query, Repository, Result, Row};
+use nearcopy_core::backend::{Collector, Shape, page_within};
+use nearcopy_core::{Error, Expand, Expanded, Input, Key, Query, Repository, Result, Row};
 
 use super::access::Rights;
-use super::answer::{Answer, Collector, Found, Page, Projection, Tagged};
-use super::expansion::Expansion;
+use super::answer::{Answer, Page, Tagged};
 
 const DEFAULT_LIMIT: u64 = 100;
 const MAX_LIMIT: u64 = 10_000;
@@ -20,7 +19,7 @@ pub(crate) struct ReadRequest {
     pub(crate) key: Option<Vec<Input>>,
     pub(crate) limit: Option<u64>,
     pub(crate) select: Option<Vec<String>>,
-    pub(crate) expand: Vec<String>,
+    pub(crate) expand: Vec<Expand>,
     pub(crate) wants_etags: bool,
 }
 
@@ -28,9 +27,8 @@ pub(crate) struct Prepared {
     query: Query,
     key: Option<Key>,
     limit: Option<u64>,
-    /// The columns to return, if whole rows have to be read for their ETags or joins.
-    shown: Option<Projection>,
-    pub(super) expansion: Expansion,
+    /// It selects the columns only if whole rows have to be read, for their ETags or joins.
+    pub(super) shape: Shape,
     /// All the tables that it reads.
     pub(super) tables: Vec<String>,
     pub(crate) wants_etags: bool,
@@ -47,23 +45,19 @@ impl Prepared {
 
         let selected = select.as_ref().map(|names| query.select(names));
         let resolved = repository.resolve(selected.as_ref().unwrap_or(&query))?;
-        let expansion = Expansion::new(&expand, &resolved.table, &repository.catalog(), rights)?;
-        let tables: Vec<_> = resolved.tables().into_iter().chain(expansion.tables()).collect();
-        tables.iter().try_for_each(|table| rights.check(table))?;
 
         let mut shown = None;
         if wants_etags || key.is_some() || !expand.is_empty() {
-            let project = |positions: Vec<usize>| Projection {
-                table: resolved.table.project(&positions),
-                positions,
-            };
-            shown = resolved.select.clone().map(project);
+            shown = resolved.projection();
         } else if let Some(selected) = selected {
             query = selected;
         }
+        let shape = Shape::new(&resolved.table, shown, &expand, &repository.catalog())?;
+        let tables: Vec<_> = resolved.tables().into_iter().chain(shape.tables()).collect();
+        tables.iter().try_for_each(|table| rights.check(table))?;
 
         let key = key.map(|parts| resolved.table.parse_key(&parts)).transpose()?;
-        Ok(Self { query, key, limit, shown, expansion, tables, wants_etags })
+        Ok(Self { query, key, limit, shape, tables, wants_etags })
     }
 
     /// The query for all the rows, rather than for a page.
@@ -108,7 +102,11 @@ impl Prepared {
     }
 
     /// One of the query's rows, as the caller asked to see it.
-    pub(super) async fn present(&self, row: Row, collector: &mut Collector<'_>) -> Result<Found> {
-        collector.add(row, self.shown.as_ref(), &self.expansion).await
+    pub(super) async fn present(
+        &self,
+        row: Row,
+        collector: &mut Collector<'_>,
+    ) -> Result<Expanded> {
+        collector.add(row, &self.shape).await
     }
 }

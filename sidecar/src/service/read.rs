@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
+use nearcopy_core::backend::Collector;
 use nearcopy_core::capability::FreshnessCapability;
 use nearcopy_core::{
-    Error, ErrorKind, Input, Key, Plan, Reader, Repository, RepositoryExt, Result,
+    Error, ErrorKind, Expanded, Input, Key, Plan, Reader, Repository, RepositoryExt, Result,
     TransactionOptions,
 };
 
 use super::access::Rights;
-use super::answer::{Answer, Collector, Found, Page, Tagged};
+use super::answer::{Answer, Page, Tagged};
 use super::freshness::{Aged, Freshness, Origin};
 use super::prepared::{Prepared, ReadRequest};
 
@@ -45,8 +46,7 @@ impl Reads {
             }
         };
 
-        let row =
-            row.map(|row| Tagged { etag: row.etag(), found: Found { row, joined: Vec::new() } });
+        let row = row.map(|row| Tagged { etag: row.etag(), found: row.into() });
         Ok(Aged { value: row.ok_or_else(|| no_row(table, key)), age })
     }
 
@@ -80,7 +80,7 @@ impl Reads {
         &self,
         read: Prepared,
         freshness: Freshness,
-    ) -> Result<Aged<BoxStream<'static, Result<Found>>>> {
+    ) -> Result<Aged<BoxStream<'static, Result<Expanded>>>> {
         let Aged { value: reader, age } = self.reader(&[&read], freshness).await?;
         if read.wants_etags {
             return Err(Error::invalid("a stream has no place for ETags; ask for pages"));
@@ -88,7 +88,7 @@ impl Reads {
         let rows = reader.fetch(&read.limited()).await?;
 
         // Only an expansion reads on, and a snapshot of the master should not wait for a slow client.
-        let reader = if read.expansion.is_empty() { self.repository.clone() } else { reader };
+        let reader = if read.shape.reads_on() { reader } else { self.repository.clone() };
         let shared = Arc::new((read, reader));
         let found = rows.and_then(move |row| {
             let shared = shared.clone();
@@ -143,7 +143,7 @@ impl Reads {
     ) -> Result<Aged<Arc<dyn Reader>>> {
         let tables: Vec<_> =
             reads.iter().flat_map(|read| &read.tables).map(String::as_str).collect();
-        let is_one_step = tables.len() == 1 && reads.iter().all(|read| read.expansion.is_empty());
+        let is_one_step = tables.len() == 1 && !reads.iter().any(|read| read.shape.reads_on());
 
         Ok(match freshness.origin(&*self.replica, &tables).await? {
             Origin::Master => {

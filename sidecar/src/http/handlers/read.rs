@@ -7,6 +7,7 @@ use nearcopy_core::{Error, Input, Integers, Query, Result};
 use serde_json::value::RawValue;
 
 use crate::http::call::Call;
+use crate::http::expand;
 use crate::http::fields::Fields;
 use crate::http::json::{Members, key_parts, rows, to_json};
 use crate::http::reply::{self, Response, ResponseExt};
@@ -139,7 +140,7 @@ fn prepare_listed(call: &Call<'_>, members: Members, style: Style) -> Result<Pre
 /// Takes what can be asked of the row with this key, or without one, of a query.
 fn take_request(table: &str, key: Option<Vec<Input>>, fields: &mut Fields) -> Result<ReadRequest> {
     let select = fields.names("select")?.filter(|names| !names.is_empty());
-    let expand = fields.names("expand")?.unwrap_or_default();
+    let expand = expand::take(fields)?;
 
     let mut query = Query::new(table);
     let mut limit = None;

@@ -2,10 +2,11 @@
 //!
 //! They are written by hand, since a row keeps its own JSON, which must not be parsed again.
 
-use nearcopy_core::{Etag, Integers, Result, Row};
+use nearcopy_core::backend::{MAX_ANSWER_BYTES, answer_too_large};
+use nearcopy_core::{Etag, Expanded, Integers, Joined, Result, Row};
 
 use super::text::{one_line, to_json};
-use crate::service::{Answer, Found, Joined, MAX_ANSWER_BYTES, Page, answer_too_large};
+use crate::service::{Answer, Page};
 
 pub(crate) fn row(row: &Row, integers: Integers) -> String {
     let mut json = String::new();
@@ -13,14 +14,14 @@ pub(crate) fn row(row: &Row, integers: Integers) -> String {
     json
 }
 
-pub(crate) fn found(found: &Found, integers: Integers) -> Result<String> {
+pub(crate) fn found(found: &Expanded, integers: Integers) -> Result<String> {
     let mut writer = Writer::new(integers);
     writer.found(found)?;
     Ok(writer.out)
 }
 
 /// One line of a stream.
-pub(crate) fn line(row: &Found, integers: Integers) -> Result<String> {
+pub(crate) fn line(row: &Expanded, integers: Integers) -> Result<String> {
     Ok(one_line(found(row, integers)?) + "\n")
 }
 
@@ -94,7 +95,7 @@ impl Writer {
         Ok(())
     }
 
-    fn found(&mut self, found: &Found) -> Result<()> {
+    fn found(&mut self, found: &Expanded) -> Result<()> {
         // The rows were weighed, but escapes can make their text six times as long.
         if self.out.len() > MAX_ANSWER_BYTES {
             return Err(answer_too_large());
@@ -103,7 +104,7 @@ impl Writer {
 
         // Joined rows are further members of the same object.
         self.out.pop();
-        for Joined { name, is_many, rows } in &found.joined {
+        for Joined { name, is_many, rows, .. } in &found.joined {
             self.out.extend([",", &to_json(name)?, ":"]);
             if *is_many { self.list(rows, Self::found)? } else { self.optional(rows.first())? }
         }
@@ -111,7 +112,7 @@ impl Writer {
         Ok(())
     }
 
-    fn optional(&mut self, found: Option<&Found>) -> Result<()> {
+    fn optional(&mut self, found: Option<&Expanded>) -> Result<()> {
         match found {
             Some(found) => self.found(found)?,
             None => self.out += "null",
