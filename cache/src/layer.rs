@@ -9,8 +9,8 @@ use nearcopy_core::capability::{
     CacheStatsCapability, CatalogCapability, DefineCapability, Request,
 };
 use nearcopy_core::{
-    Catalog, Commit, Key, Plan, Query, Reader, Repository, RepositoryExt, Result, Row, Rows, Table,
-    Transaction, TransactionOptions, Write, Written,
+    Aggregate, Catalog, Commit, Key, Plan, Query, Reader, Repository, RepositoryExt, Result, Row,
+    Rows, Table, Transaction, TransactionOptions, Write, Written,
 };
 use parking_lot::Mutex;
 
@@ -56,6 +56,10 @@ impl Reader for Cached {
 
     async fn count(&self, query: &Query) -> Result<u64> {
         self.inner.count(query).await
+    }
+
+    async fn aggregate(&self, aggregate: &Aggregate) -> Result<Rows> {
+        self.inner.aggregate(aggregate).await
     }
 
     async fn explain(&self, query: &Query) -> Result<Plan> {

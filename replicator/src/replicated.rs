@@ -7,8 +7,8 @@ use nearcopy_core::backend::Resolved;
 use nearcopy_core::capability::Request;
 use nearcopy_core::cursor::Throttle;
 use nearcopy_core::{
-    Catalog, Commit, Key, Plan, Query, Reader, Repository, Result, Row, Rows, Table, Transaction,
-    TransactionOptions, Write, Written,
+    Aggregate, Catalog, Commit, Key, Plan, Query, Reader, Repository, Result, Row, Rows, Table,
+    Transaction, TransactionOptions, Write, Written,
 };
 
 use crate::parts::Parts;
@@ -76,6 +76,11 @@ impl Reader for Replicated {
 
     async fn count(&self, query: &Query) -> Result<u64> {
         reads::read(&self.parts, query.table(), Some(query), |side| side.count(query)).await
+    }
+
+    async fn aggregate(&self, aggregate: &Aggregate) -> Result<Rows> {
+        let query = aggregate.query();
+        reads::read(&self.parts, query.table(), Some(query), |side| side.aggregate(aggregate)).await
     }
 
     async fn explain(&self, query: &Query) -> Result<Plan> {

@@ -19,7 +19,7 @@ mod write;
 
 pub use error::{Error, ErrorKind, Result};
 pub use filter::{Filter, Operand};
-pub use query::{Expand, Expanded, Joined, Order, Page, PageToken, Plan, Query};
+pub use query::{Aggregate, Expand, Expanded, Joined, Order, Page, PageToken, Plan, Query};
 pub use repository::{
     Commit, Isolation, Reader, Repository, RepositoryExt, Rows, Transaction, TransactionOptions,
 };
@@ -47,6 +47,7 @@ pub mod backend {
     #[cfg(feature = "simulation")]
     pub use crate::host::simulation;
     pub use crate::host::{now, random, spawn};
+    pub use crate::query::aggregate::Grouping;
     pub use crate::query::expand::{Collector, MAX_ANSWER_BYTES, Shape, answer_too_large};
     pub use crate::query::expr::{Comparison, Expr, Field, Hop, Related, Test};
     pub use crate::query::identity;

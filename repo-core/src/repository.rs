@@ -7,7 +7,7 @@ use futures::stream::BoxStream;
 
 use crate::backend::Resolved;
 use crate::capability::{Position, Request};
-use crate::{Catalog, ErrorKind, Key, Plan, Query, Result, Row, Table, Write, Written};
+use crate::{Aggregate, Catalog, ErrorKind, Key, Plan, Query, Result, Row, Table, Write, Written};
 
 /// The rows of a query, as they are read.
 pub type Rows = BoxStream<'static, Result<Row>>;
@@ -36,6 +36,11 @@ pub trait Reader: Send + Sync {
 
     /// How many rows a query has.
     async fn count(&self, query: &Query) -> Result<u64>;
+
+    /// One row for each group of an aggregate.
+    async fn aggregate(&self, aggregate: &Aggregate) -> Result<Rows> {
+        crate::query::aggregate::by_fetching(aggregate, self).await
+    }
 
     /// How a query would be answered.
     async fn explain(&self, query: &Query) -> Result<Plan>;
@@ -246,6 +251,13 @@ macro_rules! forward_reads {
 
             async fn count(&self, query: &$crate::Query) -> $crate::Result<u64> {
                 self.$field.count(query).await
+            }
+
+            async fn aggregate(
+                &self,
+                aggregate: &$crate::Aggregate,
+            ) -> $crate::Result<$crate::Rows> {
+                self.$field.aggregate(aggregate).await
             }
 
             async fn explain(&self, query: &$crate::Query) -> $crate::Result<$crate::Plan> {

@@ -13,8 +13,8 @@ use nearcopy_core::capability::{
     ShutdownCapability,
 };
 use nearcopy_core::{
-    Catalog, Key, Plan, Query, Reader, Repository, Result, Row, Rows, Table, Transaction,
-    TransactionOptions,
+    Aggregate, Catalog, Key, Plan, Query, Reader, Repository, Result, Row, Rows, Table,
+    Transaction, TransactionOptions,
 };
 
 use crate::LocalOptions;
@@ -128,6 +128,10 @@ impl Reader for Local {
 
     async fn count(&self, query: &Query) -> Result<u64> {
         self.0.executor.count(self.view(), query).await
+    }
+
+    async fn aggregate(&self, aggregate: &Aggregate) -> Result<Rows> {
+        self.0.executor.aggregate(self.view(), aggregate)
     }
 
     async fn explain(&self, query: &Query) -> Result<Plan> {

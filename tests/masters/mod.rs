@@ -1,6 +1,7 @@
 //! What real databases hold: every type, any name, and the public samples.
 
 mod access;
+mod aggregates;
 mod collations;
 mod json_paths;
 mod large_rows;

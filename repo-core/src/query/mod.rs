@@ -1,5 +1,6 @@
 //! Queries: immutable descriptions of which rows to read, and in what order.
 
+pub(crate) mod aggregate;
 mod comparison;
 mod delete;
 pub(crate) mod expand;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
+pub use aggregate::Aggregate;
 pub use expand::{Expand, Expanded, Joined};
 pub use page::{Page, PageToken};
 

@@ -13,7 +13,7 @@ const MAX_EXPONENT: i64 = 131_072;
 
 /// A decimal with every digit and its scale kept, or `NaN`, `Infinity` or `-Infinity`.
 ///
-/// It is stored and compared, never computed with, so it stays text.
+/// It is stored and compared far more often than it is computed with, so it stays text.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Decimal(String);
 

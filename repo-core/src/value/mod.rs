@@ -9,6 +9,7 @@ pub(crate) mod json_path;
 pub(crate) mod network;
 mod order;
 mod temporal;
+pub(crate) mod total;
 
 use std::fmt;
 

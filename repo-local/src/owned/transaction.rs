@@ -11,8 +11,8 @@ use async_trait::async_trait;
 use foldhash::HashMap;
 use nearcopy_core::backend::{Mutation, blocking};
 use nearcopy_core::{
-    Catalog, Commit, Error, ErrorKind, Isolation, Key, Plan, Query, Reader, Result, Row, Rows,
-    Transaction, TransactionOptions, Write, Written,
+    Aggregate, Catalog, Commit, Error, ErrorKind, Isolation, Key, Plan, Query, Reader, Result, Row,
+    Rows, Transaction, TransactionOptions, Write, Written,
 };
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
@@ -152,6 +152,10 @@ impl Reader for LocalTransaction {
 
     async fn count(&self, query: &Query) -> Result<u64> {
         self.local.0.executor.count(self.view(query.locks()).await?, query).await
+    }
+
+    async fn aggregate(&self, aggregate: &Aggregate) -> Result<Rows> {
+        self.local.0.executor.aggregate(self.view(aggregate.query().locks()).await?, aggregate)
     }
 
     async fn explain(&self, query: &Query) -> Result<Plan> {

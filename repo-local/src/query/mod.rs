@@ -11,8 +11,8 @@ mod sort;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use nearcopy_core::backend::{Expr, Field, Resolved, blocking};
-use nearcopy_core::{ErrorKind, Key, Plan, Query, Result, Row, Rows};
+use nearcopy_core::backend::{Expr, Field, Grouping, Resolved, blocking};
+use nearcopy_core::{Aggregate, ErrorKind, Key, Plan, Query, Result, Row, Rows};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use self::goal::Goal;
@@ -77,14 +77,40 @@ impl Executor {
         let resolved = query.resolve(&view.state.catalog)?;
         let projection = resolved.projection();
         let node = Arc::new(Self::plan(&view, resolved)?);
+        self.deliver(view, |run| run.projected(&node, projection.clone()))
+    }
+
+    pub(crate) fn aggregate(&self, view: View, aggregate: &Aggregate) -> Result<Rows> {
+        let grouping = Grouping::new(aggregate, |query| query.resolve(&view.state.catalog))?;
+        let mut resolved = grouping.query().resolve(&view.state.catalog)?;
+        if resolved.limit.is_none() && resolved.offset == 0 && resolved.after.is_none() {
+            resolved.order.clear();
+        }
+        let projection = resolved.projection();
+        let node = Arc::new(Self::plan(&view, resolved)?);
+
+        self.deliver(view, |run| {
+            let rows = run.projected(&node, projection.clone());
+            let (grouping, options) = (grouping.clone(), self.engine.sort_options());
+            let results = move || {
+                grouping
+                    .run(rows, options)
+                    .unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
+            };
+            Box::new(std::iter::once_with(results).flatten())
+        })
+    }
+
+    /// The rows that `start` finds. It is called again if they are too many for this thread.
+    fn deliver(&self, view: View, start: impl Fn(&Arc<Run>) -> Found) -> Result<Rows> {
         let run = Run::new(&self.engine, view, INLINE_ROWS);
-        match Chunk::take(&mut run.projected(&node, projection.clone())) {
+        match Chunk::take(&mut start(&run)) {
             Ok(Chunk { rows, is_last: true }) => return Ok(stream::iter(rows).map(Ok).boxed()),
             Err(error) if !run.ran_out() => return Err(error),
             Ok(_) | Err(_) => {}
         }
 
-        let state = (Worker::new(self, &run), run.projected(&node, projection));
+        let state = (Worker::new(self, &run), start(&run));
         let chunks = stream::try_unfold(state, |(worker, mut rows)| async move {
             let (chunk, rows) =
                 worker.step(move || Ok((Chunk::take(&mut rows)?.rows, rows))).await?;

@@ -6,7 +6,7 @@ use nearcopy_config::Scope;
 use nearcopy_core::Result;
 
 use super::call::Call;
-use super::handlers::{admin, changes, overview, read, write};
+use super::handlers::{admin, aggregate, changes, overview, read, write};
 use super::reply::Response;
 
 pub(super) struct Route {
@@ -49,11 +49,13 @@ routes! {
     /// Read one row by its key.
     GET "/v1/tables/{table}/rows/{key}", READ, read::get_row(select, expand, integers, max_stale, min_position) -> [(200, "Row"), (304, "")];
     /// List rows, a page at a time or as a stream.
-    GET "/v1/tables/{table}/rows", READ, read::list_rows(filter, param, order, select, expand, limit, after, etags, integers, max_stale, min_position) -> [(200, "Page"), (200, "application/x-ndjson")];
+    GET "/v1/tables/{table}/rows", READ, read::list_rows(filter, param, order, select, expand, limit, offset, after, etags, integers, max_stale, min_position) -> [(200, "Page"), (200, "application/x-ndjson")];
     /// List rows, with the query in the body.
     POST "/v1/tables/{table}/query", READ, read::query(; Query) -> [(200, "Page"), (200, "application/x-ndjson")];
     /// Count the rows that pass a filter.
     POST "/v1/tables/{table}/count", READ, read::count(; Query) -> [(200, "Count")];
+    /// Compute counts, sums, extremes and means, in groups.
+    POST "/v1/tables/{table}/aggregate", READ, aggregate::aggregate(; Aggregate) -> [(200, "Rows")];
     /// Show how a query is answered.
     POST "/v1/tables/{table}/explain", READ, read::explain(; Query) -> [(200, "Plan")];
     /// Answer several reads from one snapshot.

@@ -23,6 +23,13 @@ pub(crate) struct ReadRequest {
     pub(crate) wants_etags: bool,
 }
 
+impl ReadRequest {
+    /// For the rows of `query`, as they are.
+    pub(super) fn of(query: Query) -> Self {
+        Self { query, key: None, limit: None, select: None, expand: Vec::new(), wants_etags: false }
+    }
+}
+
 pub(crate) struct Prepared {
     query: Query,
     key: Option<Key>,

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use nearcopy_core::backend::Collector;
+use nearcopy_core::backend::{Collector, Grouping};
 use nearcopy_core::capability::FreshnessCapability;
 use nearcopy_core::{
-    Error, ErrorKind, Expanded, Input, Key, Plan, Reader, Repository, RepositoryExt, Result,
-    TransactionOptions,
+    Aggregate, Error, ErrorKind, Expanded, Input, Key, Plan, Reader, Repository, RepositoryExt,
+    Result, Rows, TransactionOptions,
 };
 
 use super::access::Rights;
@@ -103,6 +103,20 @@ impl Reads {
     pub(crate) async fn count(&self, read: &Prepared, freshness: Freshness) -> Result<Aged<u64>> {
         let Aged { value: reader, age } = self.reader(&[read], freshness).await?;
         Ok(Aged { value: reader.count(&read.limited()).await?, age })
+    }
+
+    pub(crate) async fn aggregate(
+        &self,
+        rights: &Rights,
+        aggregate: &Aggregate,
+        freshness: Freshness,
+    ) -> Result<Aged<Rows>> {
+        rights.check(aggregate.query().table())?;
+        let grouping = Grouping::new(aggregate, |query| self.repository.resolve(query))?;
+        let read = self.prepare(rights, ReadRequest::of(grouping.query().clone()))?;
+
+        let Aged { value: reader, age } = self.reader(&[&read], freshness).await?;
+        Ok(Aged { value: reader.aggregate(aggregate).await?, age })
     }
 
     pub(crate) async fn explain(
