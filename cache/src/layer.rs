@@ -146,6 +146,16 @@ impl Transaction for CachedTransaction {
         Ok(written)
     }
 
+    async fn write_together(&self, writes: &[Write]) -> Result<Option<Vec<Written>>> {
+        self.untold.fetch_add(1, Relaxed);
+        let results = self.inner.write_together(writes).await?;
+        self.untold.fetch_sub(1, Relaxed);
+        for written in results.iter().flatten() {
+            self.note(written.old.iter().chain(&written.new), written.old.is_some());
+        }
+        Ok(results)
+    }
+
     async fn delete_keys(&self, table: &str, keys: &[Key]) -> Result<Vec<Row>> {
         self.untold.fetch_add(1, Relaxed);
         let rows = self.inner.delete_keys(table, keys).await?;

@@ -19,7 +19,7 @@ mod write;
 
 pub use error::{Error, ErrorKind, Result};
 pub use filter::{Filter, Operand};
-pub use query::{Aggregate, Expand, Expanded, Joined, Order, Page, PageToken, Plan, Query};
+pub use query::{Aggregate, Expand, Expanded, Joined, Order, Page, PageToken, Plan, Query, Update};
 pub use repository::{
     Commit, Isolation, Reader, Repository, RepositoryExt, Rows, Transaction, TransactionOptions,
 };
@@ -60,5 +60,6 @@ pub mod backend {
     pub use crate::schema::{Discovered, Partition, Ranking, RowFilter};
     pub use crate::task::{blocking, detached, uncancellable};
     pub use crate::value::json_path::Step;
+    pub use crate::write::batch::{Failure, contend, past_deadlocks, run_writes};
     pub use crate::write::{Action, Mutation};
 }

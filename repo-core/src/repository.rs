@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 
-use crate::backend::Resolved;
+use crate::backend::{Resolved, contend, past_deadlocks, run_writes};
 use crate::capability::{Position, Request};
 use crate::{Aggregate, Catalog, ErrorKind, Key, Plan, Query, Result, Row, Table, Write, Written};
 
@@ -55,9 +55,12 @@ pub trait Repository: Reader + 'static {
     /// Offers this layer's capabilities, then passes `request` to the layers below.
     fn provide(&self, request: &mut Request);
 
-    /// Runs `writes` as one transaction.
+    /// Runs `writes` as one transaction. Each may take [results](crate::Input::result_of) of those
+    /// before it, and inserts into one table that follow each other are sent in few statements.
     async fn write_all(&self, writes: &[Write]) -> Result<(Vec<Written>, Commit)> {
-        self.begin(TransactionOptions::default()).await?.run_all(writes).await
+        let attempt =
+            || async { self.begin(TransactionOptions::default()).await?.run_all(writes).await };
+        past_deadlocks(contend(writes), attempt).await
     }
 
     /// Runs one write as a transaction of its own.
@@ -155,6 +158,13 @@ pub trait Transaction: Reader {
     /// Runs one write.
     async fn write(&self, write: &Write) -> Result<Written>;
 
+    /// Runs inserts into one table, or updates of the same columns in different rows of one, in few
+    /// statements. With `None` nothing was written, and running each by itself will tell why.
+    #[doc(hidden)]
+    async fn write_together(&self, _writes: &[Write]) -> Result<Option<Vec<Written>>> {
+        Ok(None)
+    }
+
     /// Deletes those of the rows with these keys that exist, and returns them.
     async fn delete_keys(&self, table: &str, keys: &[Key]) -> Result<Vec<Row>> {
         let mut rows = Vec::new();
@@ -206,14 +216,7 @@ impl dyn Transaction + '_ {
 
     /// Runs `writes` and commits.
     pub async fn run_all(self: Box<Self>, writes: &[Write]) -> Result<(Vec<Written>, Commit)> {
-        let mut results = Vec::with_capacity(writes.len());
-        for (index, write) in writes.iter().enumerate() {
-            let result = self.write(write).await;
-            results.push(result.map_err(|error| match writes.len() {
-                1 => error,
-                _ => error.context(format_args!("operation {index}")),
-            })?);
-        }
+        let results = run_writes(&*self, writes).await?;
         Ok((results, self.commit().await?))
     }
 }

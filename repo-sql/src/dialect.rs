@@ -11,6 +11,10 @@ pub(crate) struct Abilities {
     pub(crate) exact_returning: bool,
     /// Whether `(a, b) > (x, y)` uses an index.
     pub(crate) row_comparison: bool,
+    /// Whether a row of `VALUES` may have `DEFAULT` in place of a value.
+    pub(crate) default_in_values: bool,
+    /// Whether locking a row that is not there keeps others from inserting near it.
+    pub(crate) locks_gaps: bool,
 }
 
 /// How one kind of server spells things.
@@ -166,6 +170,11 @@ pub(crate) trait Dialect: Send + Sync {
     /// What follows a query for a copy of `table`, so that it fails if rows are newly hidden from it.
     fn hidden_rows_guard(&self, _table: &Table) -> String {
         String::new()
+    }
+
+    /// A query for the distance between the numbers that the rows of one insert are given.
+    fn numbering_step(&self) -> &'static str {
+        "SELECT 1"
     }
 
     /// What follows the table's name in an insert that gives no values.

@@ -1,5 +1,6 @@
 //! One suite of behaviour, run against every repository and every useful stack.
 
+mod computed;
 mod differential;
 mod queries;
 mod transactions;

@@ -3,6 +3,7 @@
 mod access;
 mod aggregates;
 mod collations;
+mod computed;
 mod json_paths;
 mod large_rows;
 mod long_keys;

@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use nearcopy_core::{
-    Catalog, Commit, Error, ErrorKind, Result, Transaction, TransactionOptions, Write, Written,
-};
+use nearcopy_core::backend::{contend, past_deadlocks, run_writes};
+use nearcopy_core::{Catalog, Commit, Error, ErrorKind, Result, Transaction, Write, Written};
 
 use super::repair::repair;
 use super::shortcut::try_shortcut;
@@ -16,12 +15,13 @@ pub(crate) async fn write_all(
     writes: &[Write],
 ) -> Result<(Vec<Written>, Commit)> {
     let known = parts.link.catalog();
-    let result = Box::pin(attempt(parts, writes)).await;
+    let run = || past_deadlocks(contend(writes), || Box::pin(attempt(parts, writes)));
+    let result = run().await;
 
     if result.as_ref().is_err_and(|error| suggests_new_columns(error, writes, &known))
         && parts.link.await_review().await.is_ok_and(|now| !Arc::ptr_eq(&now, &known))
     {
-        return Box::pin(attempt(parts, writes)).await;
+        return run().await;
     }
     result
 }
@@ -48,23 +48,16 @@ async fn attempt(parts: &Arc<Parts>, writes: &[Write]) -> Result<(Vec<Written>, 
         }
     }
 
-    let transaction = Box::new(WriteThrough::new(parts.clone(), TransactionOptions::default()));
-    let mut results = Vec::with_capacity(writes.len());
-    for (index, write) in writes.iter().enumerate() {
-        match transaction.write_without_repair(write).await {
-            Ok(written) => results.push(written),
-            Err(error) => {
-                // The master's locks go first, since a repair may wait for local work.
-                drop(transaction);
-                let error = repair(parts, write, error, None).await;
-                let is_alone = writes.len() == 1;
-                return Err(if is_alone {
-                    error
-                } else {
-                    error.context(format_args!("operation {index}"))
-                });
+    let transaction = Box::new(WriteThrough::without_repairs(parts.clone()));
+    match run_writes(&*transaction, writes).await {
+        Ok(results) => Ok((results, transaction.commit().await?)),
+        Err(mut failure) => {
+            // The master's locks go first, since a repair may wait for local work.
+            drop(transaction);
+            if let Some(write) = &failure.write {
+                failure.error = repair(parts, write, failure.error, None).await;
             }
+            Err(failure.into())
         }
     }
-    Ok((results, transaction.commit().await?))
 }

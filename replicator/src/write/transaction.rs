@@ -25,6 +25,8 @@ const REPAIR_SHARE: u32 = 3;
 pub(crate) struct WriteThrough {
     parts: Arc<Parts>,
     options: TransactionOptions,
+    /// Whether it repairs a conflict, which otherwise its owner does once it has ended.
+    repairs: bool,
     master: OnceCell<Box<dyn Transaction>>,
     local: OnceCell<Box<dyn Transaction>>,
     state: Mutex<State>,
@@ -47,16 +49,15 @@ impl WriteThrough {
         Self {
             parts,
             options,
+            repairs: true,
             master: OnceCell::new(),
             local: OnceCell::new(),
             state: Mutex::default(),
         }
     }
 
-    pub(super) async fn write_without_repair(&self, write: &Write) -> Result<Written> {
-        let written = self.on(write.table(), |side| side.write(write)).await?;
-        self.record(write.table(), |touched| touched.add(written.clone()));
-        Ok(written)
+    pub(super) fn without_repairs(parts: Arc<Parts>) -> Self {
+        Self { repairs: false, ..Self::new(parts, TransactionOptions::default()) }
     }
 
     async fn begun(&self, side: Side) -> Result<&dyn Transaction> {
@@ -159,10 +160,23 @@ impl Reader for WriteThrough {
 impl Transaction for WriteThrough {
     async fn write(&self, write: &Write) -> Result<Written> {
         let limit = self.parts.options.feed_wait / REPAIR_SHARE;
-        match self.write_without_repair(write).await {
-            Ok(written) => Ok(written),
-            Err(error) => Err(repair(&self.parts, write, error, Some(limit)).await),
+        match self.on(write.table(), |side| side.write(write)).await {
+            Ok(written) => {
+                self.record(write.table(), |touched| touched.add(written.clone()));
+                Ok(written)
+            }
+            Err(error) if self.repairs => Err(repair(&self.parts, write, error, Some(limit)).await),
+            Err(error) => Err(error),
         }
+    }
+
+    async fn write_together(&self, writes: &[Write]) -> Result<Option<Vec<Written>>> {
+        let Some(table) = writes.first().map(Write::table) else { return Ok(None) };
+        let results = self.on(table, |side| side.write_together(writes)).await?;
+        self.record(table, |touched| {
+            results.iter().flatten().for_each(|written| touched.add(written.clone()))
+        });
+        Ok(results)
     }
 
     async fn delete_keys(&self, table: &str, keys: &[Key]) -> Result<Vec<Row>> {

@@ -2,20 +2,37 @@
 
 use std::collections::BTreeSet;
 
+use futures::stream::Fuse;
 use futures::{StreamExt, TryStreamExt};
 
 use super::Query;
-use crate::{ErrorKind, Result, Row, Transaction};
+use crate::{ErrorKind, Result, Row, Rows, Transaction};
 
-/// The most rows, and about the most bytes of them, that are deleted in one step.
-const DELETE_ROWS: usize = 500;
-const DELETE_BYTES: usize = 8 << 20;
+/// The most rows, and about the most bytes of them, that are written in one step.
+const STEP_ROWS: usize = 500;
+pub(super) const STEP_BYTES: usize = 8 << 20;
+
+/// The next rows to write; none at the end.
+pub(super) async fn next_step(rows: &mut Fuse<Rows>) -> Result<Vec<Row>> {
+    let mut step = Vec::new();
+    let mut weight = 0;
+    while step.len() < STEP_ROWS
+        && weight < STEP_BYTES
+        && let Some(row) = rows.try_next().await?
+    {
+        weight += row.weight();
+        step.push(row);
+    }
+    Ok(step)
+}
 
 impl Query {
     /// Deletes every row that matches as part of `transaction`, and returns how many are gone.
     /// A master's policy or trigger may keep some.
     pub async fn delete_in(&self, transaction: &(impl Transaction + ?Sized)) -> Result<u64> {
-        if !transaction.table(&self.table)?.cannot_lock {
+        let table = transaction.table(&self.table)?;
+        table.require_writable()?;
+        if !table.cannot_lock {
             return self.select_all().for_update().delete_found(transaction).await;
         }
         transaction.savepoint().await?;
@@ -29,15 +46,7 @@ impl Query {
         let mut rows = transaction.fetch(self).await?.fuse();
         let mut gone = 0;
         loop {
-            let mut step = Vec::new();
-            let mut weight = 0;
-            while step.len() < DELETE_ROWS
-                && weight < DELETE_BYTES
-                && let Some(row) = rows.try_next().await?
-            {
-                weight += row.weight();
-                step.push(row);
-            }
+            let step = next_step(&mut rows).await?;
             if step.is_empty() {
                 return Ok(gone);
             }

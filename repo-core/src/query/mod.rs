@@ -12,6 +12,7 @@ pub(crate) mod pattern;
 pub(crate) mod projection;
 pub(crate) mod resolve;
 mod scope;
+mod update;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -23,6 +24,7 @@ use serde::{Deserialize, Serialize};
 pub use aggregate::Aggregate;
 pub use expand::{Expand, Expanded, Joined};
 pub use page::{Page, PageToken};
+pub use update::Update;
 
 use crate::backend::Hop;
 use crate::{

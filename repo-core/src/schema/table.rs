@@ -12,7 +12,8 @@ use crate::error::unknown;
 use crate::query::resolve::resolve_filter;
 use crate::value::json::write_string;
 use crate::{
-    Catalog, Column, Error, Filter, Input, Join, Key, Members, Order, Result, Row, Type, Value,
+    Catalog, Column, Error, ErrorKind, Filter, Input, Join, Key, Members, Order, Result, Row, Type,
+    Value,
 };
 
 /// A secondary index, or with `unique` an alternate key.
@@ -309,6 +310,13 @@ impl TableSchema {
     /// The primary key's columns.
     pub fn key_columns(&self) -> impl Iterator<Item = &Column> {
         self.key.iter().map(|position| &self.columns[*position])
+    }
+
+    /// Fails with the reason, if it cannot be written.
+    #[doc(hidden)]
+    pub fn require_writable(&self) -> Result<()> {
+        let refusal = |reason| Err(ErrorKind::Forbidden.because(reason).in_table(&self.name));
+        self.unwritable.as_ref().map_or(Ok(()), refusal)
     }
 
     /// Whether a key can find a row whose own key is spelled differently.

@@ -16,6 +16,8 @@ pub enum Input {
     Json(String),
     /// Bare text, as in a URL or on a command line.
     Text(String),
+    /// See [`Input::result_of`].
+    ResultOf(usize, String),
 }
 
 impl<T: Into<Value>> From<T> for Input {
@@ -25,12 +27,20 @@ impl<T: Into<Value>> From<T> for Input {
 }
 
 impl Input {
+    /// In a list of writes, this column of the row that the write with this number, from zero, stored.
+    pub fn result_of(write: usize, column: impl Into<String>) -> Self {
+        Self::ResultOf(write, column.into())
+    }
+
     /// The value this stands for in a column of type `ty`.
     pub fn to_value(&self, ty: &Type) -> Result<Value> {
         match self {
             Self::Value(value) => ty.coerce(value.clone()),
             Self::Json(text) => json::parse(text, ty),
             Self::Text(text) => from_bare_text(text, ty),
+            Self::ResultOf(..) => {
+                Err(Error::invalid("only a write in a list can refer to an earlier one's result"))
+            }
         }
     }
 
@@ -41,7 +51,7 @@ impl Input {
             Self::Value(Value::Array(items)) => {
                 items.iter().map(|item| ty.coerce(item.clone())).collect()
             }
-            Self::Value(_) => Err(not_a_list()),
+            Self::Value(_) | Self::ResultOf(..) => Err(not_a_list()),
             Self::Json(text) | Self::Text(text) => {
                 let items = json::items(text).ok_or_else(not_a_list)?;
                 items.iter().map(|item| json::parse(item.get(), ty)).collect()

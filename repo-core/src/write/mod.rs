@@ -1,80 +1,131 @@
-//! Inserts, updates and deletes.
+//! Inserts, updates, upserts and deletes.
 
+mod addition;
+pub(crate) mod batch;
 mod mutation;
+mod resolve;
 
-pub use self::mutation::Mutation;
-use crate::{Catalog, Error, ErrorKind, Etag, Input, Key, Result, Row, Table};
+use std::borrow::Cow;
 
-/// The most memory a key may take, which keeps it within what the local store can index.
-const MAX_KEY_WEIGHT: usize = 16 * 1024;
+use serde::Serialize;
 
-/// What a write does, and to which row.
-#[derive(Clone, Debug)]
-pub enum Action {
-    /// Adds a row.
+pub use self::mutation::{Action, Mutation};
+use crate::{Error, Etag, Input, Key, Result, Row};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+enum Verb {
     Insert,
-    /// Changes some columns of a row.
-    Update(Key),
-    /// Removes a row.
-    Delete(Key),
+    Update,
+    Upsert,
+    Delete,
 }
 
-/// One insert, update or delete.
+/// One insert, update, upsert or delete.
 ///
 /// ```
-/// # use nearcopy_core::Write;
+/// # use nearcopy_core::{Input, Write};
 /// let rename = Write::update("artist", 1).set("name", "AC/DC").set("version", 3);
+/// let sale = [
+///     Write::insert("sale").set("customer_id", 7),
+///     Write::insert("line").set("sale_id", Input::result_of(0, "id")).set("album_id", 2),
+///     Write::update("album", 2).add("stock", -1),
+/// ];
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize)]
 #[must_use]
 pub struct Write {
     table: String,
-    action: Action,
+    verb: Verb,
+    key: Vec<Input>,
+    /// By name.
     values: Vec<(String, Input)>,
-    additions: Vec<(String, i64)>,
+    /// By name.
+    additions: Vec<(String, Input)>,
+    increments: Vec<(String, i64)>,
     etags: Vec<Etag>,
     any_version: bool,
+    if_absent: bool,
 }
 
 impl Write {
-    fn new(table: String, action: Action) -> Self {
-        let (values, additions, etags) = Default::default();
-        Self { table, action, values, additions, etags, any_version: false }
+    fn new(table: String, verb: Verb, key: &Key) -> Self {
+        let key = key.iter().cloned().map(Input::Value).collect();
+        let (values, additions, increments, etags) = Default::default();
+        Self {
+            table,
+            verb,
+            key,
+            values,
+            additions,
+            increments,
+            etags,
+            any_version: false,
+            if_absent: false,
+        }
     }
 
     /// Adds a row. Columns that are not set take the master's defaults.
     pub fn insert(table: impl Into<String>) -> Self {
-        Self::new(table.into(), Action::Insert)
+        Self::new(table.into(), Verb::Insert, &Key::from_iter([]))
     }
 
     /// Changes the columns that are set, and no others.
     pub fn update(table: impl Into<String>, key: impl Into<Key>) -> Self {
-        Self::new(table.into(), Action::Update(key.into()))
+        Self::new(table.into(), Verb::Update, &key.into())
+    }
+
+    /// Updates the row with this key, or inserts it if there is none. It needs no version, and
+    /// checks one that is set. [`Written::old`] tells which happened.
+    pub fn upsert(table: impl Into<String>, key: impl Into<Key>) -> Self {
+        Self::new(table.into(), Verb::Upsert, &key.into())
     }
 
     /// Removes a row.
     pub fn delete(table: impl Into<String>, key: impl Into<Key>) -> Self {
-        Self::new(table.into(), Action::Delete(key.into()))
+        Self::new(table.into(), Verb::Delete, &key.into())
+    }
+
+    /// Replaces the key, with one whose parts may be [results of earlier writes](Input::result_of).
+    pub fn key(self, parts: impl IntoIterator<Item = impl Into<Input>>) -> Self {
+        Self { key: parts.into_iter().map(Into::into).collect(), ..self }
     }
 
     /// Sets a column. On an update or delete, the version column gives the version expected.
     pub fn set(mut self, column: impl Into<String>, value: impl Into<Input>) -> Self {
         let column = column.into();
-        self.values.retain(|(earlier, _)| *earlier != column);
-        self.values.push((column, value.into()));
+        match self.values.binary_search_by(|(earlier, _)| earlier.cmp(&column)) {
+            Ok(at) => self.values[at].1 = value.into(),
+            Err(at) => self.values.insert(at, (column, value.into())),
+        }
         self
     }
 
-    /// Adds to an integer column, whatever it holds. An update that only adds needs no version,
-    /// and leaves the version as it is.
+    /// Adds to a number, with the row locked; null counts as zero. An update that only adds needs
+    /// no version, and raises it.
+    pub fn add(mut self, column: impl Into<String>, amount: impl Into<Input>) -> Self {
+        let column = column.into();
+        let at = self.additions.partition_point(|(earlier, _)| *earlier < column);
+        self.additions.insert(at, (column, amount.into()));
+        self
+    }
+
+    /// Adds to an integer column, whatever it holds. An update that only does this needs no
+    /// version, and unlike [`Write::add`] leaves the version as it is.
     pub fn increment(mut self, column: impl Into<String>, amount: i64) -> Self {
-        self.additions.push((column.into(), amount));
+        self.increments.push((column.into(), amount));
         self
     }
 
     /// Writes only if the row has this ETag, or another given the same way.
     pub fn if_match(mut self, etag: Etag) -> Self {
         self.etags.push(etag);
+        self
+    }
+
+    /// Makes an upsert fail with [`PreconditionFailed`](crate::ErrorKind::PreconditionFailed)
+    /// rather than update.
+    pub fn if_absent(mut self) -> Self {
+        self.if_absent = true;
         self
     }
 
@@ -92,63 +143,42 @@ impl Write {
     /// The names of the columns that it sets or adds to.
     #[doc(hidden)]
     pub fn columns(&self) -> impl Iterator<Item = &str> {
-        let set = self.values.iter().map(|(column, _)| column);
-        set.chain(self.additions.iter().map(|(column, _)| column)).map(String::as_str)
+        let given = self.values.iter().chain(&self.additions).map(|(column, _)| column);
+        given.chain(self.increments.iter().map(|(column, _)| column)).map(String::as_str)
     }
 
-    /// Looks up the columns and converts the values.
-    pub fn resolve(&self, catalog: &Catalog) -> Result<Mutation> {
-        let table = catalog.table(&self.table)?;
-        self.resolve_in(table).map_err(|error| error.in_table(&table.name))
+    /// The same changes, to another row.
+    pub(crate) fn aimed_at(&self, table: &str, key: &Key) -> Self {
+        Self { table: table.to_owned(), ..self.clone() }.key(key.iter().cloned())
     }
 
-    fn resolve_in(&self, table: &Table) -> Result<Mutation> {
-        let mut values = Vec::with_capacity(self.values.len());
-        for (name, input) in &self.values {
-            let position = table.position(name)?;
-            let value = table.columns[position].parse(input)?;
-            table.columns[position].check_fit(&value)?;
-            values.push((position, value));
+    /// The numbers of the writes whose results it takes.
+    fn references(&self) -> impl Iterator<Item = usize> {
+        let given = self.values.iter().chain(&self.additions).map(|(_, input)| input);
+        given.chain(&self.key).filter_map(|input| match input {
+            Input::ResultOf(number, _) => Some(*number),
+            _ => None,
+        })
+    }
+
+    /// With what it takes from the results of the `earlier` writes filled in.
+    fn bind(&self, earlier: &[Written]) -> Result<Cow<'_, Self>> {
+        if self.references().next().is_none() {
+            return Ok(Cow::Borrowed(self));
         }
-        values.sort_by_key(|(position, _)| *position);
-        let in_key = values.iter().filter(|(position, _)| table.key.contains(position));
-        if in_key.map(|(_, value)| value.weight()).sum::<usize>() > MAX_KEY_WEIGHT {
-            return Err(ErrorKind::TooLarge.because("a key may have at most 16 KiB"));
+
+        let mut bound = self.clone();
+        let given = bound.values.iter_mut().chain(&mut bound.additions).map(|(_, input)| input);
+        for input in given.chain(&mut bound.key) {
+            let Input::ResultOf(number, column) = input else { continue };
+            let refusal =
+                |why| Error::invalid(format!("it refers to operation {number}, which {why}"));
+            let written = earlier.get(*number).ok_or_else(|| refusal("does not come before it"))?;
+            let row =
+                written.new.as_ref().ok_or_else(|| refusal("is a delete, and has no result"))?;
+            *input = Input::Value(row.get(column)?.clone());
         }
-        let action = match &self.action {
-            Action::Insert if !self.etags.is_empty() => {
-                return Err(Error::invalid("an insert has no row whose ETag could match"));
-            }
-            Action::Insert => Action::Insert,
-            Action::Update(key) => Action::Update(table.coerce_key(key)?.into_owned()),
-            Action::Delete(key) => Action::Delete(table.coerce_key(key)?.into_owned()),
-        };
-        let mut additions = Vec::new();
-        for (name, amount) in &self.additions {
-            let position = table.position(name)?;
-            let taken = table.key.contains(&position)
-                || table.version.is_some_and(|(version, _)| version == position)
-                || values.iter().any(|(at, _)| *at == position)
-                || additions.iter().any(|(at, _)| *at == position);
-            if taken || !matches!(action, Action::Update(_)) {
-                let message = "only an update can add to it, once, and if it is no key or version";
-                return Err(table.columns[position].blame(Error::invalid(message)));
-            }
-            additions.push((position, *amount));
-        }
-        let (table_handle, etags) = (table.clone(), self.etags.clone());
-        let mutation = Mutation { table: table_handle, action, values, additions, etags };
-        if let (Action::Update(key), Some((version, _))) = (&mutation.action, table.version)
-            && mutation.value(version).is_none()
-            && self.etags.is_empty()
-            && !self.any_version
-            && !mutation.only_adds()
-        {
-            let column = &table.columns[version].name;
-            let message = format!("an update must give the {column:?} it read, or the row's ETag");
-            return Err(ErrorKind::VersionRequired.because(message).at_key(key.clone()));
-        }
-        Ok(mutation)
+        Ok(Cow::Owned(bound))
     }
 }
 

@@ -1,7 +1,18 @@
 //! A write that is ready to run, and the optimistic locking that all repositories share.
 
-use super::{Action, Written};
+use super::{Written, addition};
 use crate::{Error, ErrorKind, Etag, Key, Result, Row, Table, Value, Versioning};
+
+/// What a write does, and to which row.
+#[derive(Clone, Debug)]
+pub enum Action {
+    /// Adds a row.
+    Insert,
+    /// Changes some columns of a row. An upsert is one that has [`Mutation::fallback`].
+    Update(Key),
+    /// Removes a row.
+    Delete(Key),
+}
 
 /// A [`Write`](crate::Write) with its columns looked up and its values converted.
 #[derive(Clone, Debug)]
@@ -12,21 +23,58 @@ pub struct Mutation {
     /// What is done.
     pub action: Action,
     pub(super) values: Vec<(usize, Value)>,
-    pub(super) additions: Vec<(usize, i64)>,
+    pub(super) additions: Vec<(usize, Value)>,
+    pub(super) keeps_version: bool,
     pub(super) etags: Vec<Etag>,
+    /// For an upsert, the key's values.
+    pub(super) new_key: Option<Vec<(usize, Value)>>,
+    pub(super) if_absent: bool,
 }
 
 impl Mutation {
-    /// Whether this is an update that adds to columns, and neither sets nor checks anything.
-    pub fn only_adds(&self) -> bool {
-        !self.additions.is_empty() && self.values.is_empty() && self.etags.is_empty()
+    /// Whether this is an update that increments columns, and neither sets nor checks anything.
+    pub fn only_increments(&self) -> bool {
+        self.keeps_version && !self.is_upsert()
+    }
+
+    /// Whether it inserts the row if there is none to update.
+    pub fn is_upsert(&self) -> bool {
+        self.new_key.is_some()
+    }
+
+    /// The insert that an upsert of `key` makes where there is no row.
+    pub fn fallback(&self, key: &Key) -> Result<Self> {
+        if !self.etags.is_empty() {
+            let message = "there is no such row, so no ETag matches";
+            return Err(ErrorKind::PreconditionFailed
+                .because(message)
+                .in_table(&self.table.name)
+                .at_key(key.clone()));
+        }
+
+        let mut values =
+            Vec::from_iter(self.values.iter().chain(self.new_key.iter().flatten()).cloned());
+        for (at, amount) in &self.additions {
+            values.push((*at, addition::sum(&self.table.columns[*at], &Value::Null, amount)?));
+        }
+        values.sort_by_key(|(position, _)| *position);
+        Ok(Self {
+            action: Action::Insert,
+            values,
+            additions: Vec::new(),
+            new_key: None,
+            ..self.clone()
+        })
     }
 
     /// The values given, if the write needs no look at the row beyond its version.
     pub fn blind_values(&self) -> Option<&[(usize, Value)]> {
         let plain = |(at, _): &(usize, Value)| !self.table.columns[*at].generated;
-        (self.etags.is_empty() && self.additions.is_empty() && self.values.iter().all(plain))
-            .then_some(&self.values)
+        (self.etags.is_empty()
+            && !self.if_absent
+            && self.additions.is_empty()
+            && self.values.iter().all(plain))
+        .then_some(&self.values)
     }
 
     /// The value given for the column at `position`.
@@ -56,6 +104,11 @@ impl Mutation {
         let Some(row) = current else {
             return Err(fail(ErrorKind::NotFound, "there is no such row".into()));
         };
+        if self.if_absent {
+            return Err(
+                fail(ErrorKind::PreconditionFailed, "the row exists".into()).with_current(row)
+            );
+        }
         if !self.etags.is_empty() && !self.etags.contains(&row.etag()) {
             let message = format!("the row has changed, and its ETag is now {}", row.etag());
             return Err(fail(ErrorKind::PreconditionFailed, message).with_current(row));
@@ -80,18 +133,13 @@ impl Mutation {
             let version = table.version.is_some_and(|(version, _)| version == *at);
             !(unchanged_key || version || table.columns[*at].generated)
         });
+
         let version =
-            table.version.filter(|(_, by)| *by == Versioning::Nearcopy && !self.only_adds());
-        for (at, amount) in self.additions.iter().copied().chain(version.map(|(at, _)| (at, 1))) {
-            let sum = match &current.values()[at] {
-                Value::Int(held) => {
-                    table.columns[at].parse(&Value::Int(held + i128::from(amount)).into())
-                }
-                Value::Null => Ok(amount.into()),
-                other => {
-                    Err(table.columns[at].blame(Error::invalid(format!("{other} is no integer"))))
-                }
-            };
+            table.version.filter(|(_, by)| *by == Versioning::Nearcopy && !self.keeps_version);
+        for (at, amount) in
+            self.additions.iter().cloned().chain(version.map(|(at, _)| (at, 1.into())))
+        {
+            let sum = addition::sum(&table.columns[at], &current.values()[at], &amount);
             values.push((at, sum.map_err(|error| error.in_table(&table.name))?));
         }
         Ok(values)

@@ -23,6 +23,13 @@ impl Mutator<'_> {
         if stored.table.shape() != mutation.table.shape() {
             return Err(ErrorKind::SchemaChanged.because("its layout has changed").in_table(name));
         }
+        if let Action::Update(key) = &mutation.action
+            && mutation.is_upsert()
+            && self.find(&stored, key)?.is_none()
+        {
+            return self.apply(&mutation.fallback(key)?);
+        }
+
         let current = |key| mutation.check(key, self.find(&stored, key)?);
         let (old, new) = match &mutation.action {
             Action::Insert => (None, Some(self.completed(&stored.table, mutation.insertion())?)),

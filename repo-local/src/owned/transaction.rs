@@ -168,7 +168,7 @@ impl Transaction for LocalTransaction {
     async fn write(&self, write: &Write) -> Result<Written> {
         let mutation = write.resolve(&self.catalog())?;
         let can_wait = |work: &Work| work.lock.is_none() && work.deferred.len() < MAX_DEFERRED;
-        if mutation.only_adds() && !self.read_only {
+        if mutation.only_increments() && !self.read_only {
             let view = self.view(false).await?;
             let _turn = self.turn.lock().await;
             let mut work = self.work.lock();

@@ -82,6 +82,8 @@ impl Dialect for MySqlDialect {
             insert_returning: self.is_mariadb(),
             exact_returning: false,
             row_comparison: false,
+            default_in_values: true,
+            locks_gaps: true,
         }
     }
 
@@ -312,6 +314,10 @@ impl Dialect for MySqlDialect {
 
     fn lock_clause(&self) -> &'static str {
         " FOR UPDATE"
+    }
+
+    fn numbering_step(&self) -> &'static str {
+        "SELECT @@auto_increment_increment"
     }
 
     fn no_values(&self) -> &'static str {

@@ -12,7 +12,13 @@ pub(super) struct PostgresDialect;
 
 impl Dialect for PostgresDialect {
     fn abilities(&self) -> Abilities {
-        Abilities { insert_returning: true, exact_returning: true, row_comparison: true }
+        Abilities {
+            insert_returning: true,
+            exact_returning: true,
+            row_comparison: true,
+            default_in_values: true,
+            locks_gaps: false,
+        }
     }
 
     fn source(&self, table: &Table) -> String {

@@ -13,7 +13,9 @@ mod retired;
 mod session;
 mod source;
 mod sql;
+mod together;
 mod transaction;
+mod upsert;
 
 pub use lend::{LentConnection, SqlConnectionCapability};
 pub use sql::Sql;

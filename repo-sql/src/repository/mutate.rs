@@ -24,6 +24,7 @@ impl<'a> Mutator<'a> {
     pub(super) async fn apply(&mut self, mutation: &Mutation) -> Result<Written> {
         let written = match &mutation.action {
             Action::Insert => self.insert(mutation).await,
+            Action::Update(key) if mutation.is_upsert() => self.upsert(mutation, key).await,
             Action::Update(key) => self.update(mutation, key).await,
             Action::Delete(key) => self.delete(mutation, key).await,
         };
@@ -34,12 +35,12 @@ impl<'a> Mutator<'a> {
         Ok(written)
     }
 
-    async fn insert(&mut self, mutation: &Mutation) -> Result<Written> {
+    pub(super) async fn insert(&mut self, mutation: &Mutation) -> Result<Written> {
         let table = &mutation.table;
         let values = mutation.insertion();
         self.refuse_rounding(table, &values).await?;
 
-        let statement = self.writer().insert(table, &values);
+        let statement = self.writer().insert(table, &[values]);
         let new = if self.dialect.abilities().insert_returning {
             let returned = self.lease.rows(&statement).await?.pop();
             self.as_stored(returned.ok_or_else(not_stored)?).await?
@@ -50,9 +51,19 @@ impl<'a> Mutator<'a> {
         Ok(Written::new(None, Some(new.ok_or_else(not_stored)?)))
     }
 
-    async fn update(&mut self, mutation: &Mutation, key: &Key) -> Result<Written> {
+    pub(super) async fn update(&mut self, mutation: &Mutation, key: &Key) -> Result<Written> {
+        let locked = self.lock_for_update(&mutation.table, key).await?;
+        self.update_locked(mutation, key, locked).await
+    }
+
+    pub(super) async fn update_locked(
+        &mut self,
+        mutation: &Mutation,
+        key: &Key,
+        locked: Option<Row>,
+    ) -> Result<Written> {
         let table = &mutation.table;
-        let old = self.lock_for_update(mutation, key).await?;
+        let old = mutation.check(key, locked.filter(|row| table.admits(row)))?;
         let values = mutation.assignments(&old)?;
         if values.is_empty() {
             return Ok(Written::new(Some(old.clone()), Some(old)));
@@ -76,8 +87,12 @@ impl<'a> Mutator<'a> {
         Ok(Written::new(Some(old), Some(new.ok_or_else(not_stored)?)))
     }
 
-    async fn lock_for_update(&mut self, mutation: &Mutation, key: &Key) -> Result<Row> {
-        let table = &mutation.table;
+    /// The row with this key, whether it passes the table's filter or not.
+    pub(super) async fn lock_for_update(
+        &mut self,
+        table: &Table,
+        key: &Key,
+    ) -> Result<Option<Row>> {
         let locked = self.find(table, key, Lock::Take).await?;
         if locked.is_none()
             && table.cannot_lock
@@ -86,7 +101,7 @@ impl<'a> Mutator<'a> {
             return Err(ErrorKind::Forbidden
                 .because("a policy on the master keeps the row from being updated"));
         }
-        mutation.check(key, locked.filter(|row| table.admits(row)))
+        Ok(locked)
     }
 
     /// The row that `mutation` is to change, if it is there and is as the caller expects.
@@ -132,7 +147,11 @@ impl<'a> Mutator<'a> {
         Ok(has_all.then_some(now))
     }
 
-    async fn refuse_rounding(&mut self, table: &Table, values: &[(usize, Value)]) -> Result<()> {
+    pub(super) async fn refuse_rounding(
+        &mut self,
+        table: &Table,
+        values: &[(usize, Value)],
+    ) -> Result<()> {
         let Some(question) = self.writer().first_rounded(table, values) else { return Ok(()) };
         let place = self.lease.one(question).await?.number::<usize>(0);
         let Some((at, value)) = place.and_then(|place| values.get(place)) else { return Ok(()) };
@@ -170,7 +189,7 @@ fn updated_key(old: &Row, values: &[(usize, Value)]) -> Key {
 }
 
 /// The key of a row that was inserted without `RETURNING`, and got `number` if that is not zero.
-fn inserted_key(mutation: &Mutation, number: u64) -> Result<Key> {
+pub(super) fn inserted_key(mutation: &Mutation, number: u64) -> Result<Key> {
     let table = &mutation.table;
     let part = |at: &usize| match mutation.value(*at).filter(|value| !value.is_null()) {
         Some(value) => Ok(value.clone()),

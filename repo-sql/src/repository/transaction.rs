@@ -55,11 +55,10 @@ impl SqlTransaction {
 
     fn writable(&self, table: &str) -> Result<Table> {
         let table = self.table(table)?;
-        match (self.read_only, &table.unwritable) {
-            (true, _) => Err(Error::invalid("the transaction is read-only")),
-            (_, Some(reason)) => Err(ErrorKind::Forbidden.because(reason).in_table(&table.name)),
-            _ => Ok(table),
+        if self.read_only {
+            return Err(Error::invalid("the transaction is read-only"));
         }
+        table.require_writable().map(|()| table)
     }
 }
 
@@ -96,6 +95,20 @@ impl Transaction for SqlTransaction {
         let mutation = write.resolve(&self.catalog())?;
         let written = self.call(async |lease| self.mutator(lease).apply(&mutation).await);
         written.await.map_err(|error| error.in_table(write.table()))
+    }
+
+    async fn write_together(&self, writes: &[Write]) -> Result<Option<Vec<Written>>> {
+        let Some(table) = writes.first().map(Write::table) else { return Ok(None) };
+        self.writable(table)?;
+        let catalog = self.catalog();
+        let Ok(mutations) =
+            writes.iter().map(|write| write.resolve(&catalog)).collect::<Result<Vec<_>>>()
+        else {
+            return Ok(None);
+        };
+
+        let written = self.call(async |lease| self.mutator(lease).apply_together(&mutations).await);
+        written.await.map_err(|error| error.in_table(table))
     }
 
     async fn delete_keys(&self, table: &str, keys: &[Key]) -> Result<Vec<Row>> {

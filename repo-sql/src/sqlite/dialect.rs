@@ -17,7 +17,13 @@ pub(super) struct SqliteDialect;
 
 impl Dialect for SqliteDialect {
     fn abilities(&self) -> Abilities {
-        Abilities { insert_returning: true, exact_returning: false, row_comparison: true }
+        Abilities {
+            insert_returning: true,
+            exact_returning: false,
+            row_comparison: true,
+            default_in_values: false,
+            locks_gaps: false,
+        }
     }
 
     fn read_list(&self, _: &Table, expressions: Vec<String>) -> String {

@@ -9,4 +9,5 @@ mod writer;
 
 pub(crate) use batch::key_batches;
 pub(crate) use digest::{GROUPS, Hashed, Stretch};
+pub(crate) use write::Assignments;
 pub(crate) use writer::Writer;

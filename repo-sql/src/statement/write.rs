@@ -1,10 +1,15 @@
 //! Inserts, updates and deletes.
 
+use std::collections::BTreeSet;
+
 use nearcopy_core::backend::Expr;
 use nearcopy_core::{Key, Result, Table, Value};
 
 use super::writer::{MAIN, Writer};
 use crate::connection::{Effect, Statement};
+
+/// The columns that a write sets, each by its position.
+pub(crate) type Assignments = Vec<(usize, Value)>;
 
 impl Writer<'_> {
     fn returning(self, mut text: String, table: &Table, wanted: bool) -> Statement {
@@ -14,23 +19,67 @@ impl Writer<'_> {
         self.finish(text, Some(table))
     }
 
-    pub(crate) fn insert(mut self, table: &Table, values: &[(usize, Value)]) -> Statement {
+    /// A column that only some of the `rows` set has its default in the others.
+    pub(crate) fn insert(mut self, table: &Table, rows: &[Assignments]) -> Statement {
         self.effect = Effect::Write;
-        let mut pair = |(at, value): &(usize, Value)| {
-            (self.dialect.quote(&table.columns[*at].name), self.value(&table.columns[*at], value))
-        };
-        let (names, given): (Vec<_>, Vec<_>) = values.iter().map(&mut pair).unzip();
-        let text = match values {
-            [] => format!("INSERT INTO {} {}", self.dialect.name(table), self.dialect.no_values()),
+        let positions = BTreeSet::from_iter(rows.iter().flatten().map(|(at, _)| *at));
+        let names =
+            Vec::from_iter(positions.iter().map(|at| self.dialect.quote(&table.columns[*at].name)));
+
+        let mut tuples = Vec::new();
+        for row in rows {
+            let given = |at: &usize| match row.iter().find(|(set, _)| set == at) {
+                Some((_, value)) => self.value(&table.columns[*at], value),
+                None => "DEFAULT".into(),
+            };
+            tuples.push(format!("({})", Vec::from_iter(positions.iter().map(given)).join(", ")));
+        }
+
+        let text = match (names.as_slice(), rows) {
+            ([], [_]) => {
+                format!("INSERT INTO {} {}", self.dialect.name(table), self.dialect.no_values())
+            }
             _ => format!(
-                "INSERT INTO {} ({}) VALUES ({})",
+                "INSERT INTO {} ({}) VALUES {}",
                 self.dialect.name(table),
                 names.join(", "),
-                given.join(", ")
+                tuples.join(", ")
             ),
         };
         let returning = self.dialect.abilities().insert_returning;
         self.returning(text, table, returning)
+    }
+
+    /// Gives the row with each of `keys` its own values. All `rows` set the same columns, none of the key.
+    pub(crate) fn update_each(
+        mut self,
+        table: &Table,
+        keys: &[Key],
+        rows: &[Assignments],
+    ) -> Statement {
+        self.effect = Effect::Write;
+        let mut assignments = Vec::new();
+        for (place, (at, first)) in rows.first().into_iter().flatten().enumerate() {
+            let column = &table.columns[*at];
+            let mut cases = String::new();
+            for (key, row) in keys.iter().zip(rows).filter(|(_, row)| row[place].1 != *first) {
+                let is_row = self.has_key(table, None, std::slice::from_ref(key));
+                cases += &format!("WHEN {is_row} THEN {} ", self.value(column, &row[place].1));
+            }
+
+            let usual = self.value(column, first);
+            let value =
+                if cases.is_empty() { usual } else { format!("CASE {cases}ELSE {usual} END") };
+            assignments.push(format!("{} = {value}", self.dialect.quote(&column.name)));
+        }
+
+        let keyed = self.has_key(table, None, keys);
+        let text = format!(
+            "UPDATE {} SET {} WHERE {keyed}",
+            self.dialect.source(table),
+            assignments.join(", ")
+        );
+        self.finish(text, None)
     }
 
     /// Sets `values` in the row with this key, provided that its columns have the `expected` ones.
