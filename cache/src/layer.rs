@@ -191,6 +191,10 @@ impl Transaction for CachedTransaction {
         self.inner.token()
     }
 
+    async fn lasting_token(&self) -> Result<Option<String>> {
+        self.inner.lasting_token().await
+    }
+
     async fn commit(self: Box<Self>) -> Result<Commit> {
         let Self { inner, cache, reach, untold } = *self;
         let reach = reach.into_inner().filter(|_| untold.into_inner() == 0);

@@ -118,6 +118,10 @@ config! {
     max_body: ByteSize = ByteSize::mib(16),
     /// The most operations in a transaction, or reads in a batch.
     max_operations: usize = 1000,
+    /// How long an idempotency key is remembered.
+    idempotency_keep: Duration = Duration::from_secs(24 * 3600),
+    /// The disk space for such keys and their replies.
+    idempotency_size: ByteSize = ByteSize::mib(256),
     /// The most client connections.
     max_connections: usize = 2048,
     /// Which log lines are written, such as `debug`.

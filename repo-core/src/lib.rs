@@ -4,6 +4,7 @@
 //! not common to all repositories is a [`capability`]. Structs are stored through [`typed`].
 
 pub mod capability;
+mod command;
 pub mod cursor;
 mod error;
 mod filter;
@@ -17,6 +18,7 @@ pub mod typed;
 mod value;
 mod write;
 
+pub use command::{Command, IdempotencyKey, Receipt};
 pub use error::{Error, ErrorKind, Result};
 pub use filter::{Filter, Operand};
 pub use query::{Aggregate, Expand, Expanded, Joined, Order, Page, PageToken, Plan, Query, Update};
@@ -36,6 +38,7 @@ pub use write::{Write, Written};
 #[doc(hidden)]
 pub mod backend {
     pub use crate::capability::feed::{ChangeFeedCapability, Coverage, Feed, FeedEvent, Waypoint};
+    pub use crate::capability::receipts::{ReceiptCapability, ReceiptName};
     pub use crate::capability::replica::{
         Applied, Batch, Change, Handle, ReplicaCapability, Summary, Visitor,
     };

@@ -7,7 +7,10 @@ use futures::stream::BoxStream;
 
 use crate::backend::{Resolved, contend, past_deadlocks, run_writes};
 use crate::capability::{Position, Request};
-use crate::{Aggregate, Catalog, ErrorKind, Key, Plan, Query, Result, Row, Table, Write, Written};
+use crate::{
+    Aggregate, Catalog, Command, ErrorKind, IdempotencyKey, Key, Plan, Query, Receipt, Result, Row,
+    Table, Write, Written,
+};
 
 /// The rows of a query, as they are read.
 pub type Rows = BoxStream<'static, Result<Row>>;
@@ -67,6 +70,18 @@ pub trait Repository: Reader + 'static {
     async fn write(&self, write: &Write) -> Result<Written> {
         let (mut results, _) = self.write_all(std::slice::from_ref(write)).await?;
         results.pop().ok_or_else(|| ErrorKind::Internal.because("a write had no result"))
+    }
+
+    /// Runs `command` as one transaction.
+    async fn run(&self, command: &Command) -> Result<Receipt> {
+        command.run(self).await
+    }
+
+    /// Runs `command`, unless it has been run under `key`: then this gives what it gave, and waits
+    /// for that if need be. After [`ErrorKind::OutcomeUnknown`] it finds out, or says so again.
+    /// Another command under the same key is refused. It needs a stack with a local store.
+    async fn run_once(&self, key: &IdempotencyKey, command: &Command) -> Result<Receipt> {
+        crate::command::once::run_once(self, key, command).await
     }
 
     /// Deletes every row of a table, as one transaction, and returns how many there were.
@@ -200,6 +215,12 @@ pub trait Transaction: Reader {
     /// A name by which the master can be asked how the transaction ended.
     fn token(&self) -> Option<String> {
         None
+    }
+
+    /// The same, if the master can tell that even long after.
+    #[doc(hidden)]
+    async fn lasting_token(&self) -> Result<Option<String>> {
+        Ok(None)
     }
 
     /// Makes the writes permanent.

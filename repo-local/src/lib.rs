@@ -8,6 +8,7 @@ mod codec;
 mod options;
 mod owned;
 mod query;
+mod receipts;
 mod replica;
 mod repository;
 mod storage;

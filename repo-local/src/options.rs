@@ -18,6 +18,10 @@ pub struct LocalOptions {
     pub lock_timeout: Duration,
     /// Whether a transaction on local-only tables waits for the disk, and so survives a power cut.
     pub sync_commits: bool,
+    /// How long an idempotency key is remembered.
+    pub idempotency_keep: Duration,
+    /// The most bytes that such keys take with their results.
+    pub idempotency_size: u64,
     /// The longest that opening waits for the last user of the directory to let go of it.
     #[doc(hidden)]
     pub handover: Duration,
@@ -32,6 +36,8 @@ impl LocalOptions {
             query_timeout: Duration::from_secs(30),
             lock_timeout: Duration::from_secs(10),
             sync_commits: true,
+            idempotency_keep: Duration::from_secs(24 * 3600),
+            idempotency_size: 256 << 20,
             handover: Duration::from_secs(1),
         }
     }

@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use nearcopy_core::backend::{ReplicaCapability, blocking};
+use nearcopy_core::backend::{ReceiptCapability, ReplicaCapability, blocking};
 use nearcopy_core::capability::{
     BackupCapability, CatalogCapability, DefineCapability, IndexInfo, IndexInfoCapability, Request,
     ShutdownCapability,
@@ -20,6 +20,7 @@ use nearcopy_core::{
 use crate::LocalOptions;
 use crate::owned::{LocalTransaction, Sequences};
 use crate::query::Executor;
+use crate::receipts::Receipts;
 use crate::storage::{Engine, View};
 
 /// A store of tables in a directory. Clones share it, and it closes when the last is dropped.
@@ -43,6 +44,7 @@ pub(crate) struct Shared {
     /// Held by the one transaction that may change the application's tables.
     pub(crate) write_lock: Arc<tokio::sync::Mutex<()>>,
     pub(crate) sequences: Sequences,
+    receipts: Arc<Receipts>,
     upkeep: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
 }
 
@@ -52,19 +54,21 @@ impl Local {
         let engine = blocking(|| Engine::open(options)).await?;
         let (stop, stopped) = mpsc::channel();
         let swept = engine.clone();
+        let receipts = Arc::new(Receipts::new(engine.clone()));
+        let expiring = receipts.clone();
         let thread =
             std::thread::Builder::new().name("nearcopy-upkeep".into()).spawn(move || {
                 while stopped.recv_timeout(Duration::from_secs(1))
                     == Err(mpsc::RecvTimeoutError::Timeout)
                 {
-                    if let Err(error) = swept.sweep() {
+                    if let Err(error) = swept.sweep().and_then(|()| expiring.expire()) {
                         tracing::warn!(%error, "cannot remove unused data; the next start will");
                     }
                 }
             })?;
         let (write_lock, sequences) = Default::default();
         let (executor, upkeep) = (Executor::new(engine), Some((stop, thread)));
-        Ok(Self(Arc::new(Shared { executor, write_lock, sequences, upkeep })))
+        Ok(Self(Arc::new(Shared { executor, write_lock, sequences, receipts, upkeep })))
     }
 
     /// Creates `table`, or applies compatible changes to it.
@@ -149,6 +153,7 @@ impl Repository for Local {
         let this = Arc::new(self.clone());
         request
             .offer::<dyn ReplicaCapability>(this.clone())
+            .offer::<dyn ReceiptCapability>(self.0.receipts.clone())
             .offer::<dyn DefineCapability>(this.clone())
             .offer::<dyn CatalogCapability>(this.clone())
             .offer::<dyn IndexInfoCapability>(this.clone())

@@ -45,6 +45,11 @@ pub(crate) trait Server: Send + Sync {
     async fn begin(&self, lease: &mut Lease, options: TransactionOptions)
     -> Result<Option<String>>;
 
+    /// A token for the open transaction, if the server can tell how that ended even long after.
+    async fn lasting_token(&self, _lease: &mut Lease) -> Result<Option<String>> {
+        Ok(None)
+    }
+
     async fn outcome(&self, lease: &mut Lease, token: &str) -> Result<Outcome>;
 
     async fn next_value(&self, lease: &mut Lease, sequence: &str) -> Result<i64>;

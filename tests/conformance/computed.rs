@@ -9,7 +9,8 @@ on_stacks!(
     an_upsert_inserts_or_updates,
     racing_upserts_and_additions_lose_nothing,
     writes_take_earlier_results,
-    many_rows_are_written_whole
+    many_rows_are_written_whole,
+    a_command_runs_once_for_its_key
 );
 
 async fn an_upsert_inserts_or_updates(layers: Layers) {
@@ -170,4 +171,33 @@ async fn many_rows_are_written_whole(layers: Layers) {
         assert_eq!(kind(query.update_all(repository, &update).await), refusal, "{update:?}");
     }
     assert_eq!(repository.count(&new.and(Filter::column("version").eq(2))).await.unwrap(), 1100);
+}
+
+async fn a_command_runs_once_for_its_key(layers: Layers) {
+    let subject = library(layers).await;
+    let repository = &*subject.repository;
+    let key = |name: &str| IdempotencyKey::new(name).unwrap();
+    let thicken = Command::Write(vec![Write::update("book", 1).add("pages", 1)]);
+    if matches!(layers, Layers::Sql(_) | Layers::CachedSql(_)) {
+        return assert_eq!(
+            kind(repository.run_once(&key("a"), &thicken).await),
+            ErrorKind::Unsupported
+        );
+    }
+
+    let first = key("a");
+    let receipts =
+        try_join_all((0..4).map(|_| repository.run_once(&first, &thicken))).await.unwrap();
+    assert!(receipts.iter().all(|receipt| receipt.written == receipts[0].written));
+    assert_eq!(receipts.iter().filter(|receipt| receipt.is_repeat).count(), 3);
+    repository.run_once(&key("a").owned_by("another"), &thicken).await.unwrap();
+    assert_eq!(value(repository, "book", 1, "pages").await, Some(302.into()));
+
+    let clear = Command::Delete(Query::new("book"));
+    assert_eq!(kind(repository.run_once(&key("a"), &clear).await), ErrorKind::Invalid);
+    let clash = Command::Write(vec![Write::insert("book").set("id", 1)]);
+    for _ in 0..2 {
+        assert_eq!(kind(repository.run_once(&key("b"), &clash).await), ErrorKind::DuplicateKey);
+        assert_eq!(repository.run_once(&key("c"), &clear).await.unwrap().rows, 4);
+    }
 }

@@ -237,6 +237,14 @@ impl Transaction for WriteThrough {
             .await
     }
 
+    async fn lasting_token(&self) -> Result<Option<String>> {
+        // The master cannot tell what became of a local side.
+        match (self.master.get(), self.local.get()) {
+            (Some(master), None) => self.parts.link.guard(master.lasting_token()).await,
+            _ => Ok(None),
+        }
+    }
+
     async fn commit(self: Box<Self>) -> Result<Commit> {
         uncancellable(self.commit_both()).await
     }

@@ -8,6 +8,7 @@ mod changes;
 mod define;
 pub(crate) mod feed;
 mod health;
+pub(crate) mod receipts;
 pub(crate) mod replica;
 mod resync;
 pub(crate) mod source;

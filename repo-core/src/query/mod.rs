@@ -260,6 +260,18 @@ impl Query {
         Ok((deleted, transaction.commit().await?))
     }
 
+    /// All that decides which rows it finds.
+    pub(crate) fn rows_asked(&self) -> impl Serialize {
+        (
+            &self.table,
+            &self.filter.0,
+            &self.order,
+            self.limit,
+            self.offset,
+            self.after.as_ref().map(PageToken::to_string),
+        )
+    }
+
     fn error(&self, kind: ErrorKind, message: &str) -> Error {
         kind.because(message).in_table(&self.table)
     }

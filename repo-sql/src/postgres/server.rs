@@ -21,6 +21,9 @@ use crate::options::{Follow, SqlOptions};
 use crate::sequence::sequence_value;
 use crate::server::{CurrentCatalog, Follower, Server};
 
+/// Changes with each crash, restore and failover, after which a transaction's number may be given again.
+const INCARNATION: &str = "extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time())::text";
+
 pub(crate) struct Postgres {
     connector: Arc<Connector>,
     feed_endpoint: Arc<Endpoint>,
@@ -109,9 +112,18 @@ impl Server for Postgres {
         Ok(Some(lease.one(format!("BEGIN{level}; SELECT txid_current()")).await?.text(0)))
     }
 
+    async fn lasting_token(&self, lease: &mut Lease) -> Result<Option<String>> {
+        let token =
+            lease.one(format!("SELECT txid_current() || '@' || {INCARNATION}")).await?.text(0);
+        Ok(Some(token).filter(|token| !token.is_empty()))
+    }
+
     async fn outcome(&self, lease: &mut Lease, token: &str) -> Result<Outcome> {
         let text = match token.parse::<u64>() {
             Ok(_) => "SELECT txid_status($1::int8)".to_owned(),
+            Err(_) if token.contains('@') => format!(
+                "SELECT CASE split_part($1, '@', 2) WHEN {INCARNATION} THEN txid_status(split_part($1, '@', 1)::int8) END"
+            ),
             Err(_) => format!(
                 "SELECT max('in progress'::text) FROM pg_stat_activity WHERE {SESSION} = $1"
             ),

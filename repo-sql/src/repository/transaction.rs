@@ -149,6 +149,10 @@ impl Transaction for SqlTransaction {
         self.token.clone()
     }
 
+    async fn lasting_token(&self) -> Result<Option<String>> {
+        self.call(async |lease| self.database.server.lasting_token(lease).await).await
+    }
+
     async fn commit(self: Box<Self>) -> Result<Commit> {
         self.session.lock().await.commit().await
     }
