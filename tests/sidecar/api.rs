@@ -128,7 +128,7 @@ fn mistakes_are_named() {
         ),
         ("POST", "/v1/tables/album/rows", r#"{"id": 7, "id": 8}"#, 400, "invalid", "twice"),
         ("POST", "/v1/tables/album/rows", "{\"id\": 7", 400, "invalid", "line 1"),
-        ("PUT", "/v1/tables/album/rows/1", "{}", 405, "invalid", "PATCH"),
+        ("POST", "/v1/tables/album/rows/1", "{}", 405, "invalid", "PATCH"),
     ] {
         let reply = sidecar.send(method, path, &[], body);
         assert!(reply.refused(status, code).contains(detail), "{path}: {}", reply.text);

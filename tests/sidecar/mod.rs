@@ -10,6 +10,7 @@ mod main_job;
 mod manual;
 mod openapi;
 mod operations;
+mod orders;
 mod page;
 
 use std::path::Path;

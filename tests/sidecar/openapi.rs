@@ -32,6 +32,7 @@ fn every_operation_answers_as_it_is_described() {
             json!({ "reads": [{ "table": "album", "key": [1] }, { "table": "album", "limit": 1 }], "etags": true, "max_stale": "1h" })
         }
         "aggregate" => json!({ "group": ["artist.name"], "values": { "n": "count" } }),
+        "update_rows" => json!({ "set": { "title": "y" }, "all": true }),
         "insert_row" => json!({ "id": 9 }),
         "delete_rows" => json!({ "filter": "id = ?", "params": [9] }),
         "transaction" => {

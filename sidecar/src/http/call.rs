@@ -6,7 +6,7 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::Request;
 use hyper::body::{Body, Incoming};
 use hyper::header::{AsHeaderName, CONTENT_TYPE};
-use nearcopy_core::{Error, ErrorKind, Input, Integers, Result};
+use nearcopy_core::{Error, ErrorKind, IdempotencyKey, Input, Integers, Result};
 
 use super::context::Context;
 use super::fields::Fields;
@@ -40,6 +40,16 @@ impl<'a> Call<'a> {
 
     pub(super) fn header(&self, name: impl AsHeaderName) -> Option<&str> {
         self.request.headers().get(name).map(|value| value.to_str().unwrap_or("?"))
+    }
+
+    /// The request's key, for a reply of this `form`.
+    pub(super) fn idempotency_key(&self, form: &str) -> Result<Option<IdempotencyKey>> {
+        let mut given = self.request.headers().get_all("idempotency-key").iter();
+        match (given.next(), given.next()) {
+            (None, _) => Ok(None),
+            (Some(key), None) => Ok(Some(IdempotencyKey::new(key.as_bytes())?.in_context(form))),
+            (Some(_), Some(_)) => Err(Error::invalid("Idempotency-Key is given twice")),
+        }
     }
 
     /// The segments of the path, from the route's `nth` placeholder on.
@@ -109,6 +119,11 @@ impl<'a> Call<'a> {
 
     /// The JSON object in the body, unless that is empty.
     pub(super) async fn body(&mut self) -> Result<Option<Members>> {
+        self.json().await?.as_deref().map(from_json).transpose()
+    }
+
+    /// The text of the body, which is said to be JSON, unless that is empty.
+    pub(super) async fn json(&mut self) -> Result<Option<String>> {
         let limit = self.context.config.max_body;
         let too_large = || {
             ErrorKind::TooLarge.because(format!("a body may have at most {limit}; see max_body"))
@@ -148,7 +163,7 @@ impl<'a> Call<'a> {
             (_, false) => {
                 Err(Error::invalid("send the body with the header Content-Type: application/json"))
             }
-            _ => from_json(&nearcopy_config::decode(&bytes)?).map(Some),
+            _ => Ok(Some(nearcopy_config::decode(&bytes)?.into_owned())),
         }
     }
 }

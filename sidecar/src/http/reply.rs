@@ -9,7 +9,7 @@ use http_body_util::{BodyExt, Either, Full, StreamBody};
 use hyper::StatusCode;
 use hyper::body::Frame;
 use hyper::header::{self, HeaderName, HeaderValue};
-use nearcopy_core::{Commit, Error, ErrorKind, Integers, Result};
+use nearcopy_core::{Error, ErrorKind, Integers, Receipt, Result};
 use serde_json::json;
 
 pub(super) type Response = hyper::Response<Either<Full<Bytes>, UnsyncBoxBody<Bytes, Error>>>;
@@ -48,7 +48,10 @@ pub(super) trait ResponseExt: Sized {
         self.with(AGE, format!("{}.{:03}", millis / 1000, millis % 1000))
     }
 
-    fn committed(mut self, commit: Commit) -> Self {
+    fn committed(mut self, Receipt { commit, is_repeat, .. }: &Receipt) -> Self {
+        if *is_repeat {
+            self = self.with(HeaderName::from_static("nearcopy-repeat"), "true");
+        }
         if let Some(position) = commit.position {
             self = self.with(HeaderName::from_static("nearcopy-position"), position.to_string());
         }

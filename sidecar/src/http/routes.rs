@@ -60,16 +60,20 @@ routes! {
     POST "/v1/tables/{table}/explain", READ, read::explain(; Query) -> [(200, "Plan")];
     /// Answer several reads from one snapshot.
     POST "/v1/reads", READ, read::reads(; Reads) -> [(200, "Results")];
-    /// Insert a row.
-    POST "/v1/tables/{table}/rows", WRITE, write::insert_row(integers; Row) -> [(201, "Row")];
+    /// Insert a row, or all of a list or none.
+    POST "/v1/tables/{table}/rows", WRITE, write::insert_row(idempotency_key, integers, etags; Insert) -> [(201, "Inserted")];
+    /// Insert a row, or change the columns given if it exists.
+    PUT "/v1/tables/{table}/rows/{key}", WRITE, write::upsert_row(idempotency_key, if_match, if_absent, integers; Changes) -> [(200, "Row"), (201, "Row")];
     /// Change some columns of a row.
-    PATCH "/v1/tables/{table}/rows/{key}", WRITE, write::update_row(if_match, integers; Row) -> [(200, "Row")];
+    PATCH "/v1/tables/{table}/rows/{key}", WRITE, write::update_row(idempotency_key, if_match, integers; Changes) -> [(200, "Row")];
     /// Delete a row.
-    DELETE "/v1/tables/{table}/rows/{key}", WRITE, write::delete_row(if_match) -> [(204, "")];
+    DELETE "/v1/tables/{table}/rows/{key}", WRITE, write::delete_row(idempotency_key, if_match) -> [(204, "")];
+    /// Change the rows that pass a filter.
+    POST "/v1/tables/{table}/update", WRITE, write::update_rows(idempotency_key; Update) -> [(200, "Updated")];
     /// Delete the rows that pass a filter.
-    POST "/v1/tables/{table}/delete", WRITE, write::delete_rows(; Deletion) -> [(200, "Deleted")];
+    POST "/v1/tables/{table}/delete", WRITE, write::delete_rows(idempotency_key; Deletion) -> [(200, "Deleted")];
     /// Run several writes, all or none.
-    POST "/v1/transactions", WRITE, write::transaction(; Transaction) -> [(200, "Results")];
+    POST "/v1/transactions", WRITE, write::transaction(idempotency_key; Transaction) -> [(200, "Results")];
     /// Stream what changes in the replica.
     GET "/v1/changes", READ, changes::changes(watched, filter, param, integers, last_event_id) -> [(200, "text/event-stream")];
     /// Describe all tables.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use nearcopy_config::{Config, Scope, Token};
-use nearcopy_core::{Error, ErrorKind, Result};
+use nearcopy_core::{Error, ErrorKind, IdempotencyKey, Result};
 use subtle::ConstantTimeEq;
 
 /// What one caller may do.
@@ -11,10 +11,11 @@ use subtle::ConstantTimeEq;
 pub(crate) struct Rights {
     scope: Scope,
     tables: Option<Arc<[String]>>,
+    token: Option<Arc<str>>,
 }
 
 impl Rights {
-    pub(crate) const ALL: Self = Self { scope: Scope::Admin, tables: None };
+    pub(crate) const ALL: Self = Self { scope: Scope::Admin, tables: None, token: None };
 
     pub(crate) fn require(&self, scope: Scope) -> Result<()> {
         let refusal =
@@ -32,6 +33,11 @@ impl Rights {
         } else {
             Err(ErrorKind::Forbidden.because("the token is not for this table").in_table(table))
         }
+    }
+
+    /// `key`, as one that no other token can use or learn of.
+    pub(super) fn own(&self, key: IdempotencyKey) -> IdempotencyKey {
+        key.owned_by(self.token.as_deref().unwrap_or_default())
     }
 
     pub(crate) fn is_limited(&self) -> bool {
@@ -65,6 +71,7 @@ impl Access {
         let rights = |token: &Token| Rights {
             scope: token.scope,
             tables: token.tables.as_deref().map(Into::into),
+            token: Some(token.token.expose().trim().into()),
         };
         Ok(Self(tokens.iter().map(|token| (token.clone(), rights(token))).collect()))
     }

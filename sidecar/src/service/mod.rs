@@ -4,6 +4,7 @@ mod access;
 mod admin;
 mod answer;
 mod changes;
+mod computed;
 mod freshness;
 mod overview;
 mod prepared;
@@ -19,7 +20,7 @@ pub(crate) use self::answer::{Answer, Page, Tagged};
 pub(crate) use self::freshness::{Aged, Freshness};
 pub(crate) use self::overview::{Description, Report};
 pub(crate) use self::prepared::{Prepared, ReadRequest};
-pub(crate) use self::write::{Precondition, Verb, WriteRequest};
+pub(crate) use self::write::{Precondition, Target, Verb, WriteRequest};
 
 /// Each part checks the caller's rights itself.
 pub(crate) struct Service {

@@ -4,15 +4,18 @@ use std::sync::Arc;
 
 use nearcopy_core::backend::uncancellable;
 use nearcopy_core::{
-    Commit, Error, Etag, Filter, Input, Query, Repository, Result, Row, TransactionOptions, Write,
+    Command, Error, Etag, Filter, IdempotencyKey, Input, Key, Query, Receipt, Repository, Result,
+    Table, Update, Write,
 };
 
 use super::access::Rights;
+use super::computed::{self, Assignment};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Verb {
     Insert,
     Update,
+    Upsert,
     Delete,
 }
 
@@ -25,17 +28,22 @@ pub(crate) struct WriteRequest {
     pub(crate) preconditions: Vec<Precondition>,
 }
 
+#[derive(PartialEq)]
 pub(crate) enum Precondition {
-    /// The row need not have the version that the caller has read.
+    /// The row must exist, but need not have the version that the caller has read.
     AnyVersion,
     Etag(Etag),
+    Absent,
 }
 
-pub(crate) struct Committed<T> {
-    pub(crate) value: T,
-    pub(crate) commit: Commit,
+/// The rows that a write by filter is for. To go without one, `all` must be set.
+pub(crate) struct Target {
+    pub(crate) table: String,
+    pub(crate) filter: Option<Filter>,
+    pub(crate) all: bool,
 }
 
+/// It makes commands of requests, within the caller's rights, and runs them.
 pub(crate) struct Writes {
     repository: Arc<dyn Repository>,
 }
@@ -45,92 +53,143 @@ impl Writes {
         Self { repository }
     }
 
-    /// Returns the row as the master stored it, unless it was deleted.
-    pub(crate) async fn write(
+    /// A write goes on if its caller hangs up, so that it is never cut off between its commits.
+    pub(crate) async fn run(
         &self,
         rights: &Rights,
-        request: WriteRequest,
-    ) -> Result<Committed<Option<Row>>> {
-        let write = self.admit(rights, request)?;
-        let Committed { value: mut rows, commit } = self.commit(vec![write]).await?;
-        Ok(Committed { value: rows.pop().flatten(), commit })
+        command: Command,
+        key: Option<IdempotencyKey>,
+    ) -> Result<Receipt> {
+        let repository = self.repository.clone();
+        let key = key.map(|key| rights.own(key));
+        uncancellable(async move {
+            match key {
+                Some(key) => repository.run_once(&key, &command).await,
+                None => repository.run(&command).await,
+            }
+        })
+        .await
     }
 
-    /// Makes all the writes or none, and returns each one's row.
-    pub(crate) async fn transact(
+    pub(crate) fn one(&self, rights: &Rights, request: WriteRequest) -> Result<Command> {
+        Ok(Command::Write(vec![self.admit(rights, request)?]))
+    }
+
+    pub(crate) fn many(
         &self,
         rights: &Rights,
-        requests: Vec<WriteRequest>,
-    ) -> Result<Committed<Vec<Option<Row>>>> {
+        requests: impl IntoIterator<Item = WriteRequest>,
+    ) -> Result<Command> {
         let admit = |(index, request)| {
             self.admit(rights, request)
                 .map_err(|error| error.context(format_args!("operation {index}")))
         };
-        let writes = requests.into_iter().enumerate().map(admit).collect::<Result<_>>()?;
-        self.commit(writes).await
+        requests.into_iter().enumerate().map(admit).collect::<Result<_>>().map(Command::Write)
+    }
+
+    /// The table, if the caller may write to it.
+    pub(crate) fn table(&self, rights: &Rights, name: &str) -> Result<Table> {
+        rights.check(name)?;
+        let table = self.repository.table(name)?;
+        table.require_writable().map(|()| table)
     }
 
     fn admit(&self, rights: &Rights, request: WriteRequest) -> Result<Write> {
         let WriteRequest { verb, table: name, key, values, preconditions } = request;
-        rights.check(&name)?;
-        let table = self.repository.table(&name)?;
+        let table = self.table(rights, &name)?;
 
-        let mut write = match (verb, key) {
-            (Verb::Insert, None) => Write::insert(name),
-            (Verb::Update, Some(key)) => Write::update(name, table.parse_key(&key)?),
-            (Verb::Delete, Some(key)) => Write::delete(name, table.parse_key(&key)?),
+        let key = match (verb, key) {
+            (Verb::Insert, None) => Vec::new(),
             (Verb::Insert, Some(_)) => {
                 return Err(Error::invalid("an insert takes its key in the row"));
             }
+            (Verb::Upsert, None) => key_in_row(&table, &values)?,
             (_, None) => return Err(Error::invalid("an update or delete needs a key")),
+            (_, Some(key)) => key,
         };
+        let no_key = Key::from_iter([]);
+        let write = match verb {
+            Verb::Insert => Write::insert(name),
+            Verb::Upsert if !preconditions.contains(&Precondition::AnyVersion) => {
+                Write::upsert(name, no_key)
+            }
+            Verb::Update | Verb::Upsert => Write::update(name, no_key),
+            Verb::Delete => Write::delete(name, no_key),
+        };
+
+        let mut write = write.key(computed::key(&table, key)?);
         for (column, value) in values {
-            write = write.set(column, value);
+            write = match computed::assignment(&table, &column, value)? {
+                Assignment::Set(value) => write.set(column, value),
+                Assignment::Add(amount) => write.add(column, amount),
+            };
         }
         for precondition in preconditions {
             write = match precondition {
                 Precondition::AnyVersion => write.any_version(),
                 Precondition::Etag(etag) => write.if_match(etag),
+                Precondition::Absent => write.if_absent(),
             };
         }
         Ok(write)
     }
 
-    /// A write goes on if its caller hangs up, so that it is never cut off between its commits.
-    async fn commit(&self, writes: Vec<Write>) -> Result<Committed<Vec<Option<Row>>>> {
-        let repository = self.repository.clone();
-        let (written, commit) =
-            uncancellable(async move { repository.write_all(&writes).await }).await?;
-        Ok(Committed { value: written.into_iter().map(|written| written.new).collect(), commit })
-    }
-
-    /// Deletes the rows that pass `filter`, and counts them. To go without one, `all` must be set.
-    pub(crate) async fn delete_where(
+    pub(crate) fn update_where(
         &self,
         rights: &Rights,
-        table: &str,
-        filter: Option<Filter>,
-        all: bool,
-    ) -> Result<Committed<u64>> {
-        rights.check(table)?;
+        target: Target,
+        values: Vec<(String, Input)>,
+    ) -> Result<Command> {
+        let table = self.table(rights, &target.table)?;
+        let mut update = Update::new();
+        for (column, value) in values {
+            update = match computed::assignment(&table, &column, value)? {
+                Assignment::Set(value) => update.set(column, value),
+                Assignment::Add(amount) => update.add(column, amount),
+            };
+        }
+        Ok(Command::Update(self.query(rights, target, "an update")?, update.into()))
+    }
+
+    pub(crate) fn delete_where(&self, rights: &Rights, target: Target) -> Result<Command> {
+        let has_filter = target.filter.is_some();
+        let query = self.query(rights, target, "a delete")?;
+        Ok(if has_filter {
+            Command::Delete(query)
+        } else {
+            Command::Truncate(query.table().to_owned())
+        })
+    }
+
+    fn query(
+        &self,
+        rights: &Rights,
+        Target { table, filter, all }: Target,
+        what: &str,
+    ) -> Result<Query> {
+        rights.check(&table)?;
         if filter.is_none() && !all {
-            return Err(Error::invalid("a delete needs a filter, or \"all\": true").in_table(table));
+            return Err(
+                Error::invalid(format!("{what} needs a filter, or \"all\": true")).in_table(&table)
+            );
         }
 
-        let everything = Query::new(table);
-        let query = filter.map(|filter| everything.and(filter));
-        let resolved = self.repository.resolve(query.as_ref().unwrap_or(&everything))?;
-        resolved.tables().iter().try_for_each(|table| rights.check(table))?;
-
-        let repository = self.repository.clone();
-        uncancellable(async move {
-            let transaction = repository.begin(TransactionOptions::default()).await?;
-            let deleted = match query {
-                Some(query) => query.delete_in(&*transaction).await?,
-                None => transaction.truncate(everything.table()).await?,
-            };
-            Ok(Committed { value: deleted, commit: transaction.commit().await? })
-        })
-        .await
+        let query = Query::new(table).and(filter.unwrap_or_else(Filter::all));
+        self.repository
+            .resolve(&query)?
+            .tables()
+            .iter()
+            .try_for_each(|table| rights.check(table))?;
+        Ok(query)
     }
+}
+
+fn key_in_row(table: &Table, values: &[(String, Input)]) -> Result<Vec<Input>> {
+    let part = |name: &String| {
+        let given =
+            values.iter().find(|(column, _)| column == name).map(|(_, value)| value.clone());
+        given
+            .ok_or_else(|| Error::invalid(format!("an upsert needs a key, or {name:?} in its row")))
+    };
+    table.key_columns().map(|column| part(&column.name)).collect()
 }

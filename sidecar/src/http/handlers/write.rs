@@ -1,57 +1,111 @@
-//! Writes: one row, a transaction, or all that a filter matches.
+//! Writes: one row, many, a transaction, or all that a filter matches.
 
 use hyper::StatusCode;
-use hyper::header::{ETAG, IF_MATCH, LOCATION};
-use nearcopy_core::{Error, Input, Result};
+use hyper::header::{ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION};
+use nearcopy_core::{Command, Error, ErrorKind, Input, Receipt, Result, Written};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
 use crate::http::call::Call;
-use crate::http::json::{Members, key_parts, rows};
+use crate::http::fields::Fields;
+use crate::http::json::{Members, from_json, key_parts, rows};
 use crate::http::location::location;
 use crate::http::reply::{self, JSON, Response, ResponseExt};
 use crate::http::style::Style;
-use crate::service::{Precondition, Verb, WriteRequest};
+use crate::service::{Precondition, Target, Verb, WriteRequest};
+
+/// The most rows of one insert, unless a transaction may have more operations.
+const MAX_ROWS: usize = 10_000;
 
 pub(in crate::http) async fn insert_row(call: &mut Call<'_>) -> Result<Response> {
-    write_row(call, Verb::Insert).await
+    write_rows(call, Verb::Insert).await
 }
 
 pub(in crate::http) async fn update_row(call: &mut Call<'_>) -> Result<Response> {
-    write_row(call, Verb::Update).await
+    write_rows(call, Verb::Update).await
+}
+
+pub(in crate::http) async fn upsert_row(call: &mut Call<'_>) -> Result<Response> {
+    write_rows(call, Verb::Upsert).await
 }
 
 pub(in crate::http) async fn delete_row(call: &mut Call<'_>) -> Result<Response> {
-    write_row(call, Verb::Delete).await
+    write_rows(call, Verb::Delete).await
 }
 
-async fn write_row(call: &mut Call<'_>, verb: Verb) -> Result<Response> {
+/// Runs `command`, whose reply has this `form`, under the request's idempotency key.
+async fn run(call: &Call<'_>, command: Command, form: &str) -> Result<Receipt> {
+    call.context.service.writes.run(&call.rights, command, call.idempotency_key(form)?).await
+}
+
+async fn write_rows(call: &mut Call<'_>, verb: Verb) -> Result<Response> {
     let mut parameters = call.parameters()?;
-    let body = call.body().await?;
+    let body = call.json().await?;
     let style = Style::take(&mut parameters)?;
     parameters.finish()?;
-    if body.is_none() && verb != Verb::Delete {
-        return Err(Error::invalid("send the row's columns as a JSON object"));
+
+    match body {
+        Some(list) if verb == Verb::Insert && list.trim_start().starts_with('[') => {
+            insert_list(call, &list, style).await
+        }
+        None if verb != Verb::Delete => {
+            Err(Error::invalid("send the row's columns as a JSON object"))
+        }
+        row => write_row(call, verb, row.as_deref().map(from_json).transpose()?, style).await,
     }
-    let request = WriteRequest {
-        verb,
-        table: call.subject()?,
-        key: (verb != Verb::Insert).then(|| call.key()).transpose()?,
-        values: values(body),
+}
+
+async fn write_row(
+    call: &Call<'_>,
+    verb: Verb,
+    row: Option<Members>,
+    style: Style,
+) -> Result<Response> {
+    let mut preconditions = preconditions(call.header(IF_MATCH));
+    match call.header(IF_NONE_MATCH).filter(|_| verb == Verb::Upsert) {
+        Some("*") => preconditions.push(Precondition::Absent),
+        Some(_) => return Err(Error::invalid("on a write, If-None-Match can only be *")),
+        None => {}
+    }
+    let key = (verb != Verb::Insert).then(|| call.key()).transpose()?;
+    let request =
+        WriteRequest { verb, table: call.subject()?, key, values: values(row), preconditions };
+
+    let receipt = run(call, call.context.service.writes.one(&call.rights, request)?, "row").await?;
+
+    let [Written { old, new: Some(row), .. }] = &receipt.written[..] else {
+        return Ok(reply::empty(StatusCode::NO_CONTENT).committed(&receipt));
+    };
+    let json = rows::row(row, style.integers);
+    let response = match old {
+        None => reply::text(StatusCode::CREATED, JSON, json).with(LOCATION, location(row)),
+        Some(_) => reply::json(json),
+    };
+    Ok(response.with(ETAG, row.etag().to_string()).committed(&receipt))
+}
+
+async fn insert_list(call: &Call<'_>, list: &str, style: Style) -> Result<Response> {
+    let writes = &call.context.service.writes;
+    let table = writes.table(&call.rights, &call.subject()?)?;
+    let most = MAX_ROWS.max(call.context.config.max_operations);
+    if from_json::<Vec<IgnoredAny>>(list)?.len() > most {
+        return Err(ErrorKind::TooLarge.because(format!("an insert may have at most {most} rows")));
+    }
+
+    let request = |row| WriteRequest {
+        verb: Verb::Insert,
+        table: table.name.clone(),
+        key: None,
+        values: values(Some(row)),
         preconditions: preconditions(call.header(IF_MATCH)),
     };
+    let command =
+        writes.many(&call.rights, from_json::<Vec<Members>>(list)?.into_iter().map(request))?;
+    let receipt = run(call, command, "rows").await?;
 
-    let written = call.context.service.writes.write(&call.rights, request).await?;
-
-    let Some(row) = written.value else {
-        return Ok(reply::empty(StatusCode::NO_CONTENT).committed(written.commit));
-    };
-    let json = rows::row(&row, style.integers);
-    let response = match verb {
-        Verb::Insert => reply::text(StatusCode::CREATED, JSON, json).with(LOCATION, location(&row)),
-        _ => reply::json(json),
-    };
-    Ok(response.with(ETAG, row.etag().to_string()).committed(written.commit))
+    let json = rows::written("rows", &receipt.written, style.integers, style.etags)?;
+    Ok(reply::text(StatusCode::CREATED, JSON, json).committed(&receipt))
 }
 
 fn values(row: Option<Members>) -> Vec<(String, Input)> {
@@ -84,6 +138,7 @@ struct Operation {
 enum VerbName {
     Insert,
     Update,
+    Upsert,
     Delete,
 }
 
@@ -105,25 +160,48 @@ pub(in crate::http) async fn transaction(call: &mut Call<'_>) -> Result<Response
     let operations = fields.take::<Vec<Operation>>("operations")?;
     fields.finish()?;
     let operations = operations.ok_or_else(|| {
-        Error::invalid("give `operations`, a list of inserts, updates and deletes")
+        Error::invalid("give `operations`, a list of inserts, updates, upserts and deletes")
     })?;
     call.check_count(operations.len(), "operations")?;
 
-    let requests = operations.into_iter().map(Operation::into_request).collect();
-    let written = call.context.service.writes.transact(&call.rights, requests).await?;
+    let requests = operations.into_iter().map(Operation::into_request);
+    let receipt =
+        run(call, call.context.service.writes.many(&call.rights, requests)?, "results").await?;
 
-    let json = rows::written(&written.value, style.integers, style.etags)?;
-    Ok(reply::json(json).committed(written.commit))
+    let json = rows::written("results", &receipt.written, style.integers, style.etags)?;
+    Ok(reply::json(json).committed(&receipt))
+}
+
+pub(in crate::http) async fn update_rows(call: &mut Call<'_>) -> Result<Response> {
+    let mut fields = call.fields().await?;
+    let target = take_target(call, &mut fields)?;
+    let set = fields.take::<Members>("set")?;
+    fields.finish()?;
+    let set =
+        set.ok_or_else(|| Error::invalid("give `set`, an object with the columns to change"))?;
+
+    count_rows(
+        call,
+        call.context.service.writes.update_where(&call.rights, target, values(Some(set)))?,
+        "updated",
+    )
+    .await
 }
 
 pub(in crate::http) async fn delete_rows(call: &mut Call<'_>) -> Result<Response> {
     let mut fields = call.fields().await?;
-    let table = call.subject()?;
-    let filter = fields.filter()?;
-    let all = fields.flag("all")?;
+    let target = take_target(call, &mut fields)?;
     fields.finish()?;
 
-    let deleted =
-        call.context.service.writes.delete_where(&call.rights, &table, filter, all).await?;
-    Ok(reply::json(format!("{{\"deleted\":{}}}", deleted.value)).committed(deleted.commit))
+    count_rows(call, call.context.service.writes.delete_where(&call.rights, target)?, "deleted")
+        .await
+}
+
+fn take_target(call: &Call<'_>, fields: &mut Fields) -> Result<Target> {
+    Ok(Target { table: call.subject()?, filter: fields.filter()?, all: fields.flag("all")? })
+}
+
+async fn count_rows(call: &Call<'_>, command: Command, member: &str) -> Result<Response> {
+    let receipt = run(call, command, member).await?;
+    Ok(reply::json(format!("{{\"{member}\":{}}}", receipt.rows)).committed(&receipt))
 }

@@ -3,7 +3,7 @@
 //! They are written by hand, since a row keeps its own JSON, which must not be parsed again.
 
 use nearcopy_core::backend::{MAX_ANSWER_BYTES, answer_too_large};
-use nearcopy_core::{Etag, Expanded, Integers, Joined, Result, Row};
+use nearcopy_core::{Etag, Expanded, Integers, Joined, Result, Row, Written};
 
 use super::text::{one_line, to_json};
 use crate::service::{Answer, Page};
@@ -49,16 +49,17 @@ pub(crate) fn answers(answers: &[Answer], integers: Integers, with_etags: bool) 
     Ok(writer.out + "}")
 }
 
-/// The results of a transaction. It is committed, so no size is a reason to fail.
+/// The rows that writes stored, as the list `member`. They are committed, so no size is a reason to fail.
 pub(crate) fn written(
-    rows: &[Option<Row>],
+    member: &str,
+    results: &[Written],
     integers: Integers,
     with_etags: bool,
 ) -> Result<String> {
     let mut writer = Writer::new(integers);
-    writer.out += "{\"results\":";
-    writer.list(rows, |writer, row| {
-        match row {
+    writer.out.extend(["{\"", member, "\":"]);
+    writer.list(results, |writer, written| {
+        match &written.new {
             Some(row) => row.write_json(integers, &mut writer.out),
             None => writer.out += "null",
         }
@@ -66,7 +67,7 @@ pub(crate) fn written(
     })?;
 
     if with_etags {
-        writer.etags(rows.iter().map(|row| row.as_ref().map(Row::etag)))?;
+        writer.etags(results.iter().map(|written| written.new.as_ref().map(Row::etag)))?;
     }
     Ok(writer.out + "}")
 }
