@@ -5,3 +5,4 @@ mod connections;
 mod crashes;
 mod disks;
 mod races;
+mod repeats;

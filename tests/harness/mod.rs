@@ -23,7 +23,7 @@ pub(crate) use offering::Offering;
 pub(crate) use proxy::{Fault, Proxy};
 use rand::SeedableRng;
 pub(crate) use server::{Pooler, Server, certificate, hand_over, postgres_program};
-pub(crate) use sidecar::{Sidecar, nearcopy};
+pub(crate) use sidecar::{Reply, Sidecar, nearcopy};
 pub(crate) use stack::{Stack, follow, json};
 pub(crate) use tap::{Gate, Point, Tap};
 pub(crate) use valve::{Jump, Valve};
