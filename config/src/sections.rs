@@ -55,6 +55,7 @@ pub(crate) struct Sections {
     expecting = "a [tables.NAME] section (to choose tables, use `include`)"
 )]
 pub(crate) struct TableSection {
+    key: Option<Vec<String>>,
     columns: Option<Vec<String>>,
     exclude_columns: Vec<String>,
     pub(crate) filter: Option<Spanned<String>>,
@@ -90,6 +91,7 @@ impl TableSection {
         let mut rules = TableRules::default();
         (rules.columns, rules.exclude_columns, rules.version_column) =
             (self.columns, self.exclude_columns, self.version_column);
+        rules.key = self.key;
         rules.params = self.params.iter().map(|param| json(param).to_string()).collect();
         rules.filter = self.filter.map(Spanned::into_inner);
         let filter = rules.filter.as_deref().map_or(Ok(Filter::all()), Filter::parse)?;

@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use async_trait::async_trait;
 use nearcopy_core::backend::{ChangeFeedCapability, Discovered, Outcome, Probe};
 use nearcopy_core::capability::Finding;
-use nearcopy_core::{Catalog, Result, Table, TransactionOptions};
+use nearcopy_core::{Catalog, Result, Selection, Table, TransactionOptions};
 
 use crate::connection::{Connect, Lease, Pools};
 use crate::dialect::{Dialect, Hashing};
@@ -37,7 +37,8 @@ pub(crate) trait Server: Send + Sync {
         Ok(None)
     }
 
-    async fn discover(&self, lease: &mut Lease) -> Result<Vec<Discovered>>;
+    /// All tables, and at least those views that `selection` names.
+    async fn discover(&self, lease: &mut Lease, selection: &Selection) -> Result<Vec<Discovered>>;
 
     async fn probe(&self, pools: &Pools) -> Result<Probe>;
 

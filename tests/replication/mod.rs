@@ -5,6 +5,7 @@ mod cascades;
 mod repair;
 mod resync;
 mod schema;
+mod views;
 
 pub(crate) use cascades::FAMILY;
 pub(crate) use schema::{ONE_ROW, reshape};

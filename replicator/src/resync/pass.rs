@@ -7,6 +7,7 @@ use futures::TryStreamExt;
 use nearcopy_core::backend::{Expr, now};
 use nearcopy_core::capability::{Cause, ResyncOptions, ResyncState};
 use nearcopy_core::{Catalog, Error, ErrorKind, Key, Query, Result, Table, Written};
+use tokio::time::Instant;
 
 use super::compare::suspects;
 use super::job::Job;
@@ -15,7 +16,7 @@ use crate::order::RowId;
 use crate::parts::Parts;
 use crate::progress::Waited;
 use crate::refresher::Refresh;
-use crate::tables::{Evidence, Work};
+use crate::tables::{Evidence, Failure, Work};
 
 const SUSPECTS_PER_READ: usize = 500;
 /// A resync is in no hurry, so it can wait long for the feed.
@@ -76,6 +77,12 @@ async fn resync_all(parts: &Parts, job: &Job) -> Result<Vec<(String, Error)>> {
         {
             result = resync_table(parts, job, &name).await;
         }
+        if let Err(error) = &result
+            && error.kind() == ErrorKind::Ambiguous
+            && !job.options.dry_run
+        {
+            fail_table(parts, &name, error).await?;
+        }
         if job.options.filter.is_none() {
             // The status tells of the master by itself.
             let failure =
@@ -86,6 +93,13 @@ async fn resync_all(parts: &Parts, job: &Job) -> Result<Vec<(String, Error)>> {
         errors.extend(result.err().map(|error| (name, error)));
     }
     Ok(errors)
+}
+
+/// No copy can be right while a key stands for several rows. Reviews go on trying to make one.
+async fn fail_table(parts: &Parts, table: &str, error: &Error) -> Result<()> {
+    let failure = Failure { error: error.clone(), at: Instant::now() };
+    parts.tables.update(table, |record| record.failure = Some(failure));
+    parts.writer.remove_copy(table).await
 }
 
 async fn resync_table(parts: &Parts, job: &Job, name: &str) -> Result<()> {

@@ -7,7 +7,7 @@ use wildmatch::WildMatch;
 use super::RowFilter;
 use crate::error::unknown;
 use crate::{
-    Catalog, Column, Error, ForeignKey, Index, Join, Result, Table, TableSchema, Versioning,
+    Catalog, Column, Error, ForeignKey, Index, Join, Result, Table, TableSchema, Type, Versioning,
 };
 
 /// A table as the master's catalog describes it, before any rule is applied.
@@ -20,12 +20,17 @@ pub struct Discovered {
     pub unreadable: Vec<String>,
     /// Why it cannot be copied, whatever the rules are.
     pub unusable: Option<String>,
+    /// Whether it is a view, materialized or not.
+    pub is_view: bool,
 }
 
 /// Settings for one table.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct TableRules {
+    /// The columns that tell its rows apart, for a view or a table that has no key. It is then
+    /// read-only, and kept current by resyncs.
+    pub key: Option<Vec<String>>,
     /// The only columns to use, besides the key and the version.
     pub columns: Option<Vec<String>>,
     /// Columns to leave on the master.
@@ -69,6 +74,9 @@ impl Selection {
             if exclude.contain(name) || !(self.include.is_empty() || include.contain(name)) {
                 continue;
             }
+            if found.is_view && !self.names(name) {
+                continue;
+            }
             if chosen.remove(name).is_some() || skipped.contains_key(name) {
                 skipped.insert(name.to_owned(), "a table with a dot in its name clashes with one of another schema; rename either".into());
                 continue;
@@ -97,6 +105,12 @@ impl Selection {
         Catalog::new(chosen.values().map(finish), skipped)
     }
 
+    /// Whether the rules give this very name, without which a view is passed over.
+    #[doc(hidden)]
+    pub fn names(&self, name: &str) -> bool {
+        self.tables.contains_key(name) || self.include.iter().any(|included| included == name)
+    }
+
     fn shape(&self, discovered: &Discovered) -> Result<Table> {
         if let Some(reason) = &discovered.unusable {
             return Err(Error::invalid(reason));
@@ -104,7 +118,8 @@ impl Selection {
         let found = &discovered.schema;
         let default = TableRules::default();
         let rules = self.tables.get(&found.name).unwrap_or(&default);
-        let key = discovered.key_names();
+        let named_key = discovered.named_key(rules)?;
+        let key = named_key.cloned().unwrap_or_else(|| discovered.key_names());
         let version = rules
             .version_column
             .as_ref()
@@ -143,8 +158,20 @@ impl Selection {
         schema.joins.clone_from(&rules.joins);
         schema.row_filter =
             rules.filter.clone().map(|filter| RowFilter { filter, params: rules.params.clone() });
+        if named_key.is_some() {
+            rely_on_named_key(&mut schema);
+        }
         Table::new(schema)
     }
+}
+
+/// A write or a logged change could concern any number of rows with that key.
+fn rely_on_named_key(schema: &mut TableSchema) {
+    const CAUSE: &str = "its key is named in the config, and the master does not enforce it";
+    schema.has_named_key = true;
+    schema.unwritable = Some(format!("it is read-only: {CAUSE}"));
+    schema.unfollowable = Some(CAUSE.into());
+    schema.key.iter().for_each(|at| schema.columns[*at].nullable = false);
 }
 
 struct Patterns<'a>(Vec<(&'a String, WildMatch)>);
@@ -160,6 +187,42 @@ impl<'a> Patterns<'a> {
 }
 
 impl Discovered {
+    /// The key that `rules` name, unless that is the table's own.
+    fn named_key<'a>(&self, rules: &'a TableRules) -> Result<Option<&'a Vec<String>>> {
+        let own = self.key_names();
+        let Some(named) = &rules.key else {
+            let lack = if self.is_view {
+                "it is a view"
+            } else {
+                "it has no primary key, and no unique key that is NOT NULL"
+            };
+            return if own.is_empty() {
+                Err(Error::invalid(format!("{lack}; to copy it, name its `key` in the config")))
+            } else {
+                Ok(None)
+            };
+        };
+
+        for (at, name) in named.iter().enumerate() {
+            let column = &self.schema.columns
+                [self.schema.position(name).map_err(|error| error.context("key"))?];
+            if named[..at].contains(name) || matches!(column.ty, Type::Json | Type::Array(_)) {
+                return Err(Error::invalid(format!(
+                    "key: {name:?} is named twice, or holds JSON or arrays"
+                )));
+            }
+        }
+        match named {
+            _ if named.is_empty() => Err(Error::invalid("key: name at least one column")),
+            _ if *named == own => Ok(None),
+            _ if self.schema.key.is_empty() => Ok(Some(named)),
+            _ => Err(Error::invalid(format!(
+                "key: it has a primary key, ({}); remove `key` from the config",
+                own.join(", ")
+            ))),
+        }
+    }
+
     /// The primary key, or else the shortest unique key with no nullable column.
     pub fn key_names(&self) -> Vec<String> {
         let schema = &self.schema;

@@ -141,6 +141,10 @@ pub struct TableSchema {
     pub columns: Vec<Column>,
     /// The positions of the primary key's columns.
     pub key: Vec<usize>,
+    /// Whether the key is only said to be one, so that each reading of the table must check it.
+    #[doc(hidden)]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_named_key: bool,
     /// The positions of those that the local store keeps in descending order.
     pub descending: Vec<usize>,
     /// The number that a program gives this layout of a local table, which mutations refer to.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use nearcopy_core::backend::Discovered;
-use nearcopy_core::{Column, ErrorKind, ForeignKey, Index, Order, Result, Type};
+use nearcopy_core::{Column, ErrorKind, ForeignKey, Index, Order, Result, Selection, Type};
 
 use super::collation::{self, Collations};
 use super::databases::Databases;
@@ -34,6 +34,7 @@ async fn grouped(lease: &mut Lease, query: String) -> Result<Vec<Cells>> {
 
 pub(super) async fn discover(
     lease: &mut Lease,
+    selection: &Selection,
     databases: &Databases,
     collations: &Collations,
     is_mariadb: bool,
@@ -48,11 +49,17 @@ pub(super) async fn discover(
     let tables = lease.query(tables).await?;
     let any_merge_table =
         tables.iter().any(|cells| cells.text(3).eq_ignore_ascii_case(MERGE_ENGINE));
-    for cells in
-        tables.iter().filter(|cells| matches!(&*cells.text(2), "BASE TABLE" | "SYSTEM VERSIONED"))
-    {
-        let schema = &mut found.entry((cells.text(0), cells.text(1))).or_default().schema;
-        schema.name = databases.public_name(&cells.text(0), &cells.text(1));
+    for cells in &tables {
+        let name = databases.public_name(&cells.text(0), &cells.text(1));
+        let is_view = match &*cells.text(2) {
+            "BASE TABLE" | "SYSTEM VERSIONED" => false,
+            "VIEW" if selection.names(&name) => true,
+            _ => continue,
+        };
+        let table = found.entry((cells.text(0), cells.text(1))).or_default();
+        table.is_view = is_view;
+        let schema = &mut table.schema;
+        schema.name = name;
         schema.origin = vec![cells.text(0), cells.text(1)];
         schema.unwritable = (!cells.flag(4)).then(|| {
             format!(
@@ -112,6 +119,13 @@ pub(super) async fn discover(
     references(databases, lease, &mut found).await?;
     check_column_grants(lease, &mut found).await?;
     found.values_mut().for_each(check_key);
+    for view in found.values_mut().filter(|table| table.is_view && table.schema.columns.is_empty())
+    {
+        view.unusable = Some(
+            "the view refers to a table or column that is gone, or that its definer may not read"
+                .into(),
+        );
+    }
     Ok(found.into_values().collect())
 }
 
@@ -132,7 +146,7 @@ async fn check_column_grants(lease: &mut Lease, found: &mut Found) -> Result<()>
         return Ok(());
     }
 
-    for ((database, name), table) in found {
+    for ((database, name), table) in found.iter_mut().filter(|(_, table)| !table.is_view) {
         match lease.query(format!("SHOW CREATE TABLE {}.{}", quote(database), quote(name))).await {
             Err(error) if error.kind() == ErrorKind::Forbidden => {
                 let reason = "rights on single columns do not show its foreign keys; grant one on the whole table, such as REFERENCES";

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use nearcopy_core::backend::{Discovered, Outcome, Probe};
-use nearcopy_core::{Isolation, Result, Table, TransactionOptions, Type};
+use nearcopy_core::{Isolation, Result, Selection, Table, TransactionOptions, Type};
 
 use super::access::Endpoint;
 use super::catalog;
@@ -68,8 +68,9 @@ impl Server for MySql {
         warnings
     }
 
-    async fn discover(&self, lease: &mut Lease) -> Result<Vec<Discovered>> {
-        catalog::discover(lease, &self.databases, &self.collations, self.is_mariadb()).await
+    async fn discover(&self, lease: &mut Lease, selection: &Selection) -> Result<Vec<Discovered>> {
+        catalog::discover(lease, selection, &self.databases, &self.collations, self.is_mariadb())
+            .await
     }
 
     async fn probe(&self, pools: &Pools) -> Result<Probe> {

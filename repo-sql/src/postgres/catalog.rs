@@ -14,6 +14,7 @@ struct Listed {
     schema: String,
     name: String,
     partitioned: bool,
+    view: bool,
     usable: bool,
     hidden_rows: bool,
     updatable: bool,
@@ -98,6 +99,7 @@ pub(super) async fn discover(lease: &mut Lease) -> Result<Vec<Discovered>> {
 
 fn table(listed: Listed) -> Discovered {
     let mut found = Discovered::default();
+    found.is_view = listed.view;
     let (schema, attributes, tree) =
         (&mut found.schema, listed.columns.unwrap_or_default(), listed.tree.unwrap_or_default());
     schema.name = public_name(&listed.schema, &listed.name);

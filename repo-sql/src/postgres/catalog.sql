@@ -1,4 +1,4 @@
--- One row of JSON for each table. Partitions and the tables of extensions are left out.
+-- One row of JSON for each table and view. Partitions and the tables of extensions are left out.
 WITH RECURSIVE base AS (
     -- Each domain's underlying type, and the modifier that it gives it.
     SELECT oid, typbasetype AS type, typtypmod AS modifier FROM pg_type WHERE typtype = 'd'
@@ -46,6 +46,7 @@ SELECT json_build_object(
     'schema', n.nspname,
     'name', c.relname,
     'partitioned', c.relkind = 'p',
+    'view', c.relkind IN ('v', 'm'),
     'usable', has_schema_privilege(n.oid, 'USAGE'),
     'hidden_rows', row_security_active(c.oid),
     'updatable', has_any_column_privilege(c.oid, 'UPDATE'),
@@ -165,7 +166,7 @@ SELECT json_build_object(
             AND f.conrelid = ANY (c.oid || tree.partitions))
 )::text
 FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace LEFT JOIN trees tree ON tree.root = c.oid
-WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition AND c.relpersistence <> 't'
+WHERE c.relkind IN ('r', 'p', 'v', 'm') AND NOT c.relispartition AND c.relpersistence <> 't'
     AND n.nspname <> 'information_schema' AND n.nspname !~ '^pg_'
     AND NOT EXISTS (SELECT FROM pg_depend x WHERE x.classid = 'pg_class'::regclass AND x.objid = c.oid AND x.deptype = 'e')
 ORDER BY n.nspname, c.relname

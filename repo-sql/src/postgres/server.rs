@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use nearcopy_core::backend::{Discovered, Outcome, Probe};
 use nearcopy_core::capability::Finding;
-use nearcopy_core::{ErrorKind, Isolation, Result, Table, TransactionOptions};
+use nearcopy_core::{ErrorKind, Isolation, Result, Selection, Table, TransactionOptions};
 
 use super::access::Endpoint;
 use super::catalog;
@@ -73,7 +73,7 @@ impl Server for Postgres {
         self.fingerprint.take(&mut pools.background.lease().await?).await.map(Some)
     }
 
-    async fn discover(&self, lease: &mut Lease) -> Result<Vec<Discovered>> {
+    async fn discover(&self, lease: &mut Lease, _: &Selection) -> Result<Vec<Discovered>> {
         catalog::discover(lease).await
     }
 

@@ -104,7 +104,7 @@ impl CatalogCache {
         lease: &mut Lease,
         basis: &Basis,
     ) -> Result<Catalog> {
-        let discovered = server.discover(lease).await?;
+        let discovered = server.discover(lease, &self.selection).await?;
         let mut selection = self.selection.clone();
         for table in discovered.iter().map(|found| &found.schema) {
             let Some(Declaration { version, indexes }) = basis.declared.get(&table.name) else {

@@ -6,6 +6,7 @@ use futures::StreamExt;
 use nearcopy_core::{Catalog, Error, ErrorKind, Key, Plan, Query, Result, Row, Rows};
 
 use super::catalog::CatalogCache;
+use super::keys::require_distinct;
 use crate::connection::{Lease, Pools};
 use crate::dialect::Dialect;
 use crate::options::SqlOptions;
@@ -51,7 +52,9 @@ impl Database {
         let table = self.catalog.current.load().table(table)?.clone();
         let statement =
             self.writer().by_keys(&table, &[table.coerce_key(key)?.into_owned()], false);
-        Ok(lease.rows(&statement).await?.pop().filter(|row| table.admits(row)))
+        let mut rows = lease.rows(&statement).await?;
+        rows.retain(|row| table.admits(row));
+        require_distinct(&rows).map(|()| rows.pop())
     }
 
     pub(super) async fn fetch(&self, lease: &mut Lease, query: &Query) -> Result<Rows> {

@@ -6,6 +6,7 @@ mod database;
 mod delete;
 mod digest;
 mod fit;
+mod keys;
 mod lend;
 mod mutate;
 mod rehearsal;

@@ -14,6 +14,7 @@ use nearcopy_core::{
 
 use super::database::Database;
 use super::digest::TableDigests;
+use super::keys::{distinct, require_distinct, require_key};
 use super::rehearsal::rehearse;
 use crate::connection::{Lease, Pool, Prefix, Statement};
 use crate::error::after_commit_was_sent;
@@ -53,7 +54,10 @@ impl Source {
         let mut weight = 0;
         for (table, keys) in batches {
             let statement = self.guarded(self.database.writer().by_keys(table, keys, false), table);
-            let found = lease.rows_up_to(&statement, max_bytes.saturating_sub(weight)).await?;
+            let mut found = lease.rows_up_to(&statement, max_bytes.saturating_sub(weight)).await?;
+            // A named key need only be unique within the table's filter.
+            found.rows.retain(|row| !table.has_named_key || table.admits(row));
+            require_distinct(&found.rows)?;
             weight += found.weight;
             rows.extend(found.rows);
             if !found.is_whole || (weight > max_bytes && rows.len() > 1) {
@@ -107,7 +111,9 @@ impl SourceCapability for Source {
     }
 
     fn can_page(&self, table: &Table) -> bool {
-        table.key_columns().all(|column| self.database.dialect().can_page_by(column))
+        // A page could end between two rows with one key, and there may be no index to start from.
+        !table.has_named_key
+            && table.key_columns().all(|column| self.database.dialect().can_page_by(column))
     }
 
     async fn count(&self, table: &Table, filter: &Expr) -> Result<Option<u64>> {
@@ -158,7 +164,8 @@ impl SourceCapability for Source {
             }
             rows => rows?,
         };
-        Ok(rows.map(|row| row.and_then(|row| require_key(&row).map(|()| row))).boxed())
+        let rows = rows.map(|row| row.and_then(|row| require_key(&row).map(|()| row))).boxed();
+        if table.has_named_key { distinct(table, rows).await } else { Ok(rows) }
     }
 
     async fn read(&self, keys: &[(Table, Vec<Key>)], max_bytes: usize) -> Result<Option<Vec<Row>>> {
@@ -230,15 +237,5 @@ impl SourceCapability for Source {
             .server
             .outcome(&mut self.database.pools.background.lease().await?, token)
             .await
-    }
-}
-
-/// SQLite allows NULL in a key, and such rows could be neither told apart nor paged past.
-fn require_key(row: &Row) -> Result<()> {
-    let table = row.table();
-    match table.key.iter().any(|at| row.values()[*at].is_null()) {
-        true => Err(Error::invalid("a row has NULL in its primary key; give it a value")
-            .in_table(&table.name)),
-        false => Ok(()),
     }
 }

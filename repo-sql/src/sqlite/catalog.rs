@@ -2,8 +2,8 @@
 
 use nearcopy_core::backend::Discovered;
 use nearcopy_core::{
-    Affinity, Case, Collation, Column, ErrorKind, ForeignKey, Index, Order, Result, TableSchema,
-    Type,
+    Affinity, Case, Collation, Column, ErrorKind, ForeignKey, Index, Order, Result, Selection,
+    TableSchema, Type,
 };
 
 use super::dialect::SqliteDialect;
@@ -11,10 +11,11 @@ use crate::connection::{Cells, Lease, Statement};
 use crate::dialect::Dialect;
 
 const TABLES: &str = "
-    SELECT s.name, instr(upper(s.sql), 'COLLATE'), l.strict, l.wr, (SELECT encoding FROM pragma_encoding),
-           EXISTS (SELECT 1 FROM sqlite_schema t WHERE t.type = 'trigger' AND t.tbl_name = s.name COLLATE NOCASE)
-    FROM pragma_table_list l JOIN sqlite_schema s ON s.name = l.name AND s.type = 'table'
-    WHERE l.schema = 'main' AND l.type = 'table' AND s.name NOT LIKE 'sqlite\\_%' ESCAPE '\\'
+    SELECT s.name, instr(upper(s.sql), 'COLLATE') OR l.type = 'view', l.strict, l.wr, (SELECT encoding FROM pragma_encoding),
+           EXISTS (SELECT 1 FROM sqlite_schema t WHERE t.type = 'trigger' AND t.tbl_name = s.name COLLATE NOCASE),
+           l.type = 'view'
+    FROM pragma_table_list l JOIN sqlite_schema s ON s.name = l.name AND s.type = l.type
+    WHERE l.schema = 'main' AND l.type IN ('table', 'view') AND s.name NOT LIKE 'sqlite\\_%' ESCAPE '\\'
     ORDER BY s.name";
 const VIRTUAL_TABLES: &str =
     "SELECT name FROM pragma_table_list WHERE schema = 'main' AND type = 'virtual'";
@@ -33,51 +34,75 @@ const REFERENCES: &str = "
     FROM pragma_foreign_key_list(?1) f JOIN sqlite_schema s ON s.name = f.`table` COLLATE NOCASE AND s.type = 'table'
     ORDER BY f.id, f.seq";
 
-pub(super) async fn discover(lease: &mut Lease) -> Result<Vec<Discovered>> {
+pub(super) async fn discover(lease: &mut Lease, selection: &Selection) -> Result<Vec<Discovered>> {
     let mut found = Vec::new();
     for listed in lease.query(TABLES).await? {
-        let mut table = Discovered::default();
-        let (schema, name) = (&mut table.schema, listed.text(0));
-        (schema.name, schema.origin, schema.has_triggers) =
-            (name.clone(), vec![name.clone()], listed.flag(5));
-        let mut key = Vec::new();
-        for cells in lease.query(Statement::with(COLUMNS, [name.as_str()])).await? {
-            let declared = cells.text(2);
-            let mut column =
-                Column::new(cells.text(1), Type::Dynamic(affinity(&declared, listed.flag(2))));
-            let place: usize = cells.number(4).unwrap_or(0);
-            column.id = cells.number(0).unwrap_or(0) + 1;
-            column.nullable = !cells.flag(3) && place == 0;
-            column.generated = matches!(cells.number(5), Some(2 | 3));
-            column.automatic = cells.flag(6)
-                || (place == 1 && declared.eq_ignore_ascii_case("integer") && !listed.flag(3));
-            (column.declared, column.native) = (declared, listed.text(4));
-            if listed.number(1) != Some(0) {
-                match collation(lease, &name, &column.name).await {
-                    Ok(collation) => column.collation = collation,
-                    Err(error) if error.kind() == ErrorKind::Invalid => {
-                        column.differences.push(error.message().to_owned())
-                    }
-                    Err(error) => return Err(error),
-                }
-            }
-            key.extend((place > 0).then_some((place, schema.columns.len())));
-            schema.columns.push(column);
+        let is_view = listed.flag(6);
+        if is_view && !selection.names(&listed.text(0)) {
+            continue;
         }
-        key.sort_unstable();
-        schema.key = key.into_iter().map(|(_, position)| position).collect();
-        indexes_and_references(lease, schema).await?;
-        note_key_collations(lease, &mut table).await?;
+        let mut table = match describe(lease, &listed).await {
+            // A view outlives the tables that it reads.
+            Err(error)
+                if is_view
+                    && matches!(error.kind(), ErrorKind::SchemaChanged | ErrorKind::Invalid) =>
+            {
+                unusable(&listed, error.message())
+            }
+            described => described?,
+        };
+        table.is_view = is_view;
         found.push(table);
     }
 
     for listed in lease.query(VIRTUAL_TABLES).await? {
-        let mut table = Discovered::default();
-        table.schema.name = listed.text(0);
-        table.unusable = Some("it is a virtual table, whose rows are its module's".into());
-        found.push(table);
+        found.push(unusable(&listed, "it is a virtual table, whose rows are its module's"));
     }
     Ok(found)
+}
+
+fn unusable(listed: &Cells, reason: &str) -> Discovered {
+    let mut table = Discovered::default();
+    table.schema.name = listed.text(0);
+    table.unusable = Some(reason.into());
+    table
+}
+
+/// The table or view that is `listed` by [`TABLES`].
+async fn describe(lease: &mut Lease, listed: &Cells) -> Result<Discovered> {
+    let mut table = Discovered::default();
+    let (schema, name) = (&mut table.schema, listed.text(0));
+    (schema.name, schema.origin, schema.has_triggers) =
+        (name.clone(), vec![name.clone()], listed.flag(5));
+    let mut key = Vec::new();
+    for cells in lease.query(Statement::with(COLUMNS, [name.as_str()])).await? {
+        let declared = cells.text(2);
+        let mut column =
+            Column::new(cells.text(1), Type::Dynamic(affinity(&declared, listed.flag(2))));
+        let place: usize = cells.number(4).unwrap_or(0);
+        column.id = cells.number(0).unwrap_or(0) + 1;
+        column.nullable = !cells.flag(3) && place == 0;
+        column.generated = matches!(cells.number(5), Some(2 | 3));
+        column.automatic = cells.flag(6)
+            || (place == 1 && declared.eq_ignore_ascii_case("integer") && !listed.flag(3));
+        (column.declared, column.native) = (declared, listed.text(4));
+        if listed.number(1) != Some(0) {
+            match collation(lease, &name, &column.name).await {
+                Ok(collation) => column.collation = collation,
+                Err(error) if error.kind() == ErrorKind::Invalid => {
+                    column.differences.push(error.message().to_owned())
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        key.extend((place > 0).then_some((place, schema.columns.len())));
+        schema.columns.push(column);
+    }
+    key.sort_unstable();
+    schema.key = key.into_iter().map(|(_, position)| position).collect();
+    indexes_and_references(lease, schema).await?;
+    note_key_collations(lease, &mut table).await?;
+    Ok(table)
 }
 
 /// A key is unique by the collations of its index, which need not be those of its columns.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use async_trait::async_trait;
 use nearcopy_core::backend::{Discovered, Outcome, Probe};
 use nearcopy_core::capability::{Finding, Severity};
-use nearcopy_core::{ErrorKind, Result, TransactionOptions};
+use nearcopy_core::{ErrorKind, Result, Selection, TransactionOptions};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -114,8 +114,8 @@ impl Server for Sqlite {
         Ok(Some(fingerprint))
     }
 
-    async fn discover(&self, lease: &mut Lease) -> Result<Vec<Discovered>> {
-        let discovered = catalog::discover(lease).await?;
+    async fn discover(&self, lease: &mut Lease, selection: &Selection) -> Result<Vec<Discovered>> {
+        let discovered = catalog::discover(lease, selection).await?;
         if !self.has_warned.swap(true, Relaxed) {
             for Finding { message, fix, .. } in self.findings(lease, None).await? {
                 tracing::warn!("{message}; fix: {}", fix.unwrap_or_default());

@@ -20,6 +20,7 @@ pub(crate) fn table(Description { table, indexes, joins }: &Description) -> Valu
         "name": table.name,
         "columns": table.columns.iter().map(column).collect::<Vec<_>>(),
         "key": table.key_columns().map(|column| &column.name).collect::<Vec<_>>(),
+        "read_only": table.unwritable,
         "version_column": table.version.map(|(at, _)| &table.columns[at].name),
         "filter": table.row_filter.as_ref().map(|rows| &rows.filter),
         "indexes": indexes.iter().map(index).collect::<Vec<_>>(),
