@@ -127,3 +127,68 @@ fn a_backup_serves_without_the_master() {
         sidecar.get("/v1/tables/album/rows").json
     );
 }
+
+#[test]
+fn rows_are_written_and_summed() {
+    let (master, sidecar) = music("");
+    let run = |arguments: &[&str]| {
+        let (code, printed) = sidecar.cli(arguments);
+        assert_eq!(code, 0, "{printed}");
+        printed
+    };
+
+    let insert = [
+        "insert",
+        "artist",
+        r#"[{"name": "Cy", "plays": 9007199254740993}]"#,
+        "--idempotency-key",
+        "k",
+    ];
+    assert_eq!(run(&insert), run(&insert));
+    assert!(run(&["upsert", "tag", "1", "a/b c", "--set", "{}"]).contains("a/b c"));
+    assert_eq!(
+        run(&["update", "artist", "name ilike ?", "c%", "--set", r#"{"plays": {"$add": 1}}"#]),
+        "1 updated\n"
+    );
+    run(&[
+        "transact",
+        r#"[{"op": "upsert", "table": "artist", "row": {"id": 2}}, {"op": "insert", "table": "album", "row": {"artist_id": {"$ref": [0, "id"]}}}]"#,
+    ]);
+    assert_eq!(
+        master.sql("SELECT name, plays, version FROM artist WHERE id > 1"),
+        "Bo|0|2\nCy|9007199254740994|2"
+    );
+
+    let by_artist = run(&[
+        "aggregate",
+        "album",
+        "--group",
+        "artist.name",
+        "--value",
+        "count",
+        "--value",
+        "last=max(id)",
+        "--order",
+        "-last",
+    ]);
+    assert_eq!(
+        by_artist,
+        "artist.name  count  last\nBo               2     4\nAda              2     2\n(2 rows)\n"
+    );
+    let expanded = run(&[
+        "query",
+        "artist",
+        "--select",
+        "name",
+        "--offset",
+        "1",
+        "--limit",
+        "1",
+        "--expand",
+        r#"{"join": "albums", "select": ["id"], "limit": 1}"#,
+    ]);
+    assert!(expanded.contains(r#"Bo    [{"id":3}]"#), "{expanded}");
+
+    assert_eq!(sidecar.cli(&["update", "artist", "--set", r#"{"plays": 0}"#]).0, 2);
+    assert!(sidecar.cli(&["insert", "artist", "{"]).1.contains("not JSON"));
+}

@@ -62,6 +62,27 @@ pub(super) enum Command {
   nearcopy query product 'price_cents < ?' 1000 --order -price_cents --limit 5
   nearcopy query purchase 'customer.city = ?' Oslo --explain")]
     Query(Query),
+    /// Compute counts, sums, extremes and means on a running sidecar
+    #[command(
+        after_help = "Example:\n  nearcopy aggregate purchase --group customer.city --value orders=count --value 'items=sum(quantity)'"
+    )]
+    Aggregate(Aggregate),
+    /// Insert a row, or all of a list or none
+    #[command(after_help = r#"Example:
+  nearcopy insert product '[{"name": "Tin cup", "price_cents": 300}]'"#)]
+    Insert(Insert),
+    /// Insert a row, or change the columns given if it exists
+    #[command(after_help = r#"Example:
+  nearcopy upsert product 7 --set '{"name": "Tin cup", "price_cents": 300}'"#)]
+    Upsert(Upsert),
+    /// Change the rows that pass a filter
+    #[command(after_help = r#"Example:
+  nearcopy update product 'stock < ?' 5 --set '{"stock": {"$add": 10}}'"#)]
+    Update(Update),
+    /// Run several writes, all or none
+    #[command(after_help = r#"Example:
+  nearcopy transact '[{"op": "delete", "table": "purchase", "key": [1]}]'"#)]
+    Transact(Transact),
     /// Compare tables with the master, and repair them
     #[command(
         after_help = "Example:\n  nearcopy resync product --filter 'id < ?' --param 100 --speed 0.5"
@@ -179,8 +200,9 @@ pub(super) struct Remote {
     pub(super) json: bool,
 }
 
+/// Which rows of a table are meant.
 #[derive(Args)]
-pub(super) struct Query {
+pub(super) struct Rows {
     /// The table
     pub(super) table: String,
     /// A filter such as 'name = ? | age > ?'
@@ -188,6 +210,12 @@ pub(super) struct Query {
     /// A value for each ?
     #[arg(value_name = "PARAM", allow_negative_numbers = true)]
     pub(super) params: Vec<String>,
+}
+
+#[derive(Args)]
+pub(super) struct Query {
+    #[command(flatten)]
+    pub(super) rows: Rows,
     /// Columns to order by, such as genre,-price
     #[arg(long, value_name = "COLS", allow_hyphen_values = true)]
     pub(super) order: Option<String>,
@@ -197,11 +225,93 @@ pub(super) struct Query {
     /// The most rows to show [default: 100]
     #[arg(long, value_name = "N")]
     pub(super) limit: Option<u64>,
+    /// How many rows to pass over
+    #[arg(long, value_name = "N")]
+    pub(super) offset: Option<u64>,
+    /// Joins whose rows to embed, or one as JSON such as '{"join": "purchases", "limit": 3}'
+    #[arg(long, value_name = "JOINS")]
+    pub(super) expand: Vec<String>,
     /// Show the plan rather than the rows
     #[arg(long)]
     pub(super) explain: bool,
     #[command(flatten)]
     pub(super) remote: Remote,
+}
+
+#[derive(Args)]
+pub(super) struct Aggregate {
+    #[command(flatten)]
+    pub(super) rows: Rows,
+    /// The columns to group by
+    #[arg(long, value_name = "COLS")]
+    pub(super) group: Option<String>,
+    /// A value to compute, such as count or most=max(stock) [default: count]
+    #[arg(long = "value", value_name = "[NAME=]FUNCTION")]
+    pub(super) values: Vec<String>,
+    /// Columns of the result to order by [default: the group's]
+    #[arg(long, value_name = "COLS", allow_hyphen_values = true)]
+    pub(super) order: Option<String>,
+    /// The most groups to show
+    #[arg(long, value_name = "N")]
+    pub(super) limit: Option<u64>,
+    #[command(flatten)]
+    pub(super) remote: Remote,
+}
+
+/// What every write takes.
+#[derive(Args)]
+pub(super) struct Writing {
+    /// A name for this write, so that repeating the command does not write again
+    #[arg(long, value_name = "KEY")]
+    pub(super) idempotency_key: Option<String>,
+    #[command(flatten)]
+    pub(super) remote: Remote,
+}
+
+#[derive(Args)]
+pub(super) struct Insert {
+    /// The table
+    pub(super) table: String,
+    /// A JSON object or a list of them, or - for standard input
+    pub(super) rows: String,
+    #[command(flatten)]
+    pub(super) writing: Writing,
+}
+
+#[derive(Args)]
+pub(super) struct Upsert {
+    /// The table
+    pub(super) table: String,
+    /// A value for each column of the key
+    #[arg(required = true, allow_negative_numbers = true)]
+    pub(super) key: Vec<String>,
+    /// The other columns as a JSON object, or - for standard input
+    #[arg(long, value_name = "JSON")]
+    pub(super) set: String,
+    #[command(flatten)]
+    pub(super) writing: Writing,
+}
+
+#[derive(Args)]
+pub(super) struct Update {
+    #[command(flatten)]
+    pub(super) rows: Rows,
+    /// The columns to change as a JSON object, or - for standard input
+    #[arg(long, value_name = "JSON")]
+    pub(super) set: String,
+    /// Change every row, if there is no filter
+    #[arg(long, required_unless_present = "filter")]
+    pub(super) all: bool,
+    #[command(flatten)]
+    pub(super) writing: Writing,
+}
+
+#[derive(Args)]
+pub(super) struct Transact {
+    /// A JSON list of operations, or - for standard input
+    pub(super) operations: String,
+    #[command(flatten)]
+    pub(super) writing: Writing,
 }
 
 #[derive(Args)]

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
+use hyper::client::conn::http1;
 use hyper::{Request, Uri};
 use hyper_util::rt::TokioIo;
 use nearcopy_config::Config;
@@ -24,6 +25,19 @@ pub(super) struct Client {
     url: String,
     token: Option<String>,
     ca: Option<std::path::PathBuf>,
+}
+
+/// A request, and the connection that is ready for it.
+struct Exchange {
+    sender: http1::SendRequest<Full<Bytes>>,
+    request: Request<Full<Bytes>>,
+}
+
+impl Exchange {
+    async fn run(mut self) -> hyper::Result<(u16, Bytes)> {
+        let response = self.sender.send_request(self.request).await?;
+        Ok((response.status().as_u16(), response.into_body().collect().await?.to_bytes()))
+    }
 }
 
 pub(super) fn encoded(text: &str) -> String {
@@ -87,12 +101,22 @@ impl Client {
         ))
     }
 
-    async fn exchange(&self, method: &str, path: &str, body: String) -> io::Result<(u16, Bytes)> {
-        let (stream, host) = tokio::time::timeout(CONNECT_TIMEOUT, self.connect()).await??;
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream))
-            .await
-            .map_err(io::Error::other)?;
-        tokio::spawn(connection);
+    async fn prepare(
+        &self,
+        method: &str,
+        path: &str,
+        body: String,
+        key: Option<&str>,
+    ) -> Result<Exchange> {
+        let connecting = async {
+            let (stream, host) = tokio::time::timeout(CONNECT_TIMEOUT, self.connect()).await??;
+            let (sender, connection) =
+                http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+            tokio::spawn(connection);
+            io::Result::Ok((sender, host))
+        };
+        let (sender, host) = connecting.await.map_err(|error| self.lost(error))?;
+
         let mut request = Request::builder()
             .method(method)
             .uri(path)
@@ -101,11 +125,21 @@ impl Client {
         if let Some(token) = &self.token {
             request = request.header("authorization", format!("Bearer {token}"));
         }
-        let request = request.body(Full::new(Bytes::from(body))).map_err(io::Error::other)?;
-        let response = sender.send_request(request).await.map_err(io::Error::other)?;
-        Ok((
-            response.status().as_u16(),
-            response.into_body().collect().await.map_err(io::Error::other)?.to_bytes(),
+        if let Some(key) = key {
+            request = request.header("idempotency-key", key);
+        }
+        let request = request.body(Full::new(Bytes::from(body)));
+        Ok(Exchange {
+            sender,
+            request: request
+                .map_err(|error| Error::invalid(format!("cannot make the request: {error}")))?,
+        })
+    }
+
+    fn lost(&self, error: impl std::fmt::Display) -> Error {
+        Error::invalid(format!(
+            "no sidecar answers at {} ({error}); start `nearcopy serve`, or give --url",
+            self.url
         ))
     }
 
@@ -116,16 +150,28 @@ impl Client {
         path: &str,
         body: Option<Value>,
     ) -> Result<String> {
-        let lost = |error| {
-            Error::invalid(format!(
-                "no sidecar answers at {} ({error}); start `nearcopy serve`, or give --url",
-                self.url
-            ))
+        let exchange = self
+            .prepare(method, path, body.map(|body| body.to_string()).unwrap_or_default(), None)
+            .await?;
+        self.interpret(exchange.run().await.map_err(|error| self.lost(error))?)
+    }
+
+    /// The same for a write, which may have happened once it is sent.
+    pub(super) async fn write(
+        &self,
+        method: &str,
+        path: &str,
+        body: String,
+        key: Option<&str>,
+    ) -> Result<String> {
+        let unknown = |error| {
+            ErrorKind::OutcomeUnknown
+                .because(format!("the write was sent, and may or may not have happened: {error}"))
         };
-        let (status, bytes) = self
-            .exchange(method, path, body.map(|body| body.to_string()).unwrap_or_default())
-            .await
-            .map_err(lost)?;
+        self.interpret(self.prepare(method, path, body, key).await?.run().await.map_err(unknown)?)
+    }
+
+    fn interpret(&self, (status, bytes): (u16, Bytes)) -> Result<String> {
         let text = String::from_utf8_lossy(&bytes).into_owned();
         if status < 300 {
             return Ok(text);

@@ -1,19 +1,15 @@
-//! `status`, `query` and `backup`.
+//! `status` and `backup`.
 
 use std::path::Path;
 use std::time::Duration;
 
 use nearcopy_core::Result;
-use serde::Deserialize;
-use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::args::{Query, Remote};
-use super::client::{Client, encoded};
+use super::args::Remote;
+use super::client::Client;
 use super::output::{print, printable, table};
-use crate::http::json::{Members, from_json, to_json};
-
-const PAGE: u64 = 10_000;
+use crate::http::json::from_json;
 
 pub(super) fn text(value: &Value) -> String {
     value.as_str().map_or_else(
@@ -83,74 +79,6 @@ pub(super) async fn status(remote: &Remote) -> Result<()> {
     };
     let rows: Vec<_> = status["tables"].as_array().into_iter().flatten().map(row).collect();
     print(format!("\n{}", table(&["TABLE", "STATE", "ROWS", "AGE", "DRIFT", "NOTE"], &rows)));
-    Ok(())
-}
-
-#[derive(Deserialize, serde::Serialize)]
-struct Page {
-    rows: Vec<Box<RawValue>>,
-    next: Option<String>,
-}
-
-pub(super) async fn query(query: &Query) -> Result<()> {
-    let client = Client::new(&query.remote)?;
-    let named = [("filter", &query.filter), ("order", &query.order), ("select", &query.select)]
-        .map(|(name, value)| Some((name, value.as_ref()?)));
-    let pairs =
-        named.into_iter().flatten().chain(query.params.iter().map(|param| ("param", param)));
-    let parameters: String =
-        pairs.map(|(name, value)| format!("{name}={}&", encoded(value))).collect();
-    let path = |action| format!("/v1/tables/{}/{action}?{parameters}", encoded(&query.table));
-    if query.explain {
-        let body =
-            client.call("POST", &path("explain"), Some(json!({ "limit": query.limit }))).await?;
-        let plan: Value = from_json(&body)?;
-        let steps: Vec<_> = text(&plan["plan"]).lines().map(printable).collect();
-        print(if query.remote.json {
-            body
-        } else {
-            format!("{}\n\nOn the master:\n{}", steps.join("\n"), printable(&text(&plan["sql"])))
-        });
-        return Ok(());
-    }
-    let (limit, mut all) = (query.limit.unwrap_or(100), Page { rows: Vec::new(), next: None });
-    loop {
-        let size = (limit - all.rows.len() as u64).min(PAGE);
-        let page: Page = from_json(
-            &client
-                .call("POST", &path("query"), Some(json!({ "limit": size, "after": all.next })))
-                .await?,
-        )?;
-        all.rows.extend(page.rows);
-        all.next = page.next;
-        if all.next.is_none() || all.rows.len() as u64 >= limit {
-            break;
-        }
-    }
-    if query.remote.json {
-        print(to_json(&all)?);
-        return Ok(());
-    }
-    let rows: Vec<Members> =
-        all.rows.iter().map(|row| from_json(row.get())).collect::<Result<_>>()?;
-    let cell = |value: &RawValue| {
-        if value.get() == "null" {
-            "NULL".into()
-        } else {
-            serde_json::from_str(value.get()).unwrap_or_else(|_| value.get().to_owned())
-        }
-    };
-    if let Some(Members(first)) = rows.first() {
-        let cells: Vec<_> =
-            rows.iter().map(|row| row.0.iter().map(|(_, value)| cell(value)).collect()).collect();
-        print(table(&Vec::from_iter(first.iter().map(|(name, _)| name.as_str())), &cells));
-    }
-    print(format!(
-        "({} row{}{})",
-        rows.len(),
-        if rows.len() == 1 { "" } else { "s" },
-        if all.next.is_some() { "; raise --limit for more" } else { "" }
-    ));
     Ok(())
 }
 

@@ -5,11 +5,13 @@ mod client;
 mod demo;
 mod inspect;
 mod output;
+mod read;
 mod resync;
 mod serve;
 mod setup;
 mod signals;
 mod verdict;
+mod write;
 
 use std::process::ExitCode;
 
@@ -68,7 +70,12 @@ async fn dispatch(command: Command, stacks: &impl Stacks) -> Result<Verdict> {
         }
         Command::Detach(settings) => setup::detach(settings.load()?, stacks).await?,
         Command::Status(remote) => inspect::status(&remote).await?,
-        Command::Query(query) => inspect::query(&query).await?,
+        Command::Query(query) => read::query(&query).await?,
+        Command::Aggregate(aggregate) => read::aggregate(&aggregate).await?,
+        Command::Insert(insert) => write::insert(&insert).await?,
+        Command::Upsert(upsert) => write::upsert(&upsert).await?,
+        Command::Update(update) => write::update(&update).await?,
+        Command::Transact(transact) => write::transact(&transact).await?,
         Command::Backup { directory, remote } => inspect::backup(&directory, &remote).await?,
         Command::Resync(options) => return resync::run(&options, false).await,
         Command::Verify(options) => return resync::run(&options, true).await,

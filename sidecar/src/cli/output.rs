@@ -2,6 +2,11 @@
 
 use std::io::Write;
 
+use nearcopy_core::Result;
+use serde_json::value::RawValue;
+
+use crate::http::json::{Members, from_json};
+
 /// Prints a line. A reader that has gone, as `head` does, is no error.
 pub(super) fn print(text: impl AsRef<str>) {
     let _ = writeln!(std::io::stdout().lock(), "{}", text.as_ref().trim_end());
@@ -20,6 +25,24 @@ pub(super) fn printable(text: &str) -> String {
             },
         )
         .collect()
+}
+
+/// Prints JSON objects as a table, and then their number with a `remark`.
+pub(super) fn print_rows(rows: &[Box<RawValue>], remark: &str) -> Result<()> {
+    let rows: Vec<Members> = rows.iter().map(|row| from_json(row.get())).collect::<Result<_>>()?;
+    let cell = |value: &RawValue| match value.get() {
+        "null" => "NULL".into(),
+        json => serde_json::from_str(json).unwrap_or_else(|_| json.to_owned()),
+    };
+
+    if let Some(Members(first)) = rows.first() {
+        let cells = Vec::from_iter(
+            rows.iter().map(|row| row.0.iter().map(|(_, value)| cell(value)).collect()),
+        );
+        print(table(&Vec::from_iter(first.iter().map(|(name, _)| name.as_str())), &cells));
+    }
+    print(format!("({} row{}{remark})", rows.len(), if rows.len() == 1 { "" } else { "s" }));
+    Ok(())
 }
 
 /// Aligns `rows` under `header`, with columns of numbers to the right.
