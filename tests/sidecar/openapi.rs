@@ -6,17 +6,23 @@ use serde_json::{Value, json};
 
 use super::music;
 
-/// Checks `body` against `schema`, refusing members that the document does not list.
+/// Why `body` does not fit `schema`, if it does not.
+fn objection(components: &Value, schema: &Value, body: &Value) -> Option<String> {
+    let (mut compiler, mut schemas) = (boon::Compiler::new(), boon::Schemas::new());
+    compiler
+        .add_resource("urn:nearcopy", json!({ "allOf": [schema], "components": components }))
+        .unwrap();
+    let index = compiler.compile("urn:nearcopy", &mut schemas).unwrap();
+    schemas.validate(body, index).err().map(|error| format!("{error:#} in {body}"))
+}
+
+/// Checks a reply against `schema`, refusing members that the document does not list.
 #[track_caller]
 fn validate(document: &Value, schema: &Value, body: &Value) {
-    let components = document["components"]
+    let closed = document["components"]
         .to_string()
         .replace("\"properties\":", "\"additionalProperties\":false,\"properties\":");
-    let root = json!({ "allOf": [schema], "components": serde_json::from_str::<Value>(&components).unwrap() });
-    let (mut compiler, mut schemas) = (boon::Compiler::new(), boon::Schemas::new());
-    compiler.add_resource("urn:nearcopy", root).unwrap();
-    let index = compiler.compile("urn:nearcopy", &mut schemas).unwrap();
-    schemas.validate(body, index).unwrap_or_else(|error| panic!("{error:#} in {body}"));
+    assert_eq!(objection(&serde_json::from_str(&closed).unwrap(), schema, body), None);
 }
 
 #[test]
@@ -68,7 +74,14 @@ fn every_operation_answers_as_it_is_described() {
             );
         }
         let sent = operation.get("requestBody").map(|request| {
-            validate(&document, &request["content"]["application/json"]["schema"], &body(name));
+            assert_eq!(
+                objection(
+                    &document["components"],
+                    &request["content"]["application/json"]["schema"],
+                    &body(name)
+                ),
+                None
+            );
             body(name).to_string()
         });
         let path = path.replace("{table}", table).replace("{key}", "2").replace("{id}", "1");
@@ -94,4 +107,85 @@ fn every_operation_answers_as_it_is_described() {
         }
     }
     assert_eq!(succeeded.len(), operations.len(), "{succeeded:?}");
+}
+
+/// Each member of each body in turn gets values of every type. Names are left alone: a schema
+/// cannot say which columns a table has.
+#[test]
+fn a_request_is_accepted_just_if_its_schema_says_so() {
+    let (_master, sidecar) = music("");
+    let document = sidecar.get("/openapi.json").json;
+    let values =
+        json!([null, true, 0, 1, -1, 0.5, 4294967296_u64, "", "1", "string", [], [null], {}]);
+    let read = json!({ "table": "album", "expand": [{ "join": "artist" }] });
+    let operation = json!({ "op": "update", "table": "album", "key": [1], "row": {} });
+
+    for (path, body, inside, members) in [
+        (
+            "/v1/tables/{table}/query",
+            json!({}),
+            "",
+            "params select expand order limit offset etags integers max_stale min_position unknown",
+        ),
+        (
+            "/v1/tables/{table}/aggregate",
+            json!({ "group": ["id"] }),
+            "",
+            "group values order limit offset integers max_stale unknown",
+        ),
+        (
+            "/v1/tables/{table}/update",
+            json!({ "all": true, "set": { "title": "x" } }),
+            "",
+            "all set params unknown",
+        ),
+        ("/v1/tables/{table}/delete", json!({ "filter": "id is null" }), "", "all unknown"),
+        ("/v1/reads", json!({ "reads": [read] }), "", "reads etags integers"),
+        ("/v1/reads", json!({ "reads": [read] }), "/reads/0", "select offset etags unknown"),
+        (
+            "/v1/reads",
+            json!({ "reads": [read] }),
+            "/reads/0/expand/0",
+            "select order limit offset unknown",
+        ),
+        (
+            "/v1/transactions",
+            json!({ "operations": [operation] }),
+            "",
+            "operations etags max_stale unknown",
+        ),
+        (
+            "/v1/transactions",
+            json!({ "operations": [operation] }),
+            "/operations/0",
+            "op row if_match unknown",
+        ),
+        (
+            "/v1/resyncs",
+            json!({ "wait": true }),
+            "",
+            "tables speed rows_per_second dry_run full unknown",
+        ),
+    ] {
+        let schema = &document["paths"][path]["post"]["requestBody"]["content"]["application/json"]
+            ["schema"];
+        for (member, value) in members
+            .split(' ')
+            .flat_map(|member| values.as_array().unwrap().iter().map(move |value| (member, value)))
+        {
+            let mut body = body.clone();
+            body.pointer_mut(inside).unwrap()[member] = value.clone();
+
+            let reply = sidecar.post(&path.replace("{table}", "album"), body.clone());
+            let depends_on_more = ["no filter", "limit may be at most"]
+                .iter()
+                .any(|cause| reply.text.contains(cause));
+            let is_described = objection(&document["components"], schema, &body).is_none();
+            assert!(
+                depends_on_more || is_described == (reply.status != 400),
+                "{path} {body}: {}",
+                reply.text
+            );
+        }
+    }
 }

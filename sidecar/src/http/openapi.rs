@@ -11,7 +11,7 @@ fn reference(kind: &str, name: &str) -> Value {
     json!({ "$ref": format!("#/components/{kind}/{name}") })
 }
 
-fn operation(route: &Route) -> Value {
+fn operation(route: &Route, components: &Value) -> Value {
     let in_path =
         route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
     let parameters: Vec<_> = in_path
@@ -35,7 +35,12 @@ fn operation(route: &Route) -> Value {
         }
     }
     if let Some(schema) = route.body {
-        operation["requestBody"] = json!({ "required": true, "content": { JSON: { "schema": reference("schemas", schema) } } });
+        // No body is taken for an empty object, where that would do and is no row.
+        let described = &components["schemas"][schema];
+        let is_required =
+            ["required", "anyOf", "allOf"].iter().any(|rule| described.get(rule).is_some())
+                || described.get("properties").is_none();
+        operation["requestBody"] = json!({ "required": is_required, "content": { JSON: { "schema": reference("schemas", schema) } } });
     }
     operation["security"] = route
         .scope
@@ -54,7 +59,8 @@ pub(super) fn document() -> Result<String> {
         CODES.iter().map(|(_, code, _)| *code).chain(["unauthorized", "internal"]).collect();
     document["components"]["schemas"]["Problem"]["properties"]["code"]["enum"] = json!(codes);
     for route in ROUTES {
-        document["paths"][route.path][route.method.to_lowercase()] = operation(route);
+        document["paths"][route.path][route.method.to_lowercase()] =
+            operation(route, &document["components"]);
     }
     to_json(&document)
 }
