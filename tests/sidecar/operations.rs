@@ -57,16 +57,22 @@ fn prometheus_accepts_the_metrics_the_alerts_and_the_dashboards_queries() {
 fn the_example_clients_work() {
     let directory = tempfile::tempdir().unwrap();
     let demo = demo(directory.path());
-    for (program, file, last) in [
-        ("python3", "examples/client.py", "stock 13 to 12"),
-        ("node", "examples/client.mjs", "stock 20 to 19"),
-    ] {
+    for (program, file, ware) in
+        [("python3", "examples/client.py", "Tin"), ("node", "examples/client.mjs", "Clay")]
+    {
         let printed = output(
             Command::new(program)
                 .arg(project(file))
                 .env("NEARCOPY_URL", &demo.url)
                 .env("no_proxy", "*"),
         );
-        assert!(printed.matches("conflict:").count() == 1 && printed.ends_with(last), "{printed}");
+        let flow = format!(
+            "the same order: true\nbought: 2 {ware} mug\nbought: 1 {ware} pot S\nleft: 17\nrestocked: 3\nconflict:"
+        );
+        assert!(
+            printed.replace("True", "true").contains(&flow)
+                && printed.ends_with("price 600 to 1200"),
+            "{printed}"
+        );
     }
 }
