@@ -116,7 +116,7 @@ fn a_request_is_accepted_just_if_its_schema_says_so() {
     let (_master, sidecar) = music("");
     let document = sidecar.get("/openapi.json").json;
     let values =
-        json!([null, true, 0, 1, -1, 0.5, 4294967296_u64, "", "1", "string", [], [null], {}]);
+        json!([null, true, 0, 1, -1, 0.5, 2.0, 4294967296_u64, "", "1", "string", [], [null], {}]);
     let read = json!({ "table": "album", "expand": [{ "join": "artist" }] });
     let operation = json!({ "op": "update", "table": "album", "key": [1], "row": {} });
 
@@ -177,12 +177,10 @@ fn a_request_is_accepted_just_if_its_schema_says_so() {
             body.pointer_mut(inside).unwrap()[member] = value.clone();
 
             let reply = sidecar.post(&path.replace("{table}", "album"), body.clone());
-            let depends_on_more = ["no filter", "limit may be at most"]
-                .iter()
-                .any(|cause| reply.text.contains(cause));
+            let lacks_filter = reply.text.contains("no filter");
             let is_described = objection(&document["components"], schema, &body).is_none();
             assert!(
-                depends_on_more || is_described == (reply.status != 400),
+                lacks_filter || is_described == (reply.status != 400),
                 "{path} {body}: {}",
                 reply.text
             );

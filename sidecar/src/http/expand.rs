@@ -54,10 +54,10 @@ fn described(text: &str) -> Result<Expand> {
     if let Some(columns) = fields.names("order")? {
         join = join.order_by(columns);
     }
-    if let Some(rows) = fields.take("limit")? {
+    if let Some(rows) = fields.count("limit")? {
         join = join.limit(rows);
     }
-    if let Some(rows) = fields.take("offset")? {
+    if let Some(rows) = fields.count("offset")? {
         join = join.offset(rows);
     }
     fields.finish().map(|()| join)

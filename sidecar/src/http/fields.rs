@@ -61,6 +61,18 @@ impl Fields {
         })
     }
 
+    /// A whole number, which JSON may also write as `5.0`.
+    pub(super) fn count(&mut self, name: &'static str) -> Result<Option<u64>> {
+        let Some(number) = self.take::<serde_json::Number>(name)? else { return Ok(None) };
+        let whole = number
+            .as_f64()
+            .filter(|float| float.fract() == 0.0 && (0.0..u64::MAX as f64).contains(float));
+        let count = number.as_u64().or(whole.map(|float| float as u64));
+        count
+            .map(Some)
+            .ok_or_else(|| Error::invalid(format!("{name} must be a whole number, 0 or more")))
+    }
+
     pub(super) fn flag(&mut self, name: &'static str) -> Result<bool> {
         match self
             .take::<serde_json::Value>(name)?

@@ -35,11 +35,7 @@ fn operation(route: &Route, components: &Value) -> Value {
         }
     }
     if let Some(schema) = route.body {
-        // No body is taken for an empty object, where that would do and is no row.
-        let described = &components["schemas"][schema];
-        let is_required =
-            ["required", "anyOf", "allOf"].iter().any(|rule| described.get(rule).is_some())
-                || described.get("properties").is_none();
+        let is_required = components["schemas"][schema].get("default").is_none();
         operation["requestBody"] = json!({ "required": is_required, "content": { JSON: { "schema": reference("schemas", schema) } } });
     }
     operation["security"] = route

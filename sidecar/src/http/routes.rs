@@ -53,11 +53,11 @@ routes! {
     /// List rows, with the query in the body.
     POST "/v1/tables/{table}/query", READ, read::query(; Query) -> [(200, "Page"), (200, "application/x-ndjson")];
     /// Count the rows that pass a filter.
-    POST "/v1/tables/{table}/count", READ, read::count(; Query) -> [(200, "Count")];
+    POST "/v1/tables/{table}/count", READ, read::count(; Selection) -> [(200, "Count")];
     /// Compute counts, sums, extremes and means, in groups.
     POST "/v1/tables/{table}/aggregate", READ, aggregate::aggregate(; Aggregate) -> [(200, "Rows")];
     /// Show how a query is answered.
-    POST "/v1/tables/{table}/explain", READ, read::explain(; Query) -> [(200, "Plan")];
+    POST "/v1/tables/{table}/explain", READ, read::explain(; Selection) -> [(200, "Plan")];
     /// Answer several reads from one snapshot.
     POST "/v1/reads", READ, read::reads(; Reads) -> [(200, "Results")];
     /// Insert a row, or all of a list or none.

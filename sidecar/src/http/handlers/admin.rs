@@ -1,5 +1,6 @@
 //! Resyncs and backups.
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use hyper::StatusCode;
@@ -18,7 +19,13 @@ pub(in crate::http) async fn start_resync(call: &mut Call<'_>) -> Result<Respons
     options.tables = fields.names("tables")?.unwrap_or_default();
     options.filter = fields.filter()?;
     options.speed = fields.take("speed")?.unwrap_or(1.0);
-    options.rows_per_second = fields.take("rows_per_second")?;
+    let rate = |rows| {
+        u32::try_from(rows)
+            .ok()
+            .and_then(NonZeroU32::new)
+            .ok_or_else(|| Error::invalid("rows_per_second must be above 0, and fit 32 bits"))
+    };
+    options.rows_per_second = fields.count("rows_per_second")?.map(rate).transpose()?;
     options.dry_run = fields.flag("dry_run")?;
     options.full = fields.flag("full")?;
     let wait = fields.flag("wait")?;

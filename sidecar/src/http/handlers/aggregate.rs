@@ -37,8 +37,8 @@ fn take_aggregate(table: String, fields: &mut Fields) -> Result<Aggregate> {
     let mut aggregate = Aggregate::new(query)
         .group_by(fields.names("group")?.unwrap_or_default())
         .order_by(fields.names("order")?.unwrap_or_default())
-        .offset(fields.take("offset")?.unwrap_or(0));
-    if let Some(limit) = fields.take("limit")? {
+        .offset(fields.count("offset")?.unwrap_or(0));
+    if let Some(limit) = fields.count("limit")? {
         aggregate = aggregate.limit(limit);
     }
     for (name, function) in

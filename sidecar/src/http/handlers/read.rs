@@ -154,10 +154,10 @@ fn take_request(table: &str, key: Option<Vec<Input>>, fields: &mut Fields) -> Re
         if let Some(token) = fields.take::<String>("after")?.filter(|token| !token.is_empty()) {
             query = query.after(token.into());
         }
-        if let Some(offset) = fields.take("offset")? {
+        if let Some(offset) = fields.count("offset")? {
             query = query.offset(offset);
         }
-        limit = fields.take("limit")?;
+        limit = fields.count("limit")?;
     }
     Ok(ReadRequest { query, key, limit, select, expand, wants_etags: false })
 }
