@@ -141,8 +141,12 @@ impl Command {
             Ok(xxhash_rust::xxh3::xxh3_128(&bytes))
         }
         match self {
-            Self::Write(writes) => hash((context, "write", writes)),
-            Self::Update(query, update) => hash((context, "update", query.rows_asked(), update)),
+            Self::Write(writes) => {
+                hash((context, "write", Vec::from_iter(writes.iter().map(Write::asked))))
+            }
+            Self::Update(query, update) => {
+                hash((context, "update", query.rows_asked(), update.0.asked()))
+            }
             Self::Delete(query) => hash((context, "delete", query.rows_asked())),
             Self::Truncate(table) => hash((context, "truncate", table)),
         }

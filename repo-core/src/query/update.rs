@@ -16,9 +16,9 @@ use crate::{
 /// # use nearcopy_core::Update;
 /// let restock = Update::new().set("state", "listed").add("stock", 10);
 /// ```
-#[derive(Clone, Debug, serde::Serialize)]
+#[derive(Clone, Debug)]
 #[must_use]
-pub struct Update(Write);
+pub struct Update(pub(crate) Write);
 
 impl Default for Update {
     fn default() -> Self {
@@ -44,7 +44,7 @@ impl Update {
 
     /// About how many bytes it holds.
     fn weight(&self) -> usize {
-        size_of::<Write>() + postcard::experimental::serialized_size(self).unwrap_or(0)
+        size_of::<Write>() + postcard::experimental::serialized_size(&self.0.asked()).unwrap_or(0)
     }
 
     /// Refuses what is wrong with it, even if no row should match.

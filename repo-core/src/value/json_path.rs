@@ -36,7 +36,7 @@ impl fmt::Display for Step {
 
 /// Which counts, where an object has a key twice.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Repeated {
+pub(crate) enum Repeated {
     /// As in SQLite and MariaDB.
     First,
     /// As in PostgreSQL.

@@ -31,7 +31,7 @@ enum Verb {
 ///     Write::update("album", 2).add("stock", -1),
 /// ];
 /// ```
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct Write {
     table: String,
@@ -145,6 +145,13 @@ impl Write {
     pub fn columns(&self) -> impl Iterator<Item = &str> {
         let given = self.values.iter().chain(&self.additions).map(|(column, _)| column);
         given.chain(self.increments.iter().map(|(column, _)| column)).map(String::as_str)
+    }
+
+    /// All that decides what it does.
+    pub(crate) fn asked(&self) -> impl Serialize {
+        let Self { table, verb, key, values, additions, increments, etags, any_version, if_absent } =
+            self;
+        (table, verb, key, values, additions, increments, etags, any_version, if_absent)
     }
 
     /// The same changes, to another row.
