@@ -1,6 +1,8 @@
 //! Views and tables without a key, once the config names one.
 
-use nearcopy::capability::{ResyncCapability, ResyncOptions, ResyncState, TableState};
+use nearcopy::capability::{
+    FreshnessCapability, ResyncCapability, ResyncOptions, ResyncState, TableState,
+};
 use nearcopy::*;
 use serde_json::json;
 
@@ -9,6 +11,7 @@ use crate::harness::{Kind, Master, Sidecar, Stack, eventually, follow};
 on_masters!([sqlite, postgres, mariadb, mysql84]: a_named_key_gives_a_read_only_copy);
 on_masters!([sqlite, postgres, mariadb]: a_key_that_is_not_unique_fails_its_table);
 on_masters!([postgres]: a_materialized_view_is_copied_once_it_has_rows);
+on_masters!([mariadb, mysql57, mysql84]: a_view_may_be_keyed_by_a_literal);
 
 const SCHEMA: &str = "
     CREATE TABLE sale (id integer PRIMARY KEY, shop CI, n integer); INSERT INTO sale VALUES (1, 'a', 1), (2, 'a', 2), (3, 'b', 4);
@@ -110,4 +113,20 @@ async fn a_materialized_view_is_copied_once_it_has_rows(kind: Kind) {
         eventually("the rows arrive", async || sidecar.row("kept", 3)["n"] == n).await;
     }
     sidecar.patch("/v1/tables/kept/rows/3", json!({ "n": 0 })).refused(403, "forbidden");
+}
+
+async fn a_view_may_be_keyed_by_a_literal(kind: Kind) {
+    let master = Master::new(kind, &format!("{SCHEMA} SET NAMES utf8mb4 COLLATE utf8mb4_unicode_ci;
+        CREATE VIEW sizes AS SELECT CASE WHEN id > 2 THEN 'large' ELSE 'small' END AS size, n FROM sale WHERE id > 1"));
+    let stack = keyed(&master, &[("sizes", "size")]).await;
+
+    master.sql("UPDATE sale SET n = 9");
+    stack.resync(ResyncOptions::default()).await;
+    assert_eq!(stack.row("sizes", "large").await["n"], 9);
+
+    let on_master =
+        stack.require::<dyn FreshnessCapability>().unwrap().read_master().await.unwrap();
+    let large =
+        Query::parse("sizes", "size = ? & size like ?").unwrap().bind(["LARGE", "L%"]).unwrap();
+    assert_eq!(on_master.count(&large).await.unwrap(), 1);
 }

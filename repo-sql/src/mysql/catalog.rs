@@ -85,6 +85,9 @@ pub(super) async fn discover(
                 column.collation.exceptions.is_some().then(|| collation::DIFFERENCES.to_owned()),
             );
         }
+        if table.is_view && cells.text(9) == "utf8mb4" {
+            column.native += &format!(" {}", cells.text(10));
+        }
         table.unreadable.extend((!cells.text(12).contains("select")).then(|| column.name.clone()));
         table.schema.unfollowable = table.schema.unfollowable.take().or(column_obstacle(&column));
         table.schema.columns.push(column);

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use nearcopy_core::backend::{JsonKind, Pattern, Piece, Step};
 use nearcopy_core::{Column, ErrorKind, Result, Table, Type, Value};
 
-use super::native::{is_opaque, labels, native};
+use super::native::{is_opaque, labels, literal_collation, native};
 use super::zone;
 use crate::dialect::{Abilities, Dialect, json_path, push_hex};
 
@@ -51,6 +51,13 @@ fn hex(prefix: &str, bytes: &[u8]) -> String {
 
 pub(super) fn string(text: &str) -> String {
     hex("_utf8mb4 ", text.as_bytes())
+}
+
+fn string_for(column: &Column, text: &str) -> String {
+    match literal_collation(column) {
+        Some(collation) => format!("{} COLLATE {}", string(text), quote(collation)),
+        None => string(text),
+    }
 }
 
 /// `json`, with an escape for each letter outside ASCII.
@@ -125,7 +132,7 @@ impl Dialect for MySqlDialect {
             Value::Float(float) if float.is_finite() => format!("{float:e}"),
             Value::Bytes(bytes) => hex("_binary ", bytes),
             Value::Date(_) | Value::Timestamp(_) | Value::TimestampTz(_) => zone::literal(value),
-            text => string(&text.to_string()),
+            text => string_for(column, &text.to_string()),
         }
     }
 
@@ -233,7 +240,10 @@ impl Dialect for MySqlDialect {
         _: &mut Vec<Value>,
     ) -> Result<String> {
         if pattern.follows_column() && !pattern.is_exact() {
-            return Ok(format!("{expression} LIKE {}", string(&pattern.to_like(|letter| letter))));
+            return Ok(format!(
+                "{expression} LIKE {}",
+                string_for(column, &pattern.to_like(|letter| letter))
+            ));
         }
 
         // No collation ignores just the case, so each variant of a letter is replaced by the first.

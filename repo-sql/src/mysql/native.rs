@@ -3,9 +3,17 @@
 use nearcopy_core::backend::Ranking;
 use nearcopy_core::{Column, Type};
 
-/// A column's `native` is its data type and its character set.
+/// A column's `native` is its data type and its character set, and may go on with a collation.
 pub(super) fn native(column: &Column) -> (&str, &str) {
-    column.native.split_once(' ').unwrap_or_default()
+    let (data_type, rest) = column.native.split_once(' ').unwrap_or_default();
+    (data_type, rest.split_once(' ').map_or(rest, |(charset, _)| charset))
+}
+
+/// The collation that a literal must name to be compared with the column.
+///
+/// A view's column may be a literal itself. Then neither collation prevails, which is an error.
+pub(super) fn literal_collation(column: &Column) -> Option<&str> {
+    column.native.split(' ').nth(2)
 }
 
 /// The bits of an integer type.
