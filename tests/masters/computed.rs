@@ -9,6 +9,7 @@ on_masters!([sqlite, postgres, mariadb, mysql57, mysql84]: additions_equal_the_m
 on_masters!([sqlite, postgres, mariadb]: rows_outside_the_filter_are_left_alone);
 on_masters!([mariadb, mysql84]: additions_outlast_deadlocks);
 on_masters!([postgres]: many_rows_take_few_statements);
+on_masters!([mariadb, mysql57, mysql84]: a_trigger_runs_once_for_each_row);
 
 async fn additions_equal_the_masters(kind: Kind) {
     let single = if kind.is_mysql() { "float" } else { "real" };
@@ -120,4 +121,17 @@ async fn many_rows_take_few_statements(kind: Kind) {
         "INSERT|1\nUPDATE|2"
     );
     assert_eq!(master.sql("SELECT sum(n) FROM t"), "250500");
+}
+
+async fn a_trigger_runs_once_for_each_row(kind: Kind) {
+    let master = Master::new(
+        kind,
+        "CREATE TABLE t (id AUTO, n integer); CREATE TABLE log (n integer) ENGINE = MyISAM;
+        CREATE TRIGGER note AFTER INSERT ON t FOR EACH ROW INSERT INTO log VALUES (NEW.n)",
+    );
+    let stack = Stack::new(&master).await;
+
+    let inserts = Vec::from_iter((0..4).map(|n| Write::insert("t").set("n", n)));
+    stack.write_all(&inserts).await.unwrap();
+    assert_eq!(master.sql("SELECT max(id), (SELECT count(*) FROM log) FROM t"), "4|4");
 }

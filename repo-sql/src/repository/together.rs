@@ -55,6 +55,15 @@ impl Mutator<'_> {
 
     async fn insert_all(&mut self, mutations: &[Mutation]) -> Result<Option<Vec<Written>>> {
         let table = &mutations[0].table;
+        // A trigger may give some rows keys of its own, and then they are not numbered in a run.
+        let lacks_key = |mutation| inserted_key(mutation, 0).is_err();
+        if table.has_triggers
+            && !self.dialect.abilities().insert_returning
+            && mutations.iter().any(lacks_key)
+        {
+            return Ok(None);
+        }
+
         let rows = Vec::from_iter(mutations.iter().map(Mutation::insertion));
 
         let mut results = Vec::with_capacity(rows.len());
@@ -113,10 +122,6 @@ impl Mutator<'_> {
             Vec::from_iter(returned.iter().map(Row::key))
         } else {
             let first = self.lease.execute(statement).await?.inserted_id;
-            // A trigger may give some rows keys of its own.
-            if table.has_triggers && inserted_key(&mutations[0], 0).is_err() {
-                return Ok(None);
-            }
             let step: u64 = self.lease.one(self.dialect.numbering_step()).await?.required(0)?;
             let number =
                 |place: u64| if first == 0 { 0 } else { first.saturating_add(place * step) };
