@@ -63,6 +63,6 @@ pub mod backend {
     pub use crate::schema::{Discovered, Partition, Ranking, RowFilter};
     pub use crate::task::{blocking, detached, uncancellable};
     pub use crate::value::json_path::Step;
-    pub use crate::write::batch::{Failure, contend, past_deadlocks, run_writes};
+    pub use crate::write::batch::{Failure, past_deadlocks, patience, run_writes};
     pub use crate::write::{Action, Mutation};
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 
-use crate::backend::{Resolved, contend, past_deadlocks, run_writes};
+use crate::backend::{Resolved, past_deadlocks, patience, run_writes};
 use crate::capability::{Position, Request};
 use crate::{
     Aggregate, Catalog, Command, ErrorKind, IdempotencyKey, Key, Plan, Query, Receipt, Result, Row,
@@ -63,7 +63,7 @@ pub trait Repository: Reader + 'static {
     async fn write_all(&self, writes: &[Write]) -> Result<(Vec<Written>, Commit)> {
         let attempt =
             || async { self.begin(TransactionOptions::default()).await?.run_all(writes).await };
-        past_deadlocks(contend(writes), attempt).await
+        past_deadlocks(patience(writes), attempt).await
     }
 
     /// Runs one write as a transaction of its own.

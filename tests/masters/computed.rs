@@ -10,6 +10,7 @@ on_masters!([sqlite, postgres, mariadb]: rows_outside_the_filter_are_left_alone)
 on_masters!([mariadb, mysql84]: additions_outlast_deadlocks);
 on_masters!([postgres]: many_rows_take_few_statements);
 on_masters!([mariadb, mysql57, mysql84]: a_trigger_runs_once_for_each_row);
+on_masters!([postgres, mariadb, mysql84]: upserts_and_deletes_of_one_key_get_through);
 
 async fn additions_equal_the_masters(kind: Kind) {
     let single = if kind.is_mysql() { "float" } else { "real" };
@@ -134,4 +135,24 @@ async fn a_trigger_runs_once_for_each_row(kind: Kind) {
     let inserts = Vec::from_iter((0..4).map(|n| Write::insert("t").set("n", n)));
     stack.write_all(&inserts).await.unwrap();
     assert_eq!(master.sql("SELECT max(id), (SELECT count(*) FROM log) FROM t"), "4|4");
+}
+
+async fn upserts_and_deletes_of_one_key_get_through(kind: Kind) {
+    let master = Master::new(kind, "CREATE TABLE t (id integer PRIMARY KEY, n integer)");
+    let stack = Stack::new(&master).await;
+    let client = async |number: i32| {
+        for round in 0..30 {
+            let is_delete = (number + round) % 3 == 0;
+            let write =
+                if is_delete { Write::delete("t", 1) } else { Write::upsert("t", 1).add("n", 1) };
+            match stack.write(&write).await {
+                Err(error) if !(is_delete && error.kind() == ErrorKind::NotFound) => {
+                    return Err(error);
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    };
+    try_join_all((0..8).map(client)).await.unwrap();
 }

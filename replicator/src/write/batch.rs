@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nearcopy_core::backend::{contend, past_deadlocks, run_writes};
+use nearcopy_core::backend::{past_deadlocks, patience, run_writes};
 use nearcopy_core::{Catalog, Commit, Error, ErrorKind, Result, Transaction, Write, Written};
 
 use super::repair::repair;
@@ -15,7 +15,7 @@ pub(crate) async fn write_all(
     writes: &[Write],
 ) -> Result<(Vec<Written>, Commit)> {
     let known = parts.link.catalog();
-    let run = || past_deadlocks(contend(writes), || Box::pin(attempt(parts, writes)));
+    let run = || past_deadlocks(patience(writes), || Box::pin(attempt(parts, writes)));
     let result = run().await;
 
     if result.as_ref().is_err_and(|error| suggests_new_columns(error, writes, &known))

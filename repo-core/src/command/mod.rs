@@ -3,10 +3,13 @@
 pub(crate) mod once;
 mod record;
 
+use std::time::Duration;
+
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
-use crate::backend::{ReceiptName, contend, past_deadlocks, run_writes};
+use crate::backend::{ReceiptName, past_deadlocks, patience, run_writes};
+use crate::write::batch::PATIENCE;
 use crate::{
     Commit, Error, ErrorKind, Query, Repository, Result, Transaction, TransactionOptions, Update,
     Write, Written,
@@ -112,12 +115,12 @@ impl Command {
         &self,
         repository: &(impl Repository + ?Sized),
     ) -> Result<(Box<dyn Transaction>, Receipt)> {
-        let contends = match self {
-            Self::Write(writes) => contend(writes),
-            Self::Update(..) => true,
-            Self::Delete(_) | Self::Truncate(_) => false,
+        let patience = match self {
+            Self::Write(writes) => patience(writes),
+            Self::Update(..) => PATIENCE,
+            Self::Delete(_) | Self::Truncate(_) => Duration::ZERO,
         };
-        past_deadlocks(contends, || async {
+        past_deadlocks(patience, || async {
             let transaction = repository.begin(TransactionOptions::default()).await?;
             let counted = |rows| Receipt { rows, ..Receipt::default() };
             let receipt = match self {

@@ -4,7 +4,7 @@ use futures::StreamExt;
 
 use super::Query;
 use super::delete::{STEP_BYTES, next_step};
-use crate::write::batch::past_deadlocks;
+use crate::write::batch::{PATIENCE, past_deadlocks};
 use crate::{
     Commit, Error, ErrorKind, Input, Key, Repository, Result, Table, Transaction,
     TransactionOptions, Value, Write,
@@ -74,7 +74,7 @@ impl Query {
         repository: &(impl Repository + ?Sized),
         update: &Update,
     ) -> Result<(u64, Commit)> {
-        past_deadlocks(true, || async {
+        past_deadlocks(PATIENCE, || async {
             let transaction = repository.begin(TransactionOptions::default()).await?;
             let updated = self.update_in(&*transaction, update).await?;
             Ok((updated, transaction.commit().await?))

@@ -12,9 +12,13 @@ use crate::{Error, ErrorKind, Result, Transaction, host};
 const FEWEST_TOGETHER: usize = 4;
 const MOST_TOGETHER: usize = 1000;
 
-/// How often, and for how long, a transaction that was a deadlock's victim is run again.
-const RETRIES: u32 = 8;
-const PATIENCE: Duration = Duration::from_secs(10);
+/// How often a transaction that was a deadlock's victim is run again.
+const RETRIES: u32 = 24;
+/// For how long, if callers expect it to get through however many compete.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
+/// For how long, if it is one plain write: MySQL ends a deadlock at once, and a long wait for a
+/// lock is not to be repeated.
+const SHORT_PATIENCE: Duration = Duration::from_secs(3);
 
 /// The write of a list that failed.
 pub struct Failure {
@@ -79,13 +83,18 @@ fn next_step(rest: &[Write], done: usize) -> &[Write] {
     &rest[..rest.iter().take(MOST_TOGETHER).take_while(belongs).count().max(1)]
 }
 
-/// Whether `writes` are of the kinds that callers expect to get through however many compete.
-pub fn contend(writes: &[Write]) -> bool {
-    writes.iter().any(|write| write.verb == Verb::Upsert || !write.additions.is_empty())
+/// For how long `writes` are run again after a deadlock.
+pub fn patience(writes: &[Write]) -> Duration {
+    let competes = |write: &Write| write.verb == Verb::Upsert || !write.additions.is_empty();
+    match writes {
+        _ if writes.iter().any(competes) => PATIENCE,
+        [_] => SHORT_PATIENCE,
+        _ => Duration::ZERO,
+    }
 }
 
-/// Runs a whole transaction, and if it `contends`, again after a deadlock.
-pub async fn past_deadlocks<T, F>(contends: bool, attempt: impl Fn() -> F) -> Result<T>
+/// Runs a whole transaction, and again after a deadlock while its `patience` lasts.
+pub async fn past_deadlocks<T, F>(patience: Duration, attempt: impl Fn() -> F) -> Result<T>
 where
     F: Future<Output = Result<T>>,
 {
@@ -94,13 +103,13 @@ where
     loop {
         match attempt().await {
             Err(error)
-                if contends
-                    && error.kind() == ErrorKind::Busy
+                if error.kind() == ErrorKind::Busy
                     && retries < RETRIES
-                    && began.elapsed() < PATIENCE =>
+                    && began.elapsed() < patience =>
             {
                 retries += 1;
-                tokio::time::sleep(Duration::from_millis(host::random() % (2 << retries))).await;
+                tokio::time::sleep(Duration::from_millis(host::random() % (2 << retries.min(6))))
+                    .await;
             }
             result => return result,
         }

@@ -4,7 +4,7 @@
 //! demand every `NOT NULL` column, or pass by the table's filter and version.
 
 use nearcopy_core::backend::Mutation;
-use nearcopy_core::{ErrorKind, Key, Result, Written};
+use nearcopy_core::{Error, ErrorKind, Key, Result, Table, Written};
 
 use super::mutate::{Lock, Mutator};
 use crate::connection::Statement;
@@ -45,6 +45,10 @@ impl Mutator<'_> {
                 Err(error) if error.kind() == ErrorKind::DuplicateKey && races < RACES => {
                     self.undo("nearcopy_upsert").await.map_err(|_| error)?
                 }
+                Err(error) if is_about_key(&error, table) => {
+                    return Err(ErrorKind::Busy
+                        .because("other writers keep inserting and deleting this row"));
+                }
                 Err(error) => return Err(error),
             }
             races += 1;
@@ -59,4 +63,14 @@ impl Mutator<'_> {
             .await?;
         self.lease.execute(format!("RELEASE SAVEPOINT {savepoint}")).await.map(drop)
     }
+}
+
+/// Whether PostgreSQL has refused a duplicate of the table's own key. The others keep the row that
+/// they clash with locked, so there it is found by the next attempt.
+fn is_about_key(error: &Error, table: &Table) -> bool {
+    let names = Vec::from_iter(table.key_columns().map(|column| column.name.as_str())).join(", ");
+    // A trigger's duplicate may be in another table.
+    error.kind() == ErrorKind::DuplicateKey
+        && !table.has_triggers
+        && error.message().replace('"', "").contains(&format!("({names})=("))
 }
