@@ -11,6 +11,7 @@ on_masters!([mariadb, mysql84]: additions_outlast_deadlocks);
 on_masters!([postgres]: many_rows_take_few_statements);
 on_masters!([mariadb, mysql57, mysql84]: a_trigger_runs_once_for_each_row);
 on_masters!([postgres, mariadb, mysql84]: upserts_and_deletes_of_one_key_get_through);
+on_masters!([postgres]: an_upsert_takes_no_number_from_an_identity);
 
 async fn additions_equal_the_masters(kind: Kind) {
     let single = if kind.is_mysql() { "float" } else { "real" };
@@ -155,4 +156,18 @@ async fn upserts_and_deletes_of_one_key_get_through(kind: Kind) {
         Ok(())
     };
     try_join_all((0..8).map(client)).await.unwrap();
+}
+
+async fn an_upsert_takes_no_number_from_an_identity(kind: Kind) {
+    let master = Master::new(
+        kind,
+        "CREATE TABLE t (id integer GENERATED ALWAYS AS IDENTITY PRIMARY KEY, n integer)",
+    );
+    let stack = Stack::new(&master).await;
+    let upsert = Write::upsert("t", 1).set("n", 5);
+
+    assert!(stack.write(&upsert).await.unwrap_err().message().contains("generates"));
+    master.sql("INSERT INTO t (n) VALUES (0)");
+    stack.write(&upsert).await.unwrap();
+    assert_eq!(master.sql("SELECT * FROM t"), "1|5");
 }

@@ -52,6 +52,13 @@ impl Mutation {
                 .at_key(key.clone()));
         }
 
+        if let Some(column) =
+            self.table.key_columns().find(|column| column.generated && column.automatic)
+        {
+            let error = Error::invalid("the master generates it, so an upsert cannot insert a row");
+            return Err(column.blame(error).in_table(&self.table.name));
+        }
+
         let mut values =
             Vec::from_iter(self.values.iter().chain(self.new_key.iter().flatten()).cloned());
         for (at, amount) in &self.additions {
