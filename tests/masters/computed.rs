@@ -12,6 +12,7 @@ on_masters!([postgres]: many_rows_take_few_statements);
 on_masters!([mariadb, mysql57, mysql84]: a_trigger_runs_once_for_each_row);
 on_masters!([postgres, mariadb, mysql84]: upserts_and_deletes_of_one_key_get_through);
 on_masters!([postgres]: an_upsert_takes_no_number_from_an_identity);
+on_masters!([sqlite, postgres, mariadb]: a_failed_update_names_its_row);
 
 async fn additions_equal_the_masters(kind: Kind) {
     let single = if kind.is_mysql() { "float" } else { "real" };
@@ -170,4 +171,15 @@ async fn an_upsert_takes_no_number_from_an_identity(kind: Kind) {
     master.sql("INSERT INTO t (n) VALUES (0)");
     stack.write(&upsert).await.unwrap();
     assert_eq!(master.sql("SELECT * FROM t"), "1|5");
+}
+
+async fn a_failed_update_names_its_row(kind: Kind) {
+    let master = Master::new(
+        kind,
+        "CREATE TABLE t (id integer PRIMARY KEY, n integer CHECK (n >= 0)); INSERT INTO t VALUES (1, 5), (2, 0)",
+    );
+    let stack = Stack::new(&master).await;
+    let refusal =
+        Query::new("t").update_all(&*stack, &Update::new().add("n", -1)).await.unwrap_err();
+    assert_eq!((refusal.kind(), refusal.key()), (ErrorKind::Constraint, Some(&2.into())));
 }

@@ -6,7 +6,7 @@ use super::Query;
 use super::delete::{STEP_BYTES, next_step};
 use crate::write::batch::{PATIENCE, past_deadlocks};
 use crate::{
-    Commit, Error, ErrorKind, Input, Key, Repository, Result, Table, Transaction,
+    Commit, Error, ErrorKind, Input, Key, Repository, Result, Row, Table, Transaction,
     TransactionOptions, Value, Write,
 };
 
@@ -103,27 +103,30 @@ impl Query {
                 return Ok(updated);
             }
             for rows in step.chunks(most_writes) {
-                let writes = Vec::from_iter(
-                    rows.iter().map(|row| update.0.aimed_at(&table.name, &row.key())),
-                );
-                updated += update_step(transaction, &writes).await?;
+                updated += update_step(transaction, update, rows).await?;
             }
         }
     }
 }
 
-async fn update_step(transaction: &(impl Transaction + ?Sized), writes: &[Write]) -> Result<u64> {
-    if let Some(written) = transaction.write_together(writes).await? {
+async fn update_step(
+    transaction: &(impl Transaction + ?Sized),
+    update: &Update,
+    rows: &[Row],
+) -> Result<u64> {
+    let writes =
+        Vec::from_iter(rows.iter().map(|row| update.0.aimed_at(&row.table().name, &row.key())));
+    if let Some(written) = transaction.write_together(&writes).await? {
         return Ok(written.len() as u64);
     }
 
     let mut updated = 0;
-    for write in writes {
+    for (write, row) in writes.iter().zip(rows) {
         match transaction.write(write).await {
             Ok(_) => updated += 1,
             // A trigger of an earlier row has deleted it.
             Err(error) if error.kind() == ErrorKind::NotFound => {}
-            Err(error) => return Err(error),
+            Err(error) => return Err(error.at_key(row.key())),
         }
     }
     Ok(updated)
