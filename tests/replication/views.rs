@@ -12,6 +12,7 @@ on_masters!([sqlite, postgres, mariadb, mysql84]: a_named_key_gives_a_read_only_
 on_masters!([sqlite, postgres, mariadb]: a_key_that_is_not_unique_fails_its_table);
 on_masters!([postgres]: a_materialized_view_is_copied_once_it_has_rows);
 on_masters!([mariadb, mysql57, mysql84]: a_view_may_be_keyed_by_a_literal);
+on_masters!([sqlite]: a_read_of_the_master_tells_of_a_repeated_key);
 
 const SCHEMA: &str = "
     CREATE TABLE sale (id integer PRIMARY KEY, shop CI, n integer); INSERT INTO sale VALUES (1, 'a', 1), (2, 'a', 2), (3, 'b', 4);
@@ -129,4 +130,16 @@ async fn a_view_may_be_keyed_by_a_literal(kind: Kind) {
     let large =
         Query::parse("sizes", "size = ? & size like ?").unwrap().bind(["LARGE", "L%"]).unwrap();
     assert_eq!(on_master.count(&large).await.unwrap(), 1);
+}
+
+async fn a_read_of_the_master_tells_of_a_repeated_key(kind: Kind) {
+    let master = Master::new(kind, SCHEMA);
+    let sidecar = Sidecar::ready(&master, "[tables.log]\nkey = ['at']");
+    master.sql("INSERT INTO log VALUES (1, 'z')");
+    assert!(
+        sidecar
+            .get("/v1/tables/log/rows/1?max_stale=0")
+            .refused(503, "not_ready")
+            .contains("not unique")
+    );
 }

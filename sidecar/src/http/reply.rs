@@ -19,7 +19,7 @@ pub(super) const PROBLEM: &str = "application/problem+json";
 const AGE: HeaderName = HeaderName::from_static("nearcopy-age");
 
 /// Each stable `code` with its status.
-pub(super) const CODES: [(ErrorKind, &str, u16); 17] = [
+pub(super) const CODES: [(ErrorKind, &str, u16); 18] = [
     (ErrorKind::NotFound, "not_found", 404),
     (ErrorKind::UnknownTable, "unknown_table", 404),
     (ErrorKind::Invalid, "invalid", 400),
@@ -34,6 +34,7 @@ pub(super) const CODES: [(ErrorKind, &str, u16); 17] = [
     (ErrorKind::MasterUnavailable, "master_unavailable", 503),
     (ErrorKind::NotReady, "not_ready", 503),
     (ErrorKind::SchemaChanged, "not_ready", 503),
+    (ErrorKind::Ambiguous, "not_ready", 503),
     (ErrorKind::Busy, "busy", 503),
     (ErrorKind::OutcomeUnknown, "outcome_unknown", 504),
     (ErrorKind::Storage, "storage", 500),
