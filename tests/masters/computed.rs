@@ -13,6 +13,7 @@ on_masters!([mariadb, mysql57, mysql84]: a_trigger_runs_once_for_each_row);
 on_masters!([postgres, mariadb, mysql84]: upserts_and_deletes_of_one_key_get_through);
 on_masters!([postgres]: an_upsert_takes_no_number_from_an_identity);
 on_masters!([sqlite, postgres, mariadb]: a_failed_update_names_its_row);
+on_masters!([sqlite]: rows_that_replace_each_other_leave_one);
 
 async fn additions_equal_the_masters(kind: Kind) {
     let single = if kind.is_mysql() { "float" } else { "real" };
@@ -182,4 +183,21 @@ async fn a_failed_update_names_its_row(kind: Kind) {
     let refusal =
         Query::new("t").update_all(&*stack, &Update::new().add("n", -1)).await.unwrap_err();
     assert_eq!((refusal.kind(), refusal.key()), (ErrorKind::Constraint, Some(&2.into())));
+}
+
+async fn rows_that_replace_each_other_leave_one(kind: Kind) {
+    let master = Master::new(
+        kind,
+        "CREATE TABLE t (id integer PRIMARY KEY, word text COLLATE NOCASE UNIQUE ON CONFLICT REPLACE)",
+    );
+    let stack = Stack::new(&master).await;
+    let count = async || stack.count(&Query::new("t")).await.unwrap();
+
+    stack
+        .write_all(&["b", "c", "d", "B"].map(|word| Write::insert("t").set("word", word)))
+        .await
+        .unwrap();
+    assert_eq!(count().await, 3);
+    Query::new("t").update_all(&*stack, &Update::new().set("word", "x")).await.unwrap();
+    assert_eq!(count().await, 1);
 }

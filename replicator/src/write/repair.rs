@@ -1,12 +1,15 @@
 //! Repairing the copy when a write shows it to be wrong.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::TryStreamExt;
 use nearcopy_core::backend::{Action, Expr, Mutation, PageLimit, uncancellable};
 use nearcopy_core::capability::Cause;
-use nearcopy_core::{Error, ErrorKind, Filter, Key, Query, Result, Row, Table, Write, Written};
+use nearcopy_core::{
+    Error, ErrorKind, Filter, Key, Query, Result, Row, Table, Value, Write, Written,
+};
 use parking_lot::Mutex;
 
 use crate::order::RowId;
@@ -152,9 +155,10 @@ async fn clashing_rows(
     Ok(rows)
 }
 
-/// The copy's rows that have an alternate key which the master just let another row take.
+/// The rows, of the copy or among `changes`, whose alternate key the master has let another take.
 pub(super) async fn displaced_rows(parts: &Parts, changes: &[Written]) -> Result<Vec<RowId>> {
     let mut displaced = Vec::new();
+    let mut takers = BTreeMap::new();
     for Written { old, new, .. } in changes {
         let Some(new) = new else { continue };
         let is_new_key = |columns: &Vec<usize>| {
@@ -166,6 +170,14 @@ pub(super) async fn displaced_rows(parts: &Parts, changes: &[Written]) -> Result
         for columns in alternate_keys(new.table()).filter(is_new_key) {
             let holders = holders_of_key(parts, new, &columns).await?;
             displaced.extend(holders.into_iter().filter(|holder| holder.key != new.key()));
+
+            let table = new.table();
+            let folded =
+                |at: &usize| table.columns[*at].collation.fold(&new.values()[*at]).into_owned();
+            let taken = Key::from_iter(columns.iter().map(folded));
+            if !taken.contains(&Value::Null) {
+                displaced.extend(takers.insert((&table.name, columns, taken), RowId::of(new)));
+            }
         }
     }
     Ok(displaced)
