@@ -106,6 +106,11 @@ pub(crate) trait Dialect: Send + Sync {
         self.value(column, &text.into(), parameters)
     }
 
+    /// What a number inside JSON is compared with, for the number that is `written`.
+    fn json_number(&self, written: String) -> String {
+        written
+    }
+
     /// Whether the column's index is in the order of [`Value::compare`].
     fn index_is_exact(&self, column: &Column) -> bool;
 

@@ -6,6 +6,7 @@ use rand::prelude::*;
 use crate::harness::{Kind, Master, Stack, seeded};
 
 on_masters!([sqlite, postgres, mariadb, mysql57, mysql84]: paths_lead_to_the_same_scalars);
+on_masters!([sqlite, postgres, mariadb, mysql57, mysql84]: pages_go_past_extreme_numbers);
 
 const DOCUMENTS: [&str; 12] = [
     r#"{"a": 5, "b": {"c": "x"}}"#,
@@ -108,5 +109,28 @@ async fn paths_lead_to_the_same_scalars(kind: Kind) {
             assert_eq!(ids(&query.after(next.clone()), &*stack).await, expected[2..], "{query:?}");
             assert_eq!(ids(&query.after(next), &sql).await, expected[2..], "{query:?}");
         }
+    }
+}
+
+async fn pages_go_past_extreme_numbers(kind: Kind) {
+    let master = Master::new(
+        kind,
+        r#"CREATE TABLE t (id integer PRIMARY KEY, j json);
+        INSERT INTO t VALUES (1, '{"a": 1.2345678901234567e-15}'), (2, '{"a": 1.2345678901234567e-15}'), (3, '{"a": 5}'),
+            (4, '{"a": 1e40}'), (5, '{"a": 1e40}')"#,
+    );
+    let sql = Sql::open(SqlOptions::new(&master.url)).await.unwrap();
+    let stack = Stack::new(&master).await;
+
+    for reader in [&*stack as &dyn Repository, &sql] {
+        for (order, expected) in [("j.a", [1, 2, 3, 4, 5]), ("-j.a", [4, 5, 3, 1, 2])] {
+            let query = Query::new("t").order_by([order]);
+            for size in 1..5 {
+                let next = query.page(reader, size as u64).await.unwrap().next.unwrap();
+                assert_eq!(ids(&query.after(next), reader).await, expected[size..]);
+            }
+        }
+        assert_eq!(ids(&filtered("j.a > ?", "1e19"), reader).await, [4, 5]);
+        assert_eq!(ids(&filtered("j.a in ?", "[5, 1e40]"), reader).await, [3, 4, 5]);
     }
 }

@@ -9,6 +9,7 @@ use super::lens::{JsonKind, Lens};
 use crate::filter::Operator;
 use crate::value::json::items;
 use crate::value::json_path::{Step, scalar};
+use crate::value::sqlite_number;
 use crate::{Column, Error, Input, Result, Type, Value};
 
 /// A place in a JSON column.
@@ -39,7 +40,7 @@ impl Inside<'_> {
                 self.among(&values, wanted)
             }),
             Operator::Lt | Operator::Le | Operator::Gt | Operator::Ge => {
-                let (kind, bound) = classify(&parameter(input).map_err(blame)?);
+                let (kind, bound) = self.classify(&parameter(input).map_err(blame)?);
                 self.compare_kind(kind, operator, &bound.into(), wanted)
             }
             Operator::StartsWith | Operator::Like | Operator::Ilike => {
@@ -70,7 +71,11 @@ impl Inside<'_> {
         let mut parts = Vec::new();
         for kind in JsonKind::SCALARS {
             let listed = Vec::from_iter(
-                values.iter().map(classify).filter(|(of, _)| *of == kind).map(|(_, value)| value),
+                values
+                    .iter()
+                    .map(|value| self.classify(value))
+                    .filter(|(of, _)| *of == kind)
+                    .map(|(_, value)| value),
             );
             if !listed.is_empty() {
                 let test = self.compare_kind(kind, Operator::In, &listed.into(), wanted)?;
@@ -83,13 +88,16 @@ impl Inside<'_> {
             Expr::all(parts.into_iter().chain([self.is_null(JsonKind::Any, false)]))
         })
     }
-}
 
-fn classify(value: &Value) -> (JsonKind, Value) {
-    match value {
-        Value::Bool(truth) => (JsonKind::Truth, truth.to_string().into()),
-        Value::Decimal(_) => (JsonKind::Number, value.clone()),
-        _ => (JsonKind::Text, value.clone()),
+    fn classify(&self, value: &Value) -> (JsonKind, Value) {
+        match value {
+            Value::Bool(truth) => (JsonKind::Truth, truth.to_string().into()),
+            Value::Decimal(number) if matches!(self.column.ty, Type::Dynamic(_)) => {
+                (JsonKind::Number, sqlite_number(number.as_str()).into())
+            }
+            Value::Decimal(_) => (JsonKind::Number, value.clone()),
+            _ => (JsonKind::Text, value.clone()),
+        }
     }
 }
 

@@ -12,6 +12,8 @@ use crate::dialect::{Abilities, Dialect, json_path, push_hex};
 
 /// How deep calls may nest, well within the smallest stack of a server's thread.
 const MAX_REPLACEMENTS: usize = 150;
+/// What numbers inside JSON are compared as. Both sides must be rounded alike, or pages never end.
+const JSON_NUMBER: &str = "DECIMAL(65, 30)";
 
 #[derive(Default)]
 pub(super) struct MySqlDialect {
@@ -298,7 +300,7 @@ impl Dialect for MySqlDialect {
 
         const NUMBERS: &str = "'INTEGER', 'UNSIGNED INTEGER', 'DOUBLE', 'DECIMAL'";
         let (test, cast) = match kind {
-            JsonKind::Number => (format!("IN ({NUMBERS})"), "DECIMAL(65, 30)"),
+            JsonKind::Number => (format!("IN ({NUMBERS})"), JSON_NUMBER),
             // MySQL has types for dates and the like, which it prints as strings.
             JsonKind::Text => {
                 (format!("NOT IN ({NUMBERS}, 'BOOLEAN', 'NULL', 'ARRAY', 'OBJECT')"), "BINARY")
@@ -310,6 +312,10 @@ impl Dialect for MySqlDialect {
         format!(
             "(CASE WHEN {guards}JSON_TYPE({found}) {test} THEN CAST(CONVERT(JSON_UNQUOTE({found}) USING utf8mb4) AS {cast}) END)"
         )
+    }
+
+    fn json_number(&self, written: String) -> String {
+        format!("CAST('{written}' AS {JSON_NUMBER})")
     }
 
     fn nulls_last(&self, expression: &str, descending: bool) -> String {

@@ -1,6 +1,6 @@
 //! Filters as SQL conditions, with the meaning that they have locally.
 
-use nearcopy_core::backend::{Expr, Field, Hop, Ranking, Reading, Test};
+use nearcopy_core::backend::{Expr, Field, Hop, JsonKind, Ranking, Reading, Test};
 use nearcopy_core::{Column, Error, ErrorKind, Result, Table, Type, Value};
 
 use super::writer::Writer;
@@ -83,6 +83,9 @@ impl Writer<'_> {
         let text = match (field.lens.as_ref().map(|lens| &lens.reading), &column.ty) {
             (Some(Reading::Rank(Ranking::SortedLabels(_))), _) => {
                 return Ok(self.value(column, value));
+            }
+            (Some(Reading::Json(_, JsonKind::Number)), _) => {
+                return Ok(self.dialect.json_number(self.value(column, value)));
             }
             (Some(Reading::Rank(ranking)), _) => ranking
                 .spell(value)
