@@ -7,6 +7,7 @@ use crate::harness::{Kind, Master, Stack, seeded};
 
 on_masters!([sqlite, postgres, mariadb, mysql57, mysql84]: paths_lead_to_the_same_scalars);
 on_masters!([sqlite, postgres, mariadb, mysql57, mysql84]: pages_go_past_extreme_numbers);
+on_masters!([sqlite]: a_broken_key_hides_no_other);
 
 const DOCUMENTS: [&str; 12] = [
     r#"{"a": 5, "b": {"c": "x"}}"#,
@@ -133,4 +134,12 @@ async fn pages_go_past_extreme_numbers(kind: Kind) {
         assert_eq!(ids(&filtered("j.a > ?", "1e19"), reader).await, [4, 5]);
         assert_eq!(ids(&filtered("j.a in ?", "[5, 1e40]"), reader).await, [3, 4, 5]);
     }
+}
+
+async fn a_broken_key_hides_no_other(kind: Kind) {
+    let master = Master::new(
+        kind,
+        r#"CREATE TABLE t (id integer PRIMARY KEY, j json); INSERT INTO t VALUES (1, '{"\ud800": 1, "a": 2}')"#,
+    );
+    assert_eq!(ids(&filtered("j.a = ?", "2"), &*Stack::new(&master).await).await, [1]);
 }

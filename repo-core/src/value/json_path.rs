@@ -80,8 +80,11 @@ impl<'de> Visitor<'de> for Member<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Self::Value, A::Error> {
         let mut found = None;
-        while let Some((key, value)) = members.next_entry::<String, &RawValue>()? {
-            if key == self.key && (found.is_none() || self.repeated == Repeated::Last) {
+        while let Some((key, value)) = members.next_entry::<&RawValue, &RawValue>()? {
+            // A key with half of a surrogate pair is no string, and must not hide the others.
+            let is_wanted =
+                serde_json::from_str::<String>(key.get()).is_ok_and(|key| key == self.key);
+            if is_wanted && (found.is_none() || self.repeated == Repeated::Last) {
                 found = Some(value);
             }
         }
