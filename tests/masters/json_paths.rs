@@ -8,6 +8,7 @@ use crate::harness::{Kind, Master, Stack, seeded};
 on_masters!([sqlite, postgres, mariadb, mysql57, mysql84]: paths_lead_to_the_same_scalars);
 on_masters!([sqlite, postgres, mariadb, mysql57, mysql84]: pages_go_past_extreme_numbers);
 on_masters!([sqlite]: a_broken_key_hides_no_other);
+on_masters!([postgres]: a_list_cannot_be_inflated_by_exponents);
 
 const DOCUMENTS: [&str; 12] = [
     r#"{"a": 5, "b": {"c": "x"}}"#,
@@ -142,4 +143,17 @@ async fn a_broken_key_hides_no_other(kind: Kind) {
         r#"CREATE TABLE t (id integer PRIMARY KEY, j json); INSERT INTO t VALUES (1, '{"\ud800": 1, "a": 2}')"#,
     );
     assert_eq!(ids(&filtered("j.a = ?", "2"), &*Stack::new(&master).await).await, [1]);
+}
+
+async fn a_list_cannot_be_inflated_by_exponents(kind: Kind) {
+    let master = Master::new(kind, "CREATE TABLE t (id integer PRIMARY KEY, j json, n numeric)");
+    let stack = Stack::new(&master).await;
+    let list = format!("[{}]", ["1e131000"; 20].join(","));
+    for filter in ["j.a in ?", "n in ?"] {
+        assert_eq!(
+            filtered(filter, &list).all(&*stack).await.unwrap_err().kind(),
+            ErrorKind::TooLarge
+        );
+        assert!(ids(&filtered(filter, "[1e131000]"), &*stack).await.is_empty());
+    }
 }

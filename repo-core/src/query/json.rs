@@ -7,7 +7,7 @@ use super::comparison::{compare, in_list};
 use super::expr::{Expr, Field, Test};
 use super::lens::{JsonKind, Lens};
 use crate::filter::Operator;
-use crate::value::json::items;
+use crate::value::json::{not_a_list, read_list};
 use crate::value::json_path::{Step, scalar};
 use crate::value::sqlite_number;
 use crate::{Column, Error, Input, Result, Type, Value};
@@ -120,17 +120,13 @@ fn parameter(input: &Input) -> Result<Value> {
 }
 
 fn parameters(input: &Input) -> Result<Vec<Value>> {
-    let listed = match input {
+    match input {
         Input::Value(Value::Array(values)) => {
-            Some(Vec::from_iter(values.iter().cloned().map(Input::Value)))
+            values.iter().map(|value| parameter(&Input::Value(value.clone()))).collect()
         }
-        Input::Json(text) | Input::Text(text) => items(text)
-            .map(|items| Vec::from_iter(items.iter().map(|item| Input::Json(item.get().into())))),
-        _ => None,
-    };
-    listed
-        .ok_or_else(|| Error::invalid("`in` needs a list, such as [1, 2]"))?
-        .iter()
-        .map(parameter)
-        .collect()
+        Input::Json(text) | Input::Text(text) => {
+            read_list(text, |item| parameter(&Input::Json(item.into())))
+        }
+        _ => Err(not_a_list()),
+    }
 }

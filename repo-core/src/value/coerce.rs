@@ -46,15 +46,13 @@ impl Input {
 
     /// The values of the list this stands for.
     pub(crate) fn to_list(&self, ty: &Type) -> Result<Vec<Value>> {
-        let not_a_list = || Error::invalid("`in` needs a list, such as [1, 2]");
         match self {
             Self::Value(Value::Array(items)) => {
                 items.iter().map(|item| ty.coerce(item.clone())).collect()
             }
-            Self::Value(_) | Self::ResultOf(..) => Err(not_a_list()),
+            Self::Value(_) | Self::ResultOf(..) => Err(json::not_a_list()),
             Self::Json(text) | Self::Text(text) => {
-                let items = json::items(text).ok_or_else(not_a_list)?;
-                items.iter().map(|item| json::parse(item.get(), ty)).collect()
+                json::read_list(text, |item| json::parse(item, ty))
             }
         }
     }

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 
 use super::Value;
 use super::coerce::{base64, refusal, sqlite_number};
-use crate::{Affinity, Result, Type};
+use crate::{Affinity, Error, ErrorKind, Result, Type};
 
 /// PostgreSQL's limit, which also bounds the recursion here.
 const MAX_DIMENSIONS: usize = 6;
@@ -111,6 +111,28 @@ pub(super) fn is_valid(text: &str) -> bool {
 
 pub(crate) fn items(text: &str) -> Option<Vec<&RawValue>> {
     serde_json::from_str(text).ok()
+}
+
+/// The items of the list `text`, each read by `read`. An exponent is spelled out in digits, so a
+/// short list could otherwise fill the memory.
+pub(crate) fn read_list(text: &str, read: impl Fn(&str) -> Result<Value>) -> Result<Vec<Value>> {
+    let items = items(text).ok_or_else(not_a_list)?;
+    // Enough for every float, whose exponents reach 324.
+    let mut room = (1 << 20) + 64 * text.len();
+
+    let mut values = Vec::with_capacity(items.len());
+    for item in items {
+        let value = read(item.get())?;
+        let too_large =
+            || ErrorKind::TooLarge.because("the numbers in the list have too many digits");
+        room = room.checked_sub(value.weight()).ok_or_else(too_large)?;
+        values.push(value);
+    }
+    Ok(values)
+}
+
+pub(crate) fn not_a_list() -> Error {
+    Error::invalid("`in` needs a list, such as [1, 2]")
 }
 
 /// The inside of an object whose only key is `tag`.
