@@ -7,6 +7,7 @@ use crate::harness::{Kind, Master, Stack, eventually, seeded};
 
 on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]: values_compare_and_sort_as_on_the_master);
 on_masters!([postgres]: intervals_compare_in_every_style, a_new_label_takes_its_place);
+on_masters!([postgres, mysql84]: what_masters_read_differently_is_refused);
 
 const TIMES: &[&str] =
     &["00:00", "9:00", "09:00:00.5", "09:00:00.50", "09:00:00.05", "17:30:59", "24:00:00"];
@@ -225,4 +226,24 @@ async fn a_new_label_takes_its_place(kind: Kind) {
     })
     .await;
     assert_eq!(query.after(token).all(&*stack).await.unwrap_err().kind(), ErrorKind::Invalid);
+}
+
+async fn what_masters_read_differently_is_refused(kind: Kind) {
+    let (ty, unclear, clear) = match kind.is_postgres() {
+        true => ("interval", "-1 2:00", "-1 +2:00"),
+        false => ("time(1)", "09:30:00.44", "09:30:00.40"),
+    };
+    let master = Master::new(
+        kind,
+        &format!(
+            "CREATE TABLE t (id integer PRIMARY KEY, c {ty}); INSERT INTO t VALUES (1, '{unclear}')"
+        ),
+    );
+    let stack = Stack::new(&master).await;
+    let count = async |filter| stack.count(&Query::new("t").and(filter)).await;
+
+    for filter in [Filter::column("c").eq(unclear), Filter::column("c").lt(unclear)] {
+        assert!(count(filter).await.unwrap_err().message().contains(unclear));
+    }
+    assert_eq!(count(Filter::column("c").eq(clear)).await.unwrap(), 1);
 }

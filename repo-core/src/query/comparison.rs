@@ -98,14 +98,15 @@ impl Subject<'_> {
     }
 
     fn rank(&self, ranking: &Ranking, value: &Value) -> Result<Value> {
-        let refusal = || {
-            self.column.blame(Error::invalid(format!(
-                "`{:.60}` is not {}",
-                value.to_string(),
-                ranking.describe()
-            )))
+        let refusal = |why: &str| {
+            self.column.blame(Error::invalid(format!("`{:.60}` {why}", value.to_string())))
         };
-        value.as_str().and_then(|text| ranking.rank(text)).ok_or_else(refusal)
+        if let Some(doubt) = value.as_str().and_then(|text| ranking.doubt(text, self.column.scale))
+        {
+            return Err(refusal(doubt));
+        }
+        let rank = value.as_str().and_then(|text| ranking.rank(text));
+        rank.ok_or_else(|| refusal(&format!("is not {}", ranking.describe())))
     }
 
     fn among(&self, values: Vec<Value>, wanted: bool) -> Result<Expr> {

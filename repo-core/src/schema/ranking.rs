@@ -90,6 +90,21 @@ impl Ranking {
         })
     }
 
+    /// Why masters may take `text`, given for a column of this `scale`, for a value of another rank.
+    pub(crate) fn doubt(&self, text: &str, scale: Option<u32>) -> Option<&'static str> {
+        match self {
+            Self::Interval if interval::has_unclear_sign(text) => {
+                Some("depends on the master's IntervalStyle; give each part its sign")
+            }
+            Self::Elapsed => {
+                let unit = 10_i128.pow(6_u32.saturating_sub(scale?));
+                (clock::parse(text)? % unit != 0)
+                    .then_some("has more decimals than the column, which MySQL would round")
+            }
+            _ => None,
+        }
+    }
+
     /// A text that the master reads as a value of this rank.
     pub fn spell(&self, rank: &Value) -> Option<String> {
         Some(match (self, rank) {

@@ -46,6 +46,14 @@ pub(crate) fn print(length: i128) -> String {
     )
 }
 
+/// Whether `text` is like `-1 2:00`, whose sign is that of all parts in one style only.
+pub(crate) fn has_unclear_sign(text: &str) -> bool {
+    let words = Vec::from_iter(text.trim_start_matches(['@', ' ']).split_whitespace());
+    let is_unsigned = |word: &&str| !word.starts_with(['+', '-']);
+    !text.contains(char::is_alphabetic)
+        && matches!(&words[..], [first, rest @ ..] if first.starts_with('-') && !rest.is_empty() && rest.iter().all(is_unsigned))
+}
+
 fn amount(number: &str, unit: i128) -> Option<i128> {
     let (sign, number) = signed(number);
     // The master rounds a part of a year to whole months.
