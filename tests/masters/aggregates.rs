@@ -9,6 +9,7 @@ use crate::harness::{Kind, Master, Stack, seeded};
 on_masters!([sqlite, postgres, mariadb, mysql84]: random_aggregates_equal_the_masters);
 on_masters!([postgres]: decimals_are_exact);
 on_masters!([postgres, mariadb]: enums_and_times_are_ranked);
+on_masters!([mariadb]: extremes_go_by_the_order_of_queries);
 
 async fn lines(aggregate: &Aggregate, reader: &dyn Repository) -> Result<Vec<String>> {
     let cell = |value: &Value| if value.is_null() { "NULL".into() } else { value.to_string() };
@@ -191,4 +192,27 @@ async fn groups_that_outgrow_memory_are_whole_and_in_order() {
     assert!(lines(&aggregate, &local).await.unwrap() == expected);
     let best = aggregate.order_by(["-sum"]).offset(1).limit(1);
     assert_eq!(lines(&best, &local).await.unwrap(), [expected[2998].clone()]);
+}
+
+async fn extremes_go_by_the_order_of_queries(kind: Kind) {
+    let master = Master::new(
+        kind,
+        r#"CREATE TABLE t (id integer PRIMARY KEY, j json, e enum('in_progress', 'invoiced', 'done'));
+        INSERT INTO t VALUES (1, '{"a": true}', 'done'), (2, '{"a": "x"}', 'done'), (3, '{"a": 1}', 'done'), (4, '{"a": false}', 'done')"#,
+    );
+    let stack = Stack::new(&master).await;
+    let all = || Aggregate::new(Query::new("t"));
+
+    assert_eq!(
+        lines(&all().group_by(["j.a"]), &*stack).await.unwrap(),
+        ["1", r#""x""#, "false", "true"]
+    );
+    assert_eq!(
+        lines(&all().value("a", "min(j.a)").value("z", "max(j.a)"), &*stack).await.unwrap(),
+        ["1|true"]
+    );
+
+    // No row has these labels yet, and the answer must not turn into an error once one does.
+    let refusal = lines(&all().value("a", "min(e)"), &*stack).await.unwrap_err();
+    assert!(refusal.message().contains("`in_progress` and `invoiced`"), "{refusal}");
 }

@@ -189,9 +189,7 @@ pub(super) fn collate(column: &Column, a: &Value, b: &Value) -> Result<Ordering>
     let is_agreed = difference.is_none_or(|(a, b)| is_plain(a) && is_plain(b))
         && (column.collation.case != Case::Sensitive || order == lowered[0].cmp(&lowered[1]));
     let unknown = || {
-        format!(
-            "the master compares `{a}` and `{b}` by its collation, which cannot be followed; use `in`"
-        )
+        format!("the master compares `{a}` and `{b}` by its collation, which cannot be followed")
     };
     is_agreed.then_some(order).ok_or_else(|| column.blame(Error::invalid(unknown())))
 }

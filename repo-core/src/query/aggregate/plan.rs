@@ -4,9 +4,9 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::Aggregate;
-use crate::backend::{Field, Lens, Resolved};
+use crate::backend::{Field, Lens, Ranking, Resolved};
 use crate::error::unknown;
-use crate::query::comparison::unfaithful;
+use crate::query::comparison::{collate, unfaithful};
 use crate::value::json_path::scalar;
 use crate::{Affinity, Column, Error, Query, Result, Row, Table, Type, Value};
 
@@ -32,9 +32,12 @@ impl Argument {
     pub(super) fn measure<'a>(&self, value: &'a Value) -> Result<Cow<'a, Value>> {
         match (&self.ranks, value) {
             (Some(ranks), _) => ranks.read(value),
-            (None, Value::Json(text)) => {
-                scalar(text).map(Cow::Owned).ok_or_else(|| self.refusal(value, "no scalar"))
-            }
+            (None, Value::Json(text)) => match scalar(text) {
+                // Booleans sort after strings, as bytes do.
+                Some(Value::Bool(truth)) => Ok(Cow::Owned(Value::Bytes(vec![truth.into()]))),
+                Some(scalar) => Ok(Cow::Owned(scalar)),
+                None => Err(self.refusal(value, "no scalar")),
+            },
             (None, _) => Ok(Cow::Borrowed(value)),
         }
     }
@@ -46,6 +49,21 @@ impl Argument {
 
     fn has_order(&self) -> bool {
         self.is_inside_json || self.column.has_order()
+    }
+
+    /// Itself, if any values that it may hold have a least and a greatest.
+    fn for_extremes(self) -> Result<Self> {
+        if !self.has_order() {
+            return Err(unfaithful(&self.column, "ordered"));
+        }
+        if let Some(Ranking::SortedLabels(labels)) = &self.column.ranking {
+            let mut labels = Vec::from_iter(labels.iter().map(|label| Value::from(label.as_str())));
+            labels.sort_by_cached_key(|label| self.column.collation.fold(label).to_string());
+            for pair in labels.windows(2) {
+                collate(&self.column, &pair[0], &pair[1])?;
+            }
+        }
+        Ok(self)
     }
 
     /// The type of its sum, or of its mean.
@@ -203,9 +221,8 @@ fn function(text: &str, arguments: &mut Arguments<'_>) -> Result<(Function, Type
         "count" => (Function::Count(argument), Type::Int),
         "sum" => (Function::Sum(argument.clone()), argument.total_type(false)?),
         "avg" => (Function::Mean(argument.clone()), argument.total_type(true)?),
-        _ if !argument.has_order() => return Err(unfaithful(&argument.column, "ordered")),
-        "min" => (Function::Min(argument), ty),
-        _ => (Function::Max(argument), ty),
+        "min" => (Function::Min(argument.for_extremes()?), ty),
+        _ => (Function::Max(argument.for_extremes()?), ty),
     })
 }
 
