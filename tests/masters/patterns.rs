@@ -5,6 +5,7 @@ use nearcopy::*;
 use crate::harness::{Kind, Master, Stack};
 
 on_masters!([sqlite, postgres, mariadb, mysql57, mysql84]: patterns_match_as_on_the_master);
+on_masters!([mariadb, mysql57, mysql84]: emoji_match_as_in_their_collation);
 
 async fn patterns_match_as_on_the_master(kind: Kind) {
     let master = Master::new(
@@ -56,5 +57,22 @@ async fn patterns_match_as_on_the_master(kind: Kind) {
     {
         let refusal = query(filter, pattern).all(&*stack).await.unwrap_err();
         assert!(refusal.message().contains(cause), "{refusal}");
+    }
+}
+
+async fn emoji_match_as_in_their_collation(kind: Kind) {
+    let master = Master::new(kind, "SET NAMES utf8mb4; CREATE TABLE t (id integer PRIMARY KEY,
+            a varchar(9) COLLATE utf8mb4_general_ci, b varchar(9) COLLATE utf8mb4_unicode_ci, KEY (a), KEY (b));
+        INSERT INTO t VALUES (1, 'x😀', 'x😀'), (2, 'x😁', 'x😁'), (3, 'xy', 'xy')");
+    let stack = Stack::new(&master).await;
+    for (column, pattern) in [("a", "x😀%"), ("a", "%😀"), ("b", "x😀%"), ("b", "%😀")] {
+        let query =
+            Query::parse("t", &format!("{column} like ?")).unwrap().bind([pattern]).unwrap();
+        let expected = master.sql(&format!("SET NAMES utf8mb4; SELECT count(*) FROM t IGNORE INDEX (a, b) WHERE {column} LIKE '{pattern}'"));
+        assert_eq!(
+            stack.count(&query).await.unwrap().to_string(),
+            expected,
+            "{column} like {pattern}"
+        );
     }
 }

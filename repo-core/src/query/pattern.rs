@@ -29,6 +29,8 @@ pub struct Pattern {
     rules: Collation,
     /// Whether it ignores letter case where the column's equality does not.
     is_looser: bool,
+    /// Whether letters above U+FFFF are told apart, though the column's equality may not.
+    tells_astral: bool,
     ty: Type,
 }
 
@@ -62,7 +64,10 @@ impl Pattern {
         if is_looser {
             rules.case = Case::Ignore;
         }
-        Ok(Self { pieces, rules, is_looser, ty: column.ty.clone() })
+        // MySQL's `LIKE` does so in its Unicode collations, which are those that take ß for ss.
+        let tells_astral =
+            rules.astral_alike && *rules.fold(&"ß".into()) == *rules.fold(&"ss".into());
+        Ok(Self { pieces, rules, is_looser, tells_astral, ty: column.ty.clone() })
     }
 
     /// Its parts, in order.
@@ -153,6 +158,14 @@ impl Pattern {
         }
     }
 
+    fn same_letter(&self, a: char, b: char) -> bool {
+        if self.tells_astral && a.max(b) > '\u{ffff}' {
+            a == b
+        } else {
+            self.rules.same_letter(a, b)
+        }
+    }
+
     /// After a mismatch, the last `%` takes one more letter. An earlier one never needs to.
     fn matches_text(&self, text: &str) -> bool {
         let mut pieces = self.pieces.as_slice();
@@ -167,7 +180,7 @@ impl Pattern {
                 }
                 [Piece::One, ..] => rest.next().is_some(),
                 [Piece::Letter(wanted), ..] => {
-                    rest.next().is_some_and(|found| self.rules.same_letter(found, *wanted))
+                    rest.next().is_some_and(|found| self.same_letter(found, *wanted))
                 }
                 [] if rest.as_str().is_empty() => return true,
                 [] => false,
