@@ -59,7 +59,9 @@ impl<R: Repository + ?Sized> Once<'_, R> {
         let Record { fingerprint, state } =
             Record::decode(&bytes).ok_or_else(|| unknown("its record cannot be read"))?;
         if fingerprint != self.fingerprint {
-            return Err(Error::invalid("this idempotency key was used for another request"));
+            return Err(Error::invalid(
+                "this idempotency key was used for another request, or before the table's columns changed",
+            ));
         }
 
         match state {

@@ -206,9 +206,13 @@ impl Discovered {
         for (at, name) in named.iter().enumerate() {
             let column = &self.schema.columns
                 [self.schema.position(name).map_err(|error| error.context("key"))?];
-            if named[..at].contains(name) || matches!(column.ty, Type::Json | Type::Array(_)) {
+            if named[..at].contains(name) {
+                return Err(Error::invalid(format!("key: {name:?} is named twice")));
+            }
+            if matches!(column.ty, Type::Json | Type::Array(_)) {
                 return Err(Error::invalid(format!(
-                    "key: {name:?} is named twice, or holds JSON or arrays"
+                    "key: {name:?} is of type {}, which cannot be a key",
+                    column.declared
                 )));
             }
         }

@@ -207,7 +207,7 @@ pub(super) struct Rows {
     pub(super) table: String,
     /// A filter such as 'name = ? | age > ?'
     pub(super) filter: Option<String>,
-    /// A value for each ?
+    /// A value for each ?; put -- before one such as -01:00
     #[arg(value_name = "PARAM", allow_negative_numbers = true)]
     pub(super) params: Vec<String>,
 }
@@ -254,6 +254,9 @@ pub(super) struct Aggregate {
     /// The most groups to show
     #[arg(long, value_name = "N")]
     pub(super) limit: Option<u64>,
+    /// How many groups to pass over
+    #[arg(long, value_name = "N")]
+    pub(super) offset: Option<u64>,
     #[command(flatten)]
     pub(super) remote: Remote,
 }
@@ -300,7 +303,7 @@ pub(super) struct Update {
     #[arg(long, value_name = "JSON")]
     pub(super) set: String,
     /// Change every row, if there is no filter
-    #[arg(long, required_unless_present = "filter")]
+    #[arg(long)]
     pub(super) all: bool,
     #[command(flatten)]
     pub(super) writing: Writing,

@@ -126,6 +126,8 @@ impl Client {
             request = request.header("authorization", format!("Bearer {token}"));
         }
         if let Some(key) = key {
+            let unfit = |_| Error::invalid("--idempotency-key cannot hold control characters");
+            let key = hyper::header::HeaderValue::from_bytes(key.as_bytes()).map_err(unfit)?;
             request = request.header("idempotency-key", key);
         }
         let request = request.body(Full::new(Bytes::from(body)));

@@ -106,7 +106,7 @@ pub(super) async fn aggregate(aggregate: &Aggregate) -> Result<()> {
     let path = aggregate
         .rows
         .path("aggregate", given([("group", &aggregate.group), ("order", &aggregate.order)]));
-    let asked = json!({ "values": values, "limit": aggregate.limit });
+    let asked = json!({ "values": values, "limit": aggregate.limit, "offset": aggregate.offset });
     let body = Client::new(&aggregate.remote)?.call("POST", &path, Some(asked)).await?;
     if aggregate.remote.json {
         print(body);

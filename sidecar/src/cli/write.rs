@@ -76,6 +76,9 @@ pub(super) async fn upsert(upsert: &Upsert) -> Result<()> {
 }
 
 pub(super) async fn update(update: &Update) -> Result<()> {
+    if update.rows.filter.is_none() && !update.all {
+        return Err(Error::invalid("give a filter for the rows to change, or --all for every row"));
+    }
     let body = format!("{{\"all\":{},\"set\":{}}}", update.all, json(&update.set)?);
     let show = |reply: &str| {
         from_json::<Value>(reply).map(|reply| print(format!("{} updated", reply["updated"])))
