@@ -106,9 +106,9 @@ pub(crate) trait Dialect: Send + Sync {
         self.value(column, &text.into(), parameters)
     }
 
-    /// What a number inside JSON is compared with, for the number that is `written`.
-    fn json_number(&self, written: String) -> String {
-        written
+    /// What a number inside JSON, which `column` describes, is compared with.
+    fn json_number(&self, column: &Column, value: &Value, parameters: &mut Vec<Value>) -> String {
+        self.value(column, value, parameters)
     }
 
     /// Whether the column's index is in the order of [`Value::compare`].

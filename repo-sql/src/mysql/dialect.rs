@@ -314,8 +314,8 @@ impl Dialect for MySqlDialect {
         )
     }
 
-    fn json_number(&self, written: String) -> String {
-        format!("CAST('{written}' AS {JSON_NUMBER})")
+    fn json_number(&self, _: &Column, value: &Value, _: &mut Vec<Value>) -> String {
+        format!("CAST({} AS {JSON_NUMBER})", string(&value.to_string()))
     }
 
     fn nulls_last(&self, expression: &str, descending: bool) -> String {

@@ -85,7 +85,7 @@ impl Writer<'_> {
                 return Ok(self.value(column, value));
             }
             (Some(Reading::Json(_, JsonKind::Number)), _) => {
-                return Ok(self.dialect.json_number(self.value(column, value)));
+                return Ok(self.dialect.json_number(column, value, &mut self.parameters));
             }
             (Some(Reading::Rank(ranking)), _) => ranking
                 .spell(value)
