@@ -45,6 +45,8 @@ async fn refusable<T>(dice: &Dice, call: impl Future<Output = Result<T>>) -> Res
 pub(super) struct Chaos {
     inner: Arc<dyn Repository>,
     source: Option<Arc<dyn SourceCapability>>,
+    /// Whether it may refuse a read by keys. The feed makes those too, and fails with them.
+    pub(super) refuses_reads: bool,
     dice: Arc<Dice>,
     late_commits: Arc<LateCommits>,
 }
@@ -52,7 +54,13 @@ pub(super) struct Chaos {
 impl Chaos {
     pub(super) fn new(inner: impl Repository, dice: &Arc<Dice>, late: &Arc<LateCommits>) -> Self {
         let source = inner.capability();
-        Self { source, inner: Arc::new(inner), dice: dice.clone(), late_commits: late.clone() }
+        Self {
+            source,
+            refuses_reads: true,
+            inner: Arc::new(inner),
+            dice: dice.clone(),
+            late_commits: late.clone(),
+        }
     }
 
     fn source(&self) -> &dyn SourceCapability {
@@ -133,7 +141,12 @@ impl SourceCapability for Chaos {
     }
 
     async fn read(&self, keys: &[(Table, Vec<Key>)], max_bytes: usize) -> Result<Option<Vec<Row>>> {
-        refusable(&self.dice, self.source().read(keys, max_bytes)).await
+        let read = self.source().read(keys, max_bytes);
+        if self.refuses_reads {
+            refusable(&self.dice, read).await
+        } else {
+            delayed(&self.dice, read).await
+        }
     }
 
     async fn shortcut(&self, update: &Mutation) -> Result<Option<Shortcut>> {

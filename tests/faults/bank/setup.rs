@@ -28,7 +28,8 @@ pub(super) async fn open(plan: Plan) -> Bank {
     }
 
     let backdoor = Sql::open(sql_options(&master.url)).await.unwrap();
-    let sql = Chaos::new(Sql::new(own_options(&master, plan)).unwrap(), &dice, &late_commits);
+    let mut sql = Chaos::new(Sql::new(own_options(&master, plan)).unwrap(), &dice, &late_commits);
+    sql.refuses_reads = plan.feed != Feed::Steady;
 
     let local = Local::open(LocalOptions::new(master.path("replica"))).await.unwrap();
     // Half the runs have room for only a few rows.
