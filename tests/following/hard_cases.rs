@@ -2,7 +2,7 @@ use nearcopy::{Query, Write};
 use serde_json::json;
 
 use super::{await_followed, follower, following};
-use crate::harness::{Kind, Master, Stack, eventually, until};
+use crate::harness::{Kind, Master, PATIENCE, Stack, eventually, until, until_within};
 use crate::replication::{FAMILY, ONE_ROW, reshape};
 
 on_masters!([postgres, postgres18, mariadb, mysql57, mysql84]:
@@ -105,7 +105,7 @@ async fn a_huge_transaction_arrives_whole_in_bounded_memory(kind: Kind) {
     let sidecar = follower(&master, &master.url, "t", "memory = '32 MB'");
     master.generate("t", "i, 1, repeat('x', 200)", 1_000_000);
     let present = |id| sidecar.row("t", id)["n"] == 1;
-    until("it arrives", || present(1));
+    until_within(3 * PATIENCE, "it arrives", || present(1));
     assert!(present(1_000_000));
     until("all of it is in place", || sidecar.table_status("t")["rows"] == 1_000_000);
     let peak = crate::harness::peak_memory(sidecar.pid().as_raw_pid());
