@@ -40,35 +40,8 @@ pub(super) async fn discover(
     is_mariadb: bool,
 ) -> Result<Vec<Discovered>> {
     let scope = databases.scope("table_schema");
-    let mut found = Found::new();
-    let tables = format!(
-        "SELECT table_schema, table_name, table_type, engine, \
-                engine IN (SELECT engine FROM information_schema.engines WHERE transactions = 'YES') \
-         FROM information_schema.tables WHERE {scope}"
-    );
-    let tables = lease.query(tables).await?;
-    let any_merge_table =
-        tables.iter().any(|cells| cells.text(3).eq_ignore_ascii_case(MERGE_ENGINE));
-    for cells in &tables {
-        let name = databases.public_name(&cells.text(0), &cells.text(1));
-        let is_view = match &*cells.text(2) {
-            "BASE TABLE" | "SYSTEM VERSIONED" => false,
-            "VIEW" if selection.names(&name) => true,
-            _ => continue,
-        };
-        let table = found.entry((cells.text(0), cells.text(1))).or_default();
-        table.is_view = is_view;
-        let schema = &mut table.schema;
-        schema.name = name;
-        schema.origin = vec![cells.text(0), cells.text(1)];
-        schema.unwritable = (!cells.flag(4)).then(|| {
-            format!(
-                "its engine, {}, can neither lock a row nor roll back; use InnoDB",
-                cells.text(3)
-            )
-        });
-        schema.unfollowable = table_obstacle(&cells.text(2), &cells.text(3), any_merge_table);
-    }
+    let mut found = tables(lease, selection, databases).await?;
+
     let columns = format!(
         "SELECT table_schema, table_name, '', ordinal_position, column_name, data_type, column_type, is_nullable, extra, \
                 character_set_name, collation_name, coalesce(numeric_scale, datetime_precision), privileges, \
@@ -94,22 +67,7 @@ pub(super) async fn discover(
     }
     if is_mariadb {
         check_virtual_columns(&columns, &mut found);
-        // MariaDB's JSON is text with a check.
-        let checks = format!(
-            "SELECT constraint_schema, table_name, check_clause FROM information_schema.check_constraints WHERE {}",
-            databases.scope("constraint_schema")
-        );
-        for cells in lease.query(checks).await? {
-            let columns = table_of(&mut found, &cells)
-                .into_iter()
-                .flat_map(|table| &mut table.schema.columns);
-            for column in columns.filter(|column| {
-                column.declared == "longtext"
-                    && cells.text(2) == format!("json_valid({})", quote(&column.name))
-            }) {
-                (column.ty, column.collation) = (Type::Json, Default::default());
-            }
-        }
+        mark_json_columns(lease, databases, &mut found).await?;
     }
     let triggers = format!(
         "SELECT event_object_schema, event_object_table FROM information_schema.triggers WHERE {}",
@@ -130,6 +88,64 @@ pub(super) async fn discover(
         );
     }
     Ok(found.into_values().collect())
+}
+
+/// The tables, and the views that `selection` names, as yet without columns.
+async fn tables(lease: &mut Lease, selection: &Selection, databases: &Databases) -> Result<Found> {
+    let mut found = Found::new();
+    let tables = format!(
+        "SELECT table_schema, table_name, table_type, engine, \
+                engine IN (SELECT engine FROM information_schema.engines WHERE transactions = 'YES') \
+         FROM information_schema.tables WHERE {}",
+        databases.scope("table_schema")
+    );
+    let tables = lease.query(tables).await?;
+    let any_merge_table =
+        tables.iter().any(|cells| cells.text(3).eq_ignore_ascii_case(MERGE_ENGINE));
+    for cells in &tables {
+        let name = databases.public_name(&cells.text(0), &cells.text(1));
+        let is_view = match &*cells.text(2) {
+            "BASE TABLE" | "SYSTEM VERSIONED" => false,
+            "VIEW" if selection.names(&name) => true,
+            _ => continue,
+        };
+        let table = found.entry((cells.text(0), cells.text(1))).or_default();
+        table.is_view = is_view;
+        let schema = &mut table.schema;
+        schema.name = name;
+        schema.origin = vec![cells.text(0), cells.text(1)];
+        schema.unwritable = (!cells.flag(4)).then(|| {
+            format!(
+                "its engine, {}, can neither lock a row nor roll back; use InnoDB",
+                cells.text(3)
+            )
+        });
+        schema.unfollowable = table_obstacle(&cells.text(2), &cells.text(3), any_merge_table);
+    }
+    Ok(found)
+}
+
+/// MariaDB's JSON is text with a check.
+async fn mark_json_columns(
+    lease: &mut Lease,
+    databases: &Databases,
+    found: &mut Found,
+) -> Result<()> {
+    let checks = format!(
+        "SELECT constraint_schema, table_name, check_clause FROM information_schema.check_constraints WHERE {}",
+        databases.scope("constraint_schema")
+    );
+    for cells in lease.query(checks).await? {
+        let columns =
+            table_of(found, &cells).into_iter().flat_map(|table| &mut table.schema.columns);
+        for column in columns.filter(|column| {
+            column.declared == "longtext"
+                && cells.text(2) == format!("json_valid({})", quote(&column.name))
+        }) {
+            (column.ty, column.collation) = (Type::Json, Default::default());
+        }
+    }
+    Ok(())
 }
 
 fn check_virtual_columns(columns: &[Cells], found: &mut Found) {
