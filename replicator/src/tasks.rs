@@ -29,6 +29,8 @@ impl Tasks {
 
     /// Runs `task` until it ends or the stack stops.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        // Each wrapper copies it on the stack, which a debug build's 2 MiB cannot take for a large one.
+        let task = Box::pin(task);
         let task = self.background.track_future(self.stop.clone().run_until_cancelled_owned(task));
         nearcopy_core::backend::spawn(&self.runtime, async move { _ = task.await });
     }
