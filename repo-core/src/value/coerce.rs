@@ -130,9 +130,7 @@ impl Type {
             (Self::Bool, Text(text)) => boolean(text).map(Bool),
             (Self::Int, Bool(bool)) => Some(Int((*bool).into())),
             (Self::Int, Int(int)) => in_range(*int),
-            (Self::Int, _) => {
-                number(&value).and_then(|n| n.trimmed().parse().ok()).and_then(in_range)
-            }
+            (Self::Int, _) => integer(&value).and_then(in_range),
             (Self::Float32, _) => float(&value).and_then(narrow),
             (Self::Float64, _) => float(&value).map(Float),
             (Self::Decimal, _) => number(&value).map(Decimal),
@@ -179,6 +177,11 @@ fn boolean(text: &str) -> Option<bool> {
 
 fn in_range(int: i128) -> Option<Value> {
     (i128::from(i64::MIN)..=i128::from(u64::MAX)).contains(&int).then_some(Value::Int(int))
+}
+
+fn integer(value: &Value) -> Option<i128> {
+    let plain = value.as_str().and_then(|text| text.parse::<i64>().ok());
+    plain.map(i128::from).or_else(|| number(value)?.trimmed().parse().ok())
 }
 
 fn number(value: &Value) -> Option<Decimal> {

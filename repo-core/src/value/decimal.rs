@@ -71,12 +71,20 @@ impl FromStr for Decimal {
     }
 }
 
-fn parse(text: &str) -> Option<String> {
-    // Nearly all that masters print and the store holds is in its final form already.
-    if let [b'1'..=b'9', .., b'0'..=b'9'] = text.as_bytes()
-        && let mut others = text.bytes().filter(|byte| !byte.is_ascii_digit())
+/// Whether `text` is in its final form already, as nearly all that masters print and the store holds.
+fn is_plain(text: &str) -> bool {
+    let digits = match text.as_bytes() {
+        // Zero has no sign.
+        [b'-', digits @ ..] if digits.iter().any(|digit| matches!(digit, b'1'..=b'9')) => digits,
+        digits => digits,
+    };
+    let mut others = digits.iter().filter(|byte| !byte.is_ascii_digit());
+    matches!(digits, [b'0'..=b'9'] | [b'1'..=b'9', .., b'0'..=b'9'] | [b'0', b'.', .., b'0'..=b'9'])
         && matches!((others.next(), others.next()), (None | Some(b'.'), None))
-    {
+}
+
+fn parse(text: &str) -> Option<String> {
+    if is_plain(text) {
         return Some(text.into());
     }
     let negative = text.starts_with('-');
@@ -143,6 +151,10 @@ mod tests {
             ("4.50", "4.50"),
             ("+007", "7"),
             ("-0.00", "0.00"),
+            ("-0", "0"),
+            ("-0.50", "-0.50"),
+            ("-01", "-1"),
+            ("0.", "0"),
             (".5", "0.5"),
             ("1.5e3", "1500"),
             ("-15E-4", "-0.0015"),
@@ -150,7 +162,7 @@ mod tests {
         ] {
             assert_eq!(typed.parse::<Decimal>().unwrap().as_str(), plain);
         }
-        for wrong in ["", ".", "1,5", "1e", "1e999999", "--1", "1.2.3"] {
+        for wrong in ["", ".", "1,5", "1e", "1e999999", "--1", "1.2.3", "0..1", "-"] {
             assert!(wrong.parse::<Decimal>().is_err(), "{wrong}");
         }
     }

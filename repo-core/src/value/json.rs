@@ -36,13 +36,21 @@ impl Value {
     /// Appends the JSON form of this value in a column of type `ty`.
     pub fn write_json(&self, ty: &Type, integers: Integers, out: &mut String) {
         let dynamic = matches!(ty, Type::Dynamic(_));
-        let blob_column = *ty == Type::Dynamic(Affinity::Blob);
+        let blob_column = matches!(ty, Type::Dynamic(Affinity::Blob));
         match self {
             Self::Null => out.push_str("null"),
             Self::Bool(bool) => out.push_str(if *bool { "true" } else { "false" }),
             Self::Int(int) => {
-                let quote = if integers == Integers::Strings { "\"" } else { "" };
-                out.extend([quote, itoa::Buffer::new().format(*int), quote]);
+                let mut buffer = itoa::Buffer::new();
+                // Dividing 128 bits is slow.
+                let digits = match i64::try_from(*int) {
+                    Ok(int) => buffer.format(int),
+                    Err(_) => buffer.format(*int),
+                };
+                match integers {
+                    Integers::Strings => quoted(out, |out| out.push_str(digits)),
+                    Integers::Numbers => out.push_str(digits),
+                }
             }
             Self::Float(float) => match serde_json::Number::from_f64(*float) {
                 Some(number) => drop(write!(out, "{number}")),
@@ -50,7 +58,7 @@ impl Value {
                 None if *float > 0.0 => out.push_str("\"Infinity\""),
                 None => out.push_str("\"-Infinity\""),
             },
-            Self::Decimal(decimal) => write_string(decimal.as_str(), out),
+            Self::Decimal(decimal) => quoted(out, |out| out.push_str(decimal.as_str())),
             Self::Text(text) => {
                 let ambiguous = blob_column || (dynamic && infinity(text, ty).is_some());
                 tagged(ambiguous.then_some("$text"), out, |out| write_string(text, out));
@@ -95,14 +103,42 @@ fn tagged(tag: Option<&str>, out: &mut String, body: impl FnOnce(&mut String)) {
 }
 
 pub(crate) fn write_string(text: &str, out: &mut String) {
-    if text
-        .bytes()
-        .fold(false, |found, byte| found | (byte < 0x20 || byte == b'"' || byte == b'\\'))
-    {
-        out.push_str(&serde_json::Value::from(text).to_string());
-    } else {
-        quoted(out, |out| out.push_str(text));
+    quoted(out, |out| match needs_escapes(text.as_bytes()) {
+        true => write_escaped(text, out),
+        false => out.push_str(text),
+    });
+}
+
+fn is_special(byte: u8) -> bool {
+    (byte < 0x20) | (byte == b'"') | (byte == b'\\')
+}
+
+/// It looks at 16 bytes at a time and with no branch, which compiles to vector instructions.
+fn needs_escapes(text: &[u8]) -> bool {
+    let has_special = |chunk: &[u8; 16]| chunk.iter().fold(false, |any, b| any | is_special(*b));
+    match text.last_chunk() {
+        Some(last) => text.as_chunks().0.iter().any(has_special) || has_special(last),
+        None => text.iter().any(|byte| is_special(*byte)),
     }
+}
+
+fn write_escaped(mut text: &str, out: &mut String) {
+    while let Some(at) = text.bytes().position(is_special) {
+        out.push_str(&text[..at]);
+        match text.as_bytes()[at] {
+            b'"' => out.push_str("\\\""),
+            b'\\' => out.push_str("\\\\"),
+            b'\n' => out.push_str("\\n"),
+            b'\r' => out.push_str("\\r"),
+            b'\t' => out.push_str("\\t"),
+            0x08 => out.push_str("\\b"),
+            0x0C => out.push_str("\\f"),
+            // Writing to a string cannot fail.
+            control => _ = write!(out, "\\u{control:04x}"),
+        }
+        text = &text[at + 1..];
+    }
+    out.push_str(text);
 }
 
 pub(super) fn is_valid(text: &str) -> bool {
@@ -266,6 +302,12 @@ mod tests {
             let json = value.to_json(&ty);
             prop_assert!(is_valid(&json), "{json}");
             prop_assert_eq!(parse(&json, &ty).unwrap(), value);
+        }
+
+        #[test]
+        fn text_is_escaped_as_serde_does_it(text in r#"[aé ]{0,40}[\x00-\x21"\\\x7f]{0,2}[aé ]{0,40}"#) {
+            let expected = serde_json::to_string(&text).unwrap();
+            prop_assert_eq!(Value::Text(text).to_json(&Type::Text), expected);
         }
 
         #[test]

@@ -127,16 +127,24 @@ impl DateTime {
             Self::NEG_INFINITY => return out.push_str("-infinity"),
             _ => {}
         }
-        padded(None, self.year.unsigned_abs().into(), 4, out);
-        padded(Some('-'), self.month.into(), 2, out);
-        padded(Some('-'), self.day.into(), 2, out);
+        let year = u64::from(self.year.unsigned_abs());
+        if year >= 10_000 {
+            out.push_str(itoa::Buffer::new().format(year / 10_000));
+        }
+        push_pair("", year / 100, out);
+        push_pair("", year, out);
+        push_pair("-", self.month.into(), out);
+        push_pair("-", self.day.into(), out);
         if let Some(separator) = separator {
             let (seconds, fraction) = (self.micros / SECOND, self.micros % SECOND);
-            padded(Some(separator), seconds / 3600, 2, out);
-            padded(Some(':'), seconds / 60 % 60, 2, out);
-            padded(Some(':'), seconds % 60, 2, out);
+            out.push(separator);
+            push_pair("", seconds / 3600, out);
+            push_pair(":", seconds / 60 % 60, out);
+            push_pair(":", seconds % 60, out);
             if fraction != 0 {
-                padded(Some('.'), fraction, 6, out);
+                push_pair(".", fraction / 10_000, out);
+                push_pair("", fraction / 100, out);
+                push_pair("", fraction, out);
                 out.truncate(out.trim_end_matches('0').len());
             }
             out.push_str(zone);
@@ -147,13 +155,12 @@ impl DateTime {
     }
 }
 
-fn padded(before: Option<char>, number: u64, width: usize, out: &mut String) {
-    let mut buffer = itoa::Buffer::new();
-    let digits = buffer.format(number);
-    out.extend(
-        before.into_iter().chain(std::iter::repeat_n('0', width.saturating_sub(digits.len()))),
-    );
-    out.push_str(digits);
+/// Appends `before`, and the last two digits of `number`.
+#[inline]
+fn push_pair(before: &str, number: u64, out: &mut String) {
+    out.push_str(before);
+    out.push(char::from(b'0' + (number / 10 % 10) as u8));
+    out.push(char::from(b'0' + (number % 10) as u8));
 }
 
 fn skip_zero(year: i32, step: i32) -> i32 {
