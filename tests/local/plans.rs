@@ -69,6 +69,22 @@ async fn an_indexed_query_examines_no_more_of_a_larger_table() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_index_with_every_column_covers_a_query_that_selects_none() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = open(directory.path()).await;
+    store.define(items(&[&["shelf", "price", "bin_id", "note"]])).await.unwrap();
+    add(&store, 0..30).await;
+
+    let query = Query::parse("item", "shelf = ?").unwrap().bind([3]).unwrap();
+    assert!(store.explain(&query).await.unwrap().plan.contains("covering index scan"));
+    let rows = query.all(&store).await.unwrap();
+    assert_eq!(rows.len(), 3);
+    for row in rows {
+        assert_eq!(store.get("item", &row.key()).await.unwrap(), Some(row));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn indexes_are_merged_built_and_dropped() {
     let directory = tempfile::tempdir().unwrap();
     let query = Query::parse("item", "price = ?").unwrap().bind([37]).unwrap();

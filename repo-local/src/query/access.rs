@@ -133,9 +133,10 @@ impl Access {
             single_group: index.is_some() && fixed.len() == own.len() && prefixes.len() == 1,
             direction: Direction::Forward,
             sorted: 0,
-            covering: chosen
-                .zip(needed)
-                .is_some_and(|(index, needed)| needed.iter().all(|at| index.covered.contains(at))),
+            covering: chosen.is_some_and(|index| match needed {
+                Some(needed) => needed.iter().all(|at| index.covered.contains(at)),
+                None => (0..table.columns.len()).all(|at| index.covered.contains(&at)),
+            }),
         };
         let start = chosen.map_or(&stored.rows, |index| &index.tree).prefix();
         access.take_order(table, goal, (&parts, own.len()), &fixed, start);
