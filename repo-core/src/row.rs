@@ -140,9 +140,15 @@ pub struct Row(Arc<Fields>);
 struct Fields {
     table: Table,
     values: Vec<Value>,
+    /// Each layer asks, often when the values are long out of the processor's cache.
+    weight: usize,
     /// Kept for a row that others hold too, as a cache does, if it is small.
     json: OnceLock<Box<str>>,
     etag: OnceLock<Etag>,
+}
+
+fn weigh(values: &[Value]) -> usize {
+    size_of::<Fields>() + values.iter().map(Value::weight).sum::<usize>()
 }
 
 impl Row {
@@ -152,7 +158,9 @@ impl Row {
             let message = format!("{} values for {} columns", values.len(), table.columns.len());
             return Err(ErrorKind::Internal.because(message).in_table(&table.name));
         }
-        Ok(Self(Arc::new(Fields { table, values, etag: OnceLock::new(), json: OnceLock::new() })))
+        let weight = weigh(&values);
+        let (etag, json) = Default::default();
+        Ok(Self(Arc::new(Fields { table, values, weight, etag, json })))
     }
 
     /// The table that describes the values.
@@ -168,6 +176,17 @@ impl Row {
     /// The values, copied only if the row is shared.
     pub fn into_values(self) -> Vec<Value> {
         Arc::try_unwrap(self.0).map_or_else(|shared| shared.values.clone(), |fields| fields.values)
+    }
+
+    /// Lets a store `write` its next row over the values, unless anyone else holds this one.
+    #[doc(hidden)]
+    pub fn overwrite<T>(&mut self, write: impl FnOnce(&mut [Value]) -> Option<T>) -> Option<T> {
+        let fields = Arc::get_mut(&mut self.0)?;
+        fields.json.take();
+        fields.etag.take();
+        let written = write(&mut fields.values);
+        fields.weight = weigh(&fields.values);
+        written
     }
 
     /// The value of the column with this name.
@@ -191,7 +210,7 @@ impl Row {
 
     /// About how many bytes of memory the row takes.
     pub fn weight(&self) -> usize {
-        size_of::<Fields>() + self.values().iter().map(Value::weight).sum::<usize>()
+        self.0.weight
     }
 
     /// The values at `positions`, as a row of `projected`: the same positions' [`Table::project`].

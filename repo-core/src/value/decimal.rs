@@ -23,6 +23,17 @@ impl Decimal {
         &self.0
     }
 
+    /// Becomes the decimal that `text` spells, in the memory that it has if that is enough.
+    #[doc(hidden)]
+    pub fn assign(&mut self, text: &str) -> Result<()> {
+        if is_plain(text) {
+            text.clone_into(&mut self.0);
+        } else {
+            *self = text.parse()?;
+        }
+        Ok(())
+    }
+
     /// Whether this is neither NaN nor an infinity.
     pub fn is_finite(&self) -> bool {
         self.0.ends_with(|last: char| last.is_ascii_digit())

@@ -85,6 +85,15 @@ mod tests {
         }
 
         #[test]
+        fn a_row_read_over_another_keeps_nothing_of_it(mut before in [value(), value()], values in [value(), value()]) {
+            let mut bytes = Vec::new();
+            row::encode(7, &values, &mut bytes);
+            prop_assert_eq!(row::decode_over(&bytes, &mut before[..1]), None);
+            prop_assert_eq!(row::decode_over(&bytes, &mut before), Some(()));
+            prop_assert_eq!(before, values);
+        }
+
+        #[test]
         fn bytes_that_decode_at_all_decode_to_sound_values(bytes in prop::collection::vec(0..24_u8, 0..30)) {
             for values in key::decode(&bytes).into_iter().chain(row::decode(&bytes, 0).map(|row| row.1)) {
                 let mut again = Vec::new();

@@ -7,6 +7,9 @@ use super::{put_time, take, take_time};
 /// How deep arrays nest, which bounds the recursion on damaged bytes.
 pub(crate) const MAX_DEPTH: usize = 32;
 
+/// The memory of a longer value is not used again, or a small row could be kept with all of it.
+const REUSED: usize = 1024;
+
 const NULL: u8 = 0;
 const FALSE: u8 = 1;
 const TRUE: u8 = 2;
@@ -44,6 +47,21 @@ pub(crate) fn decode(mut bytes: &[u8], expected: usize) -> Option<(u32, Vec<Valu
         values.push(take_value(&mut bytes, 0)?);
     }
     Some((number, values))
+}
+
+/// Puts the values that follow the number into `places`, whose memory is used again. There must be
+/// one for each.
+pub(crate) fn decode_over(mut bytes: &[u8], places: &mut [Value]) -> Option<()> {
+    take_varint(&mut bytes)?;
+    places.iter_mut().try_for_each(|place| take_over(&mut bytes, place))?;
+    bytes.is_empty().then_some(())
+}
+
+/// The same, for values that belong at `positions`.
+pub(crate) fn decode_at(mut bytes: &[u8], positions: &[usize], places: &mut [Value]) -> Option<()> {
+    take_varint(&mut bytes)?;
+    positions.iter().try_for_each(|at| take_over(&mut bytes, places.get_mut(*at)?))?;
+    bytes.is_empty().then_some(())
 }
 
 fn put(value: &Value, out: &mut Vec<u8>) {
@@ -99,6 +117,25 @@ fn take_value(input: &mut &[u8], depth: usize) -> Option<Value> {
         }
         _ => return None,
     })
+}
+
+fn take_over(input: &mut &[u8], place: &mut Value) -> Option<()> {
+    match (*input.first()?, place) {
+        (TEXT, Value::Text(held)) | (JSON, Value::Json(held)) if held.capacity() <= REUSED => {
+            take(input, 1)?;
+            take_text(input)?.clone_into(held);
+        }
+        (BYTES, Value::Bytes(held)) if held.capacity() <= REUSED => {
+            take(input, 1)?;
+            take_string(input)?.clone_into(held);
+        }
+        (DECIMAL, Value::Decimal(held)) if held.as_str().len() <= REUSED => {
+            take(input, 1)?;
+            held.assign(take_text(input)?).ok()?;
+        }
+        (_, place) => *place = take_value(input, 0)?,
+    }
+    Some(())
 }
 
 fn take_string<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {

@@ -4,14 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use fjall::Slice;
-use nearcopy_core::{ErrorKind, Result, Row, Value};
+use nearcopy_core::{ErrorKind, Result};
 
 use super::access::{Access, Direction};
 use super::run::{Found, Run};
 use crate::codec::key::successor;
-use crate::codec::row;
 use crate::storage::{Entries, Tree};
-use crate::table::{Stored, StoredIndex};
+use crate::table::{Decoder, Stored, StoredIndex};
 
 /// Groups up to this size are turned around in memory; larger ones are sought again.
 const SMALL_GROUP: usize = 8;
@@ -35,21 +34,30 @@ impl Run {
             Direction::Regroup(resume) => reader.regroup(tree.clone(), range, resume.clone()),
             direction => reader.view.range(&tree, range, *direction == Direction::Reverse),
         });
+        let mut decoder = Decoder::new(stored.clone());
+        let Some(index) = index else {
+            return Box::new(entries.map(move |entry| {
+                run.tick()?;
+                decoder.row(&entry?.1)
+            }));
+        };
+
         Box::new(entries.map(move |entry| {
             run.tick()?;
             let (key, value) = entry?;
-            match index {
-                None => stored.decode(&value),
-                Some(at) if covering => covered(&stored, &stored.indexes[at], &value),
-                Some(_) => run.load(&stored, StoredIndex::split(&key, &value)?.1),
+            if covering {
+                return decoder.covered(&stored.indexes[index], &value);
             }
+            let bytes = run.load(&stored, StoredIndex::split(&key, &value)?.1)?;
+            decoder.row(&bytes)
         }))
     }
 
-    fn load(&self, stored: &Stored, key: &[u8]) -> Result<Row> {
+    /// The stored row that an index entry with this `key` stands for.
+    fn load(&self, stored: &Stored, key: &[u8]) -> Result<Slice> {
         let missing =
             || ErrorKind::Storage.because("an index entry has no row").in_table(&stored.table.name);
-        stored.decode(&self.view.get(&stored.rows, &stored.rows.key(key))?.ok_or_else(missing)?)
+        self.view.get(&stored.rows, &stored.rows.key(key))?.ok_or_else(missing)
     }
 
     /// See [`Direction::Regroup`].
@@ -112,7 +120,7 @@ impl Run {
                     }
                 };
                 if agreed == groups.len() {
-                    let row = run.load(&stored, &candidate)?;
+                    let row = stored.decode(&run.load(&stored, &candidate)?)?;
                     candidate.push(0);
                     return Ok(Some(row));
                 }
@@ -121,14 +129,4 @@ impl Run {
         };
         Box::new(std::iter::from_fn(move || next().transpose()).fuse())
     }
-}
-
-/// A row with the columns that an index entry holds, and null in the others.
-fn covered(stored: &Stored, index: &StoredIndex, entry: &[u8]) -> Result<Row> {
-    let held = row::decode(entry, index.covered.len())
-        .filter(|(_, held)| held.len() == index.covered.len());
-    let (_, held) = held.ok_or_else(|| ErrorKind::Storage.because("an index entry is damaged"))?;
-    let mut values = vec![Value::Null; stored.table.columns.len()];
-    index.covered.iter().zip(held).for_each(|(at, value)| values[*at] = value);
-    Row::new(stored.table.clone(), values)
 }

@@ -2,6 +2,7 @@
 
 mod backfill;
 mod build;
+mod decoder;
 mod edit;
 mod index;
 mod layout;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use backfill::Backfill;
 pub(crate) use build::{Builder, Built};
+pub(crate) use decoder::Decoder;
 pub(crate) use edit::Edit;
 pub(crate) use index::{IndexSpec, Part, StoredIndex};
 pub(crate) use layout::{Layout, Layouts};
