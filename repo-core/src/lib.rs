@@ -58,7 +58,7 @@ pub mod backend {
     pub use crate::query::page::page_within;
     pub use crate::query::pattern::{Pattern, Piece};
     pub use crate::query::projection::Projection;
-    pub use crate::query::resolve::{Resolved, SortKey};
+    pub use crate::query::resolve::{Resolved, SortKey, Window};
     pub use crate::row::WeakRow;
     pub use crate::schema::{Discovered, Partition, Ranking, RowFilter};
     pub use crate::task::{blocking, detached, uncancellable};

@@ -99,14 +99,46 @@ impl Filter {
         bound.0.bind(&mut values);
         match values.count() {
             0 => Ok(bound),
-            extra => {
-                Err(Error::invalid(format!("{extra} more parameters than the filter has `?`s")))
-            }
+            extra => Err(too_many(extra)),
+        }
+    }
+
+    /// The value of each comparison in turn, with `parameters` for those that have none.
+    pub(crate) fn values<'a>(&'a self, parameters: &'a [Input]) -> Result<Vec<&'a Input>> {
+        let mut parameters = parameters.iter();
+        let mut values = Vec::new();
+        self.0.values(&mut parameters, &mut values)?;
+        match parameters.len() {
+            0 => Ok(values),
+            extra => Err(too_many(extra)),
         }
     }
 }
 
+fn too_many(extra: usize) -> Error {
+    Error::invalid(format!("{extra} more parameters than the filter has `?`s"))
+}
+
 impl Node {
+    fn values<'a>(
+        &'a self,
+        parameters: &mut std::slice::Iter<'a, Input>,
+        out: &mut Vec<&'a Input>,
+    ) -> Result<()> {
+        match self {
+            Self::Compare(names, _, value) => {
+                let unbound = || format!("no value is bound to the `?` of {}", names.join("."));
+                let value = value.as_ref().or_else(|| parameters.next());
+                out.push(value.ok_or_else(|| Error::invalid(unbound()))?);
+                Ok(())
+            }
+            Self::Exists(_, inner) | Self::Not(inner) => inner.values(parameters, out),
+            Self::And(parts) | Self::Or(parts) => {
+                parts.iter().try_for_each(|part| part.values(parameters, out))
+            }
+        }
+    }
+
     fn bind(&mut self, values: &mut impl Iterator<Item = Input>) {
         match self {
             Self::Compare(_, _, parameter @ None) => *parameter = values.next(),

@@ -2,6 +2,7 @@
 
 pub(crate) mod aggregate;
 mod comparison;
+mod condition;
 mod delete;
 pub(crate) mod expand;
 pub(crate) mod expr;

@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use super::Query;
-use super::comparison::{compare, unfaithful};
+use super::comparison::unfaithful;
+use super::condition::Condition;
 use super::expr::{Comparison, Expr, Field, Hop, Test};
 use super::json::Inside;
 use super::lens::{JsonKind, Lens};
 use super::projection::{Projection, selection};
 use super::scope::{Named, Scope};
-use crate::filter::Node;
-use crate::{Catalog, Error, Filter, Result, Table, Value};
+use super::{Order, PageToken, Query};
+use crate::{Catalog, Error, Filter, Input, Result, Table, Value};
 
 const MAX_ORDER: usize = 32;
 
@@ -90,47 +90,92 @@ impl Resolved {
 impl Query {
     /// Looks up the query's names in `catalog`, and converts its values.
     pub fn resolve(&self, catalog: &Catalog) -> Result<Resolved> {
-        let table = catalog.table(&self.table)?;
-        self.resolve_in(table, catalog).map_err(|error| error.in_table(&table.name))
+        let window = Window { limit: self.limit, offset: self.offset, after: self.after.as_ref() };
+        let resolved = Outline::new(self, catalog)?.bind(&self.filter, &[], window)?;
+        Ok(Resolved { for_update: self.for_update, ..resolved })
+    }
+}
+
+/// Which stretch of a query's rows is wanted.
+#[derive(Clone, Copy, Default)]
+pub struct Window<'a> {
+    /// The most rows to return.
+    pub limit: Option<u64>,
+    /// How many rows to pass over first.
+    pub offset: u64,
+    /// Where an earlier page ended.
+    pub after: Option<&'a PageToken>,
+}
+
+/// All of a query that depends only on its names.
+pub(super) struct Outline {
+    pub(super) table: Table,
+    pub(super) condition: Condition,
+    pub(super) order: Vec<SortKey>,
+    pub(super) select: Option<Vec<Field>>,
+}
+
+impl Outline {
+    pub(super) fn new(query: &Query, catalog: &Catalog) -> Result<Self> {
+        let table = catalog.table(&query.table)?;
+        let scope = Scope { table, catalog, vocabulary: query.vocabulary.as_deref(), depth: 0 };
+        let look_up = || -> Result<Self> {
+            Ok(Self {
+                table: table.clone(),
+                order: total_order(&query.order, scope)?,
+                condition: Condition::new(&query.filter.0, true, scope)?,
+                select: query.select.as_deref().map(|names| selection(names, scope)).transpose()?,
+            })
+        };
+        look_up().map_err(|error| error.in_table(&table.name))
     }
 
-    fn resolve_in(&self, table: &Table, catalog: &Catalog) -> Result<Resolved> {
-        if self.order.len() > MAX_ORDER {
-            return Err(Error::invalid(format!("an order may have at most {MAX_ORDER} columns")));
-        }
-        let scope = Scope { table, catalog, vocabulary: self.vocabulary.as_deref(), depth: 0 };
-        let mut terms = Vec::new();
-        for asked in &self.order {
-            terms.extend(
-                order_fields(&asked.column, scope)?
-                    .into_iter()
-                    .map(|field| (field, asked.descending)),
-            );
-        }
-
-        let mut order: Vec<SortKey> = Vec::new();
-        let ties = table.key.iter().map(|position| (Field::own(*position), false));
-        for (field, descending) in terms.into_iter().chain(ties) {
-            let total =
-                table.key.iter().all(|at| order.iter().any(|k| k.field.as_own() == Some(*at)));
-            if !total && order.iter().all(|key| key.field != field) {
-                order.push(SortKey { field, descending });
-            }
-        }
-
-        let place = self.after.as_ref().map(|token| token.decode(table, &order)).transpose()?;
-        let is_skipped = place.as_ref().is_some_and(|place| place.offset == self.offset);
-        Ok(Resolved {
-            table: table.clone(),
-            filter: node(&self.filter.0, true, scope)?,
-            after: place.map(|place| place.values),
-            order,
-            select: self.select.as_deref().map(|names| selection(names, scope)).transpose()?,
-            limit: self.limit,
-            offset: if is_skipped { 0 } else { self.offset },
-            for_update: self.for_update,
-        })
+    /// The query, with the values of its own `filter` and then `parameters`.
+    pub(super) fn bind(
+        &self,
+        filter: &Filter,
+        parameters: &[Input],
+        window: Window<'_>,
+    ) -> Result<Resolved> {
+        let Self { table, order, .. } = self;
+        let bind = || -> Result<Resolved> {
+            let place = window.after.map(|token| token.decode(table, order)).transpose()?;
+            let is_skipped = place.as_ref().is_some_and(|place| place.offset == window.offset);
+            Ok(Resolved {
+                table: table.clone(),
+                filter: self.condition.bind(&mut filter.values(parameters)?.iter())?,
+                order: order.clone(),
+                after: place.map(|place| place.values),
+                select: self.select.clone(),
+                limit: window.limit,
+                offset: if is_skipped { 0 } else { window.offset },
+                for_update: false,
+            })
+        };
+        bind().map_err(|error| error.in_table(&table.name))
     }
+}
+
+/// The terms that are `asked` for, and as much of the primary key as it takes to break all ties.
+fn total_order(asked: &[Order], scope: Scope<'_>) -> Result<Vec<SortKey>> {
+    if asked.len() > MAX_ORDER {
+        return Err(Error::invalid(format!("an order may have at most {MAX_ORDER} columns")));
+    }
+    let mut terms = Vec::new();
+    for Order { column, descending } in asked {
+        terms.extend(order_fields(column, scope)?.into_iter().map(|field| (field, *descending)));
+    }
+
+    let key = &scope.table.key;
+    let mut order: Vec<SortKey> = Vec::new();
+    let ties = key.iter().map(|position| (Field::own(*position), false));
+    for (field, descending) in terms.into_iter().chain(ties) {
+        let total = key.iter().all(|at| order.iter().any(|k| k.field.as_own() == Some(*at)));
+        if !total && order.iter().all(|key| key.field != field) {
+            order.push(SortKey { field, descending });
+        }
+    }
+    Ok(order)
 }
 
 /// What to sort by, for one column of an order.
@@ -152,44 +197,6 @@ fn order_fields(text: &str, scope: Scope<'_>) -> Result<Vec<Field>> {
 }
 
 pub(crate) fn resolve_filter(filter: &Filter, table: &Table, catalog: &Catalog) -> Result<Expr> {
-    node(&filter.0, true, Scope { table, catalog, vocabulary: None, depth: 0 })
-}
-
-/// The condition that `filter` is `wanted`: true or false, never unknown.
-fn node(filter: &Node, wanted: bool, scope: Scope<'_>) -> Result<Expr> {
-    match filter {
-        Node::Not(inner) => node(inner, !wanted, scope),
-        Node::And(parts) | Node::Or(parts) => {
-            let all = matches!(filter, Node::And(_)) == wanted;
-            let parts = parts.iter().map(|part| node(part, wanted, scope));
-            parts.collect::<Result<Vec<_>>>().map(if all { Expr::all } else { Expr::any })
-        }
-        Node::Exists(names, inner) => {
-            let hops = scope.hops(names)?;
-            let inner = node(inner, true, scope.beyond(&hops))?;
-            Ok(exists(hops, inner, wanted))
-        }
-        Node::Compare(names, operator, input) => {
-            let unbound = || format!("no value is bound to the `?` of {}", names.join("."));
-            let input = input.as_ref().ok_or_else(|| Error::invalid(unbound()))?;
-            let Named { mut field, steps } = scope.path(names)?;
-            let column = field.source(scope.table).clone();
-            // Across a to-many join, a comparison asks whether any of the rows passes it.
-            let through = field.path.iter().rposition(|hop| hop.many).map_or(0, |last| last + 1);
-            let hops: Vec<_> = field.path.drain(..through).collect();
-            let passes = wanted || !hops.is_empty();
-            let inner = match steps.as_slice() {
-                [] => compare(field, &column, *operator, input, passes)?,
-                steps => {
-                    Inside { field, column: &column, steps }.compare(*operator, input, passes)?
-                }
-            };
-            Ok(exists(hops, inner, wanted))
-        }
-    }
-}
-
-fn exists(hops: Vec<Hop>, inner: Expr, wanted: bool) -> Expr {
-    let wrap = |inner: Expr, (index, hop)| Expr::Exists(hop, inner.into(), wanted || index > 0);
-    hops.into_iter().enumerate().rev().fold(inner, wrap)
+    let scope = Scope { table, catalog, vocabulary: None, depth: 0 };
+    Condition::new(&filter.0, true, scope)?.bind(&mut filter.values(&[])?.iter())
 }
