@@ -85,6 +85,29 @@ async fn an_index_with_every_column_covers_a_query_that_selects_none() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_choice_of_index_is_not_kept_past_a_row_that_is_too_long_for_it() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut store = open(directory.path()).await;
+    store.define(items(&[&["note"]])).await.unwrap();
+    add(&store, 0..3).await;
+    let query = Query::parse("item", "note >= ?").unwrap().bind(["0"]).unwrap();
+    let check = async |store: &Local, rows, step| {
+        assert_eq!(query.all(store).await.unwrap().len(), rows);
+        assert!(store.explain(&query).await.unwrap().plan.contains(step));
+    };
+    check(&store, 3, "index scan").await;
+
+    store.write(&Write::update("item", 1).set("note", "9".repeat(70_000))).await.unwrap();
+    check(&store, 3, "full scan").await;
+    drop(store);
+    store = open(directory.path()).await;
+    check(&store, 3, "full scan").await;
+
+    store.write(&Write::delete("item", 1)).await.unwrap();
+    check(&store, 2, "index scan").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn indexes_are_merged_built_and_dropped() {
     let directory = tempfile::tempdir().unwrap();
     let query = Query::parse("item", "price = ?").unwrap().bind([37]).unwrap();

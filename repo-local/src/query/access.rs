@@ -214,6 +214,13 @@ impl Access {
         }
     }
 
+    /// How many leading terms of the order need no sort.
+    pub(super) fn gives(&self, stored: &Stored, goal: &Goal) -> usize {
+        // In a copy, two rows may share a unique value in passing.
+        let is_one_row = self.unique && self.ranges.len() == 1 && !stored.copy;
+        if is_one_row { goal.order.len() } else { self.sorted }
+    }
+
     pub(super) fn is_selective(&self) -> bool {
         !self.fixed.is_empty() || self.bounded.is_some()
     }

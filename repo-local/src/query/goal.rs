@@ -1,6 +1,10 @@
 //! What a plan must deliver.
 
-use nearcopy_core::backend::{Expr, Field, SortKey};
+use std::hash::{BuildHasher, Hash, Hasher};
+use std::mem::discriminant;
+
+use foldhash::quality::FixedState;
+use nearcopy_core::backend::{Expr, Field, SortKey, Test};
 use nearcopy_core::{Table, Value};
 
 /// What is asked of one table.
@@ -39,6 +43,29 @@ impl Goal {
         of_filter(&self.filter, &mut needed);
         needed.extend(self.order.iter().flat_map(|term| term.field.starts()));
         Some(needed)
+    }
+
+    /// A hash of all that the choice of an index depends on. There is none if that includes a value,
+    /// as of a pattern, or another table.
+    pub(super) fn shape(&self) -> Option<u64> {
+        let mut hasher = FixedState::default().build_hasher();
+        for conjunct in self.filter.conjuncts() {
+            let Expr::Test(field, test) = conjunct else { return None };
+            (field.as_own()?, discriminant(test)).hash(&mut hasher);
+            match test {
+                Test::Null(wanted) | Test::StartsWith(_, wanted) => wanted.hash(&mut hasher),
+                Test::In { folded, negated, .. } => (folded.len(), negated).hash(&mut hasher),
+                Test::Compare(comparison, _) => discriminant(comparison).hash(&mut hasher),
+                Test::Contains(members, _, wanted) => (members, wanted).hash(&mut hasher),
+                Test::Like(..) => return None,
+            }
+        }
+
+        (self.order.len(), self.limit.is_some(), &self.select).hash(&mut hasher);
+        for term in &self.order {
+            (term.field.as_own()?, term.descending).hash(&mut hasher);
+        }
+        Some(hasher.finish())
     }
 
     /// Gives a goal with no order that of the key, by which repeated rows can be told.

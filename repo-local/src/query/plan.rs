@@ -1,6 +1,9 @@
 //! The rule-based planner.
 //!
 //! A source only has to find every row that passes: the whole filter is tested again on each.
+//!
+//! The rules run once for each shape of query that one index serves. After that, only the ranges of
+//! that index are worked out from each query's values.
 
 use std::sync::Arc;
 
@@ -10,7 +13,7 @@ use nearcopy_core::{Result, Value};
 use super::access::{Access, Direction};
 use super::goal::Goal;
 use crate::storage::View;
-use crate::table::Stored;
+use crate::table::{Choice, Stored, StoredIndex};
 
 /// The most branches that a list of values is split into, to keep its rows in order.
 const MAX_BRANCHES: usize = 64;
@@ -36,6 +39,27 @@ pub(super) struct Node {
 
 impl Node {
     pub(super) fn plan(view: &View, stored: &Arc<Stored>, goal: Goal) -> Result<Self> {
+        // Whether an index that has overflowed can be used differs from one snapshot to the next.
+        let is_stable = !stored.indexes.iter().any(StoredIndex::has_overflowed);
+        let Some(shape) = goal.shape().filter(|_| is_stable) else {
+            return Self::choose(view, stored, goal);
+        };
+
+        if let Some(Choice { index }) = stored.choices.get(shape)
+            && let Some(access) = Access::new(stored, index, &goal, goal.needed().as_deref())
+        {
+            let sorted = access.gives(stored, &goal);
+            return Ok(Self { stored: stored.clone(), source: Source::Scan(access), goal, sorted });
+        }
+
+        let node = Self::choose(view, stored, goal)?;
+        if let Source::Scan(access) = &node.source {
+            stored.choices.keep(shape, Choice { index: access.index });
+        }
+        Ok(node)
+    }
+
+    fn choose(view: &View, stored: &Arc<Stored>, goal: Goal) -> Result<Self> {
         let node = |source, sorted, goal| Self { stored: stored.clone(), source, goal, sorted };
         let accesses = accesses(view, stored, &goal)?;
         let Some(best) = accesses.first().filter(|_| goal.filter != Expr::Const(false)) else {
@@ -66,11 +90,7 @@ impl Node {
                 groups.push(other.clone());
             }
         }
-        let sorted = if best.unique && best.ranges.len() == 1 && !stored.copy {
-            goal.order.len()
-        } else {
-            best.sorted
-        };
+        let sorted = best.gives(stored, &goal);
         let source =
             if groups.len() > 1 { Source::Intersect(groups) } else { Source::Scan(best.clone()) };
         Ok(node(source, sorted, goal))
@@ -160,14 +180,9 @@ fn accesses(view: &View, stored: &Stored, goal: &Goal) -> Result<Vec<Access>> {
     let mut usable = Vec::new();
     for access in all {
         let wanted = usable.is_empty() || access.single_group;
-        let index = access.index.map(|at| &stored.indexes[at]).filter(|_| wanted);
-        let overflowed = match index.filter(|index| index.may_overflow(&stored.table)) {
-            Some(index) => {
-                view.prefix(&index.tree, &index.overflow()).next().transpose()?.is_some()
-            }
-            None => false,
-        };
-        usable.extend((wanted && !overflowed).then_some(access));
+        if wanted && access.index.map_or(Ok(true), |at| stored.indexes[at].is_usable(view))? {
+            usable.push(access);
+        }
     }
     Ok(usable)
 }

@@ -36,6 +36,7 @@ impl Builder {
             rows,
             key,
             indexes: Vec::new(),
+            choices: Arc::default(),
             count: Arc::default(),
             backfill: Arc::default(),
         };
@@ -56,6 +57,7 @@ impl Builder {
             table,
             layouts,
             indexes: Vec::new(),
+            choices: Arc::default(),
             ..old.clone()
         };
         let mut builder = Self::start(engine, stored.clone(), Some(old))?;
@@ -89,8 +91,11 @@ impl Builder {
                 old.indexes.iter().find(|i| identity(&i.spec, &old.table) == wanted)
             });
             fresh.extend(kept.is_none().then_some(stored.indexes.len()));
-            let tree = kept.map_or(&engine.meta, |index| &index.tree).clone();
-            stored.indexes.push(StoredIndex::new(spec, tree, &stored.table)?);
+            let index = StoredIndex::new(spec, engine.meta.clone(), &stored.table)?;
+            stored.indexes.push(match kept {
+                Some(kept) => index.with_entries_of(kept),
+                None => index,
+            });
         }
         let bulk = Bulk::new(engine, fresh.len() + usize::from(old.is_none()));
         Ok(Self {

@@ -1,11 +1,14 @@
 //! Which indexes a table gets, and the entries that a row has in each.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use nearcopy_core::capability::IndexInfo;
 use nearcopy_core::{ErrorKind, Index, Members, Order, Result, Table, Value};
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{key, row};
-use crate::storage::Tree;
+use crate::storage::{Tree, View};
 
 /// One column of a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -100,6 +103,9 @@ pub(crate) struct StoredIndex {
     pub(crate) tree: Tree,
     /// The positions of the columns whose values the entries hold.
     pub(crate) covered: Vec<usize>,
+    /// Set before the first entry under [`Self::overflow`] is committed, and not cleared, so that
+    /// queries need not look for one in any other index.
+    has_overflowed: Arc<AtomicBool>,
 }
 
 /// One entry, and whether a null among its values frees it from uniqueness.
@@ -120,7 +126,18 @@ impl StoredIndex {
         let own = spec.parts.iter().map(|part| part.position).filter(|_| spec.members.is_none());
         let covered =
             own.filter(|at| !table.key.contains(at)).chain(table.key.iter().copied()).collect();
-        Ok(Self { spec, tree, covered })
+        Ok(Self { spec, tree, covered, has_overflowed: Arc::default() })
+    }
+
+    /// The same index, with the entries that `old` has.
+    pub(super) fn with_entries_of(self, old: &Self) -> Self {
+        Self { spec: self.spec, covered: self.covered, ..old.clone() }
+    }
+
+    /// Takes up the entries that an earlier run left.
+    pub(super) fn recover(self, view: &View) -> Result<Self> {
+        self.has_overflowed.store(self.find_overflow(view)?, SeqCst);
+        Ok(self)
     }
 
     /// The start of the keys that stand for rows whose values are too long to index. While there is
@@ -129,16 +146,18 @@ impl StoredIndex {
         self.tree.key([0])
     }
 
-    /// Whether its columns have values of any length.
-    pub(crate) fn may_overflow(&self, table: &Table) -> bool {
-        use nearcopy_core::Type::*;
-        let mut used = self.spec.parts.iter().map(|part| &part.position).chain(&table.key);
-        used.any(|at| {
-            !matches!(
-                table.columns[*at].ty,
-                Bool | Int | Float32 | Float64 | Date | Timestamp | TimestampTz | Uuid
-            )
-        })
+    /// Whether `view` has an entry for the values of every row.
+    pub(crate) fn is_usable(&self, view: &View) -> Result<bool> {
+        Ok(!self.has_overflowed() || !self.find_overflow(view)?)
+    }
+
+    /// Whether any snapshot may have a row that is too long for it.
+    pub(crate) fn has_overflowed(&self) -> bool {
+        self.has_overflowed.load(SeqCst)
+    }
+
+    fn find_overflow(&self, view: &View) -> Result<bool> {
+        Ok(view.prefix(&self.tree, &self.overflow()).next().transpose()?.is_some())
     }
 
     /// Calls `emit` with each entry of a row. `buffer` is scratch space.
@@ -167,6 +186,7 @@ impl StoredIndex {
             }
             let overflows = buffer.len() + row_key.len() > key::MAX_LENGTH;
             if overflows {
+                self.has_overflowed.store(true, SeqCst);
                 *buffer = self.overflow();
             }
             let own = buffer.len();

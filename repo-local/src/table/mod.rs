@@ -2,6 +2,7 @@
 
 mod backfill;
 mod build;
+mod choices;
 mod decoder;
 mod edit;
 mod index;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use backfill::Backfill;
 pub(crate) use build::{Builder, Built};
+pub(crate) use choices::{Choice, Choices};
 pub(crate) use decoder::Decoder;
 pub(crate) use edit::Edit;
 pub(crate) use index::{IndexSpec, Part, StoredIndex};
@@ -47,6 +49,7 @@ pub(crate) struct Stored {
     pub(crate) rows: Tree,
     pub(crate) key: Vec<Part>,
     pub(crate) indexes: Vec<StoredIndex>,
+    pub(crate) choices: Arc<Choices>,
     pub(crate) count: Arc<AtomicU64>,
     pub(crate) backfill: Arc<Backfill>,
 }
@@ -60,14 +63,16 @@ impl Stored {
         let count = view.get(&engine.meta, &engine.meta.key(format!("{COUNTS}{}", table.name)))?;
         let count =
             count.and_then(|bytes| bytes.first_chunk().copied()).map_or(0, u64::from_be_bytes);
-        let index =
-            |(spec, (id, large))| StoredIndex::new(spec, engine.existing(id, large)?, &table);
+        let index = |(spec, (id, large))| {
+            StoredIndex::new(spec, engine.existing(id, large)?, &table)?.recover(view)
+        };
         Ok(Self {
             copy: descriptor.copy,
             layouts: Layouts::new(descriptor.layouts, &table)?,
             rows: engine.existing(descriptor.rows.0, descriptor.rows.1)?,
             key: Part::of_key(&table),
             indexes: descriptor.indexes.into_iter().map(index).collect::<Result<_>>()?,
+            choices: Arc::default(),
             count: Arc::new(count.into()),
             backfill: Arc::default(),
             table,
