@@ -14,7 +14,15 @@ impl Doorkeeper {
 
     /// Notes `hash`, and tells whether it was seen lately.
     pub(crate) fn knows(&self, hash: u64) -> bool {
-        let mark = (hash >> 48) as u16;
-        self.0[hash as usize % SLOTS].swap(mark, Relaxed) == mark
+        self.0[hash as usize % SLOTS].swap(mark(hash), Relaxed) == mark(hash)
     }
+
+    /// The same, without noting it.
+    pub(crate) fn has_seen(&self, hash: u64) -> bool {
+        self.0[hash as usize % SLOTS].load(Relaxed) == mark(hash)
+    }
+}
+
+fn mark(hash: u64) -> u16 {
+    (hash >> 48) as u16
 }

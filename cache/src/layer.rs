@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use async_trait::async_trait;
-use nearcopy_core::backend::{ReplicaCapability, detached};
+use nearcopy_core::backend::{Bound, ReplicaCapability, Sink, detached};
 use nearcopy_core::capability::{
     CacheStatsCapability, CatalogCapability, DefineCapability, Request,
 };
@@ -52,6 +52,10 @@ impl Reader for Cached {
 
     async fn fetch(&self, query: &Query) -> Result<Rows> {
         self.cache.fetch(&*self.inner, query).await
+    }
+
+    async fn read_into(&self, query: &Bound<'_>, sink: &mut dyn Sink) -> Result<bool> {
+        self.cache.read_into(&*self.inner, query, sink).await
     }
 
     async fn count(&self, query: &Query) -> Result<u64> {

@@ -1,9 +1,11 @@
 //! The results of small queries that repeat. Each is good until one of its tables is written.
 
 use std::hash::BuildHasher;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use nearcopy_core::backend::{Bound, Sink, Template, identity};
 use nearcopy_core::{Query, Reader, Result, Row, Rows};
 
 use crate::rows::{Held, RowCache};
@@ -25,6 +27,35 @@ impl Answer {
     }
 }
 
+enum Lookup {
+    Hit(Arc<Answer>),
+    /// With the question to keep the answer under.
+    WorthKeeping(Vec<u8>),
+    NotWorthKeeping,
+}
+
+/// Keeps the rows that it passes on to a sink.
+struct Recorder<'a> {
+    sink: &'a mut dyn Sink,
+    template: &'a Template,
+    /// None once they are too heavy, or will not be all.
+    rows: Option<Vec<Row>>,
+    weight: usize,
+}
+
+impl Sink for Recorder<'_> {
+    fn take(&mut self, row: &Row) -> ControlFlow<()> {
+        let flow = self.sink.take(row);
+        self.rows = self.rows.take().filter(|_| flow.is_continue()).and_then(|mut rows| {
+            let kept = self.template.keep(row).ok()?;
+            self.weight += kept.weight();
+            rows.push(kept);
+            (self.weight <= MAX_WEIGHT).then_some(rows)
+        });
+        flow
+    }
+}
+
 fn rows(answer: Arc<Answer>) -> Rows {
     stream::iter((0..answer.rows.len()).map(move |at| Ok(answer.rows[at].clone()))).boxed()
 }
@@ -37,22 +68,67 @@ impl RowCache {
             .try_fold(0_u64, |sum, table| Some(sum.wrapping_add(self.stamps.read(*table)?)))
     }
 
-    pub(crate) async fn fetch(&self, store: &dyn Reader, query: &Query) -> Result<Rows> {
-        let Some(question) = nearcopy_core::backend::identity(query, MAX_ROWS) else {
-            return store.fetch(query).await;
-        };
+    fn look_up(&self, question: Option<Vec<u8>>, table: &str) -> Lookup {
+        let Some(question) = question else { return Lookup::NotWorthKeeping };
         let hash = self.hasher.hash_one(&question);
-        if let Some((stamp, Held::Answer(answer))) = self.entries.get(&hash)
+        if self.answered.has_seen(hash)
+            && let Some((stamp, Held::Answer(answer))) = self.entries.get(&hash)
             && answer.question == question
             && self.stamp(&answer.tables) == Some(stamp)
         {
-            return Ok(rows(answer));
+            return Lookup::Hit(answer);
         }
+
         // It must come twice with no write between, so that a busy table's results are not kept.
-        let own = self.stamps.read(self.table_hash(query.table()));
-        if !own.is_some_and(|own| self.doorkeeper.knows(self.hasher.hash_one((hash, own)))) {
-            return store.fetch(query).await;
+        let own = self.stamps.read(self.table_hash(table));
+        match own.is_some_and(|own| self.doorkeeper.knows(self.hasher.hash_one((hash, own)))) {
+            true => Lookup::WorthKeeping(question),
+            false => Lookup::NotWorthKeeping,
         }
+    }
+
+    /// `stamp` is that of the answer's tables, from before they were read.
+    fn keep(&self, stamp: Option<u64>, answer: &Arc<Answer>) {
+        if let Some(stamp) = stamp.filter(|_| answer.weight() <= MAX_WEIGHT) {
+            let hash = self.hasher.hash_one(&answer.question);
+            self.entries.insert(hash, (stamp, Held::Answer(answer.clone())));
+            self.answered.knows(hash);
+        }
+    }
+
+    pub(crate) async fn read_into(
+        &self,
+        store: &dyn Reader,
+        query: &Bound<'_>,
+        sink: &mut dyn Sink,
+    ) -> Result<bool> {
+        let template = query.template();
+        let table = &template.table().name;
+        let question = match self.look_up(query.identity(MAX_ROWS), table) {
+            Lookup::Hit(answer) => {
+                _ = answer.rows.iter().try_for_each(|row| sink.take(row));
+                return Ok(true);
+            }
+            Lookup::NotWorthKeeping => return store.read_into(query, sink).await,
+            Lookup::WorthKeeping(question) => question,
+        };
+
+        let tables = vec![self.table_hash(table)];
+        let stamp = self.stamp(&tables);
+        let mut recorder = Recorder { sink, template, rows: Some(Vec::new()), weight: 0 };
+        let has_read = store.read_into(query, &mut recorder).await?;
+        if let Some(rows) = recorder.rows.filter(|_| has_read) {
+            self.keep(stamp, &Arc::new(Answer { question, tables, rows }));
+        }
+        Ok(has_read)
+    }
+
+    pub(crate) async fn fetch(&self, store: &dyn Reader, query: &Query) -> Result<Rows> {
+        let question = match self.look_up(identity(query, MAX_ROWS), query.table()) {
+            Lookup::Hit(answer) => return Ok(rows(answer)),
+            Lookup::NotWorthKeeping => return store.fetch(query).await,
+            Lookup::WorthKeeping(question) => question,
+        };
         let (catalog, resolved) = (store.catalog(), store.resolve(query)?);
         let tables: Vec<_> = resolved.tables().iter().map(|table| self.table_hash(table)).collect();
         let stamp = self.stamp(&tables).filter(|_| Arc::ptr_eq(&catalog, &store.catalog()));
@@ -69,9 +145,7 @@ impl RowCache {
         }
 
         let answer = Arc::new(Answer { question, tables, rows: found });
-        if let Some(stamp) = stamp.filter(|_| answer.weight() <= MAX_WEIGHT) {
-            self.entries.insert(hash, (stamp, Held::Answer(answer.clone())));
-        }
+        self.keep(stamp, &answer);
         Ok(rows(answer))
     }
 }

@@ -33,6 +33,8 @@ pub(crate) struct RowCache {
     /// By the hash of table and key, so that a look-up copies nothing: the stamp, and what it is for.
     pub(crate) entries: moka::sync::Cache<u64, (u64, Held), RandomState>,
     pub(crate) doorkeeper: Doorkeeper,
+    /// The questions whose answers were kept. It turns one that never repeats away sooner than moka.
+    pub(crate) answered: Doorkeeper,
     /// Past this many bytes, a row is kept only when it is asked for again.
     nearly_full: u64,
     /// None if rows expire, which only moka knows of.
@@ -68,6 +70,7 @@ impl RowCache {
             hasher: SeedableRandomState::with_seed(random(), SharedSeed::global_fixed()),
             stamps: Stamps::new(),
             doorkeeper: Doorkeeper::new(),
+            answered: Doorkeeper::new(),
             recent: options.time_to_live.is_none().then(Recent::new),
             nearly_full: options.bytes / 8 * 7,
             hits,

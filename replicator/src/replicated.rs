@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use nearcopy_core::backend::Resolved;
+use nearcopy_core::backend::{Bound, Resolved, Sink};
 use nearcopy_core::capability::Request;
 use nearcopy_core::cursor::Throttle;
 use nearcopy_core::{
@@ -72,6 +72,11 @@ impl Reader for Replicated {
 
     async fn fetch(&self, query: &Query) -> Result<Rows> {
         reads::read(&self.parts, query.table(), Some(query), |side| side.fetch(query)).await
+    }
+
+    async fn read_into(&self, query: &Bound<'_>, sink: &mut dyn Sink) -> Result<bool> {
+        // Its table is in the replica's catalog, or else the replica declines.
+        self.parts.replica.read_into(query, sink).await
     }
 
     async fn count(&self, query: &Query) -> Result<u64> {

@@ -59,6 +59,7 @@ pub mod backend {
     pub use crate::query::pattern::{Pattern, Piece};
     pub use crate::query::projection::Projection;
     pub use crate::query::resolve::{Resolved, SortKey, Window};
+    pub use crate::query::template::{Bound, Pager, Sink, Template};
     pub use crate::row::WeakRow;
     pub use crate::schema::{Discovered, Partition, Ranking, RowFilter};
     pub use crate::task::{blocking, detached, uncancellable};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 
-use crate::backend::{Resolved, past_deadlocks, patience, run_writes};
+use crate::backend::{Bound, Resolved, Sink, past_deadlocks, patience, run_writes};
 use crate::capability::{Position, Request};
 use crate::{
     Aggregate, Catalog, Command, ErrorKind, IdempotencyKey, Key, Plan, Query, Receipt, Result, Row,
@@ -36,6 +36,13 @@ pub trait Reader: Send + Sync {
 
     /// The rows of a query.
     async fn fetch(&self, query: &Query) -> Result<Rows>;
+
+    /// Lends `sink` the rows of a prepared query. With `false` it has lent none, since this reader
+    /// cannot, or has another catalog by now; [`Reader::fetch`] then gives them.
+    #[doc(hidden)]
+    async fn read_into(&self, _query: &Bound<'_>, _sink: &mut dyn Sink) -> Result<bool> {
+        Ok(false)
+    }
 
     /// How many rows a query has.
     async fn count(&self, query: &Query) -> Result<u64>;
@@ -271,6 +278,14 @@ macro_rules! forward_reads {
 
             async fn fetch(&self, query: &$crate::Query) -> $crate::Result<$crate::Rows> {
                 self.$field.fetch(query).await
+            }
+
+            async fn read_into(
+                &self,
+                query: &$crate::backend::Bound<'_>,
+                sink: &mut dyn $crate::backend::Sink,
+            ) -> $crate::Result<bool> {
+                self.$field.read_into(query, sink).await
             }
 
             async fn count(&self, query: &$crate::Query) -> $crate::Result<u64> {

@@ -239,7 +239,7 @@ impl Row {
             return out.push_str(json);
         }
         let start = out.len();
-        self.render(integers, out);
+        self.write_columns(0..self.values().len(), integers, out);
         if usual && Arc::strong_count(&self.0) > 1 && out.len() - start <= self.json_allowance() {
             self.0.json.get_or_init(|| out[start..].into());
         }
@@ -254,15 +254,22 @@ impl Row {
         self.weight() + self.json_allowance()
     }
 
-    fn render(&self, integers: Integers, out: &mut String) {
+    /// Appends a JSON object with the columns at `positions`.
+    #[doc(hidden)]
+    pub fn write_columns(
+        &self,
+        positions: impl IntoIterator<Item = usize>,
+        integers: Integers,
+        out: &mut String,
+    ) {
         let table = self.table();
         out.push('{');
-        for (position, value) in self.values().iter().enumerate() {
-            if position > 0 {
+        for (index, position) in positions.into_iter().enumerate() {
+            if index > 0 {
                 out.push(',');
             }
             out.push_str(&table.json_names()[position]);
-            value.write_json(&table.columns[position].ty, integers, out);
+            self.values()[position].write_json(&table.columns[position].ty, integers, out);
         }
         out.push('}');
     }

@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use nearcopy_core::backend::{ReceiptCapability, ReplicaCapability, blocking};
+use nearcopy_core::backend::{Bound, ReceiptCapability, ReplicaCapability, Sink, blocking};
 use nearcopy_core::capability::{
     BackupCapability, CatalogCapability, DefineCapability, IndexInfo, IndexInfoCapability, Request,
     ShutdownCapability,
@@ -128,6 +128,10 @@ impl Reader for Local {
 
     async fn fetch(&self, query: &Query) -> Result<Rows> {
         self.0.executor.fetch(self.view(), query)
+    }
+
+    async fn read_into(&self, query: &Bound<'_>, sink: &mut dyn Sink) -> Result<bool> {
+        self.0.executor.read_into(self.view(), query, sink).await
     }
 
     async fn count(&self, query: &Query) -> Result<u64> {

@@ -1,5 +1,6 @@
 //! Random queries give the same rows on a master, on its replica, and on one with more indexes.
 
+use nearcopy::backend::{Pager, Template, Window};
 use nearcopy::*;
 use rand::prelude::*;
 
@@ -150,6 +151,28 @@ fn selection(indexes: &[&[&str]]) -> Selection {
     selection
 }
 
+/// The JSON of the first two pages of `query`, as they are lent to an encoder. A query that has no
+/// template, or a repository that takes none, has none.
+async fn lent_pages(query: &Query, repository: &dyn Repository, size: u64) -> Option<Vec<String>> {
+    let template = Template::new(query, repository.catalog()).unwrap()?;
+    let mut rows = Vec::new();
+    let mut after = None;
+    for _ in 0..2 {
+        let window = Window { limit: Some(size + 1), offset: 0, after: after.as_ref() };
+        let bound = template.bind(&[], window).unwrap();
+        let mut pager = Pager::new(&bound, usize::MAX, |row: &Row, columns: &[usize]| {
+            let mut json = String::new();
+            row.write_columns(columns.iter().copied(), Integers::Numbers, &mut json);
+            rows.push(json);
+        });
+        repository.read_into(&bound, &mut pager).await.unwrap().then_some(())?;
+
+        let Some(next) = pager.finish().unwrap() else { break };
+        after = Some(next);
+    }
+    Some(rows)
+}
+
 async fn the_replica_agrees_with_its_master(kind: Kind) {
     let (mut random, master, elsewhere) =
         (seeded(), Master::new(kind, SCHEMA), Master::new(Kind::Sqlite, ""));
@@ -194,6 +217,7 @@ async fn the_replica_agrees_with_its_master(kind: Kind) {
     })
     .await;
     let mut unseen = STEPS.to_vec();
+    let mut lent = 0;
     for done in 0..5 * QUERIES {
         if done >= QUERIES && unseen.is_empty() {
             break;
@@ -236,6 +260,14 @@ async fn the_replica_agrees_with_its_master(kind: Kind) {
                 expected[..expected.len().min(2 * size as usize)],
                 "in pages of {size}: {query:?}\n{plan}"
             );
+            if let Some(rows) = lent_pages(&query, repository, size).await {
+                assert_eq!(
+                    rows,
+                    Vec::from_iter(paged.iter().map(Row::to_json)),
+                    "{query:?}\n{plan}"
+                );
+                lent += 1;
+            }
             let skipped = query.offset(size / 2).limit(size).all(repository).await.unwrap();
             assert!(
                 skipped.iter().eq(expected.iter().skip(size as usize / 2).take(size as usize)),
@@ -245,4 +277,5 @@ async fn the_replica_agrees_with_its_master(kind: Kind) {
         }
     }
     assert!(unseen.is_empty(), "no plan had {unseen:?}");
+    assert!(lent > QUERIES / 4, "only {lent} answers were lent");
 }

@@ -84,4 +84,13 @@ impl Condition {
             }
         }
     }
+
+    /// Whether it reads any other row than the one that it tests.
+    pub(super) fn joins(&self) -> bool {
+        match self {
+            Self::Compare(comparing) => !comparing.field.path.is_empty(),
+            Self::Exists(..) => true,
+            Self::All(parts) | Self::Any(parts) => parts.iter().any(Self::joins),
+        }
+    }
 }

@@ -13,6 +13,7 @@ pub(crate) mod pattern;
 pub(crate) mod projection;
 pub(crate) mod resolve;
 mod scope;
+pub(crate) mod template;
 mod update;
 
 use std::collections::BTreeMap;
@@ -286,7 +287,7 @@ pub fn identity(query: &Query, rows: u64) -> Option<Vec<u8>> {
     let (after, vocabulary) =
         (after.as_ref().map(PageToken::to_string), vocabulary.as_ref().map(|words| words.id));
     postcard::to_extend(
-        &(table, &filter.0, order, select, limit, offset, after, vocabulary),
+        &(!template::IS_BOUND, table, &filter.0, order, select, limit, offset, after, vocabulary),
         Vec::with_capacity(128),
     )
     .ok()

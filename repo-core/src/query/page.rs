@@ -9,9 +9,9 @@ use serde_json::value::RawValue;
 
 use super::Query;
 use super::projection::read_fields;
-use super::resolve::SortKey;
+use super::resolve::{Resolved, SortKey};
 use crate::value::json;
-use crate::{Error, Input, Reader, Result, Row, Table, Value};
+use crate::{Error, Input, Integers, Reader, Result, Row, Table, Value};
 
 /// One page of a query's rows.
 #[derive(Clone, Debug)]
@@ -37,10 +37,17 @@ pub(super) struct Place {
 }
 
 impl PageToken {
-    fn encode(table: &Table, order: &[SortKey], place: &Place) -> Self {
-        let mut text = format!("[{}", order_id(table, order));
+    pub(super) fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// `id` is the [`order_id`] of the table and order.
+    pub(super) fn encode(id: u32, table: &Table, order: &[SortKey], place: &Place) -> Self {
+        let mut text = String::with_capacity(64);
+        text.extend(["[", itoa::Buffer::new().format(id)]);
         for (key, value) in order.iter().zip(&place.values) {
-            text.extend([",", &value.to_json(&key.field.column(table).ty)]);
+            text.push(',');
+            value.write_json(&key.field.column(table).ty, Integers::Numbers, &mut text);
         }
         if place.offset > 0 {
             text += &format!(",{}", place.offset);
@@ -73,7 +80,8 @@ impl PageToken {
     }
 }
 
-fn order_id(table: &Table, order: &[SortKey]) -> u32 {
+/// Tells the tokens of one table and order from those of others.
+pub(super) fn order_id(table: &Table, order: &[SortKey]) -> u32 {
     // A rank means another label once an enum has changed.
     let term = |key: &SortKey| {
         let reading =
@@ -144,7 +152,8 @@ pub async fn page_within(
             values: read_fields(&terms, last.as_row_of(&resolved.table)?, reader).await?,
             offset: query.offset,
         };
-        next = Some(PageToken::encode(&resolved.table, &resolved.order, &place));
+        let Resolved { table, order, .. } = &resolved;
+        next = Some(PageToken::encode(order_id(table, order), table, order, &place));
     }
     if let (Some(select), Some(first)) = (&resolved.select, rows.first()) {
         let positions: Vec<_> = (0..select.len()).collect();
@@ -159,7 +168,6 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::backend::Resolved;
     use crate::{Catalog, Column, Type};
 
     fn resolve(token: Option<PageToken>) -> Result<Resolved> {
@@ -176,7 +184,7 @@ mod tests {
         #[test]
         fn a_token_keeps_its_place(word: Option<String>, id: i64) {
             let (query, place) = (resolve(None).unwrap(), vec![word.into(), id.into()]);
-            let token = PageToken::encode(&query.table, &query.order, &Place { values: place.clone(), offset: 3 });
+            let token = PageToken::encode(order_id(&query.table, &query.order), &query.table, &query.order, &Place { values: place.clone(), offset: 3 });
             prop_assert_eq!(resolve(Some(token)).unwrap().after, Some(place));
         }
 

@@ -11,14 +11,14 @@ mod sort;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use nearcopy_core::backend::{Expr, Field, Grouping, Resolved, blocking};
+use nearcopy_core::backend::{Bound, Expr, Field, Grouping, Resolved, Sink, blocking};
 use nearcopy_core::{Aggregate, ErrorKind, Key, Plan, Query, Result, Row, Rows};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use self::goal::Goal;
 use self::plan::Node;
-use self::run::{Found, Run};
-use crate::storage::{Engine, View};
+use self::run::{Found, Run, after};
+use crate::storage::{Allowance, Engine, View};
 
 /// A query is first tried on the caller's thread, and moved off it if it examines more than this,
 /// or finds more than one chunk.
@@ -66,11 +66,13 @@ impl Executor {
     }
 
     fn plan(view: &View, resolved: Resolved) -> Result<Node> {
-        let Resolved { filter, order, after, select, offset, .. } = resolved.clone();
-        let after = after.map(|values| (values, resolved.after_filter()));
+        let limit = resolved.reach();
+        let after_filter = resolved.after_filter();
+        let Resolved { table, filter, order, after, select, offset, .. } = resolved;
+        let after = after.map(|values| (values, after_filter));
         let select = select.map(|fields| fields.iter().flat_map(Field::starts).collect());
-        let goal = Goal { filter, order, after, select, limit: resolved.reach(), offset };
-        Node::plan(view, view.state.stored(&resolved.table.name)?, goal)
+        let goal = Goal { filter, order, after, select, limit, offset };
+        Node::plan(view, view.state.stored(&table.name)?, goal)
     }
 
     pub(crate) fn fetch(&self, view: View, query: &Query) -> Result<Rows> {
@@ -78,6 +80,52 @@ impl Executor {
         let projection = resolved.projection();
         let node = Arc::new(Self::plan(&view, resolved)?);
         self.deliver(view, |run| run.projected(&node, projection.clone()))
+    }
+
+    /// See [`Reader::read_into`](nearcopy_core::Reader::read_into).
+    ///
+    /// A row that is delivered costs no fuel, so a page that an index gives in order is read on the
+    /// caller's thread whatever its length, with pauses for other tasks.
+    pub(crate) async fn read_into(
+        &self,
+        view: View,
+        query: &Bound<'_>,
+        sink: &mut dyn Sink,
+    ) -> Result<bool> {
+        if !query.template().is_for(&view.state.catalog) {
+            return Ok(false);
+        }
+        let node = Arc::new(Self::plan(&view, query.resolved().clone())?);
+        let run = Run::new(&self.engine, view, INLINE_ROWS);
+
+        let mut delivered = 0;
+        let mut allowance = Allowance::default();
+        for row in run.rows(&node) {
+            if run.ran_out() {
+                break;
+            }
+            let row = row?;
+            if sink.take(&row).is_break() {
+                return Ok(true);
+            }
+            delivered += 1;
+            run.set_fuel(INLINE_ROWS + delivered);
+
+            allowance.spend(row.weight());
+            if allowance.is_spent() {
+                allowance = Allowance::default();
+                tokio::task::yield_now().await;
+            }
+        }
+
+        if run.ran_out() {
+            // The order is total and the snapshot the same, so the same rows come first again.
+            let mut rest = self.on_worker(&run, || after(delivered, run.rows(&node)));
+            while let Some(row) = rest.try_next().await?
+                && sink.take(&row).is_continue()
+            {}
+        }
+        Ok(true)
     }
 
     pub(crate) fn aggregate(&self, view: View, aggregate: &Aggregate) -> Result<Rows> {
@@ -109,15 +157,19 @@ impl Executor {
             Err(error) if !run.ran_out() => return Err(error),
             Ok(_) | Err(_) => {}
         }
+        Ok(self.on_worker(&run, || start(&run)))
+    }
 
-        let state = (Worker::new(self, &run), start(&run));
+    /// The rows that `start` finds, read off the async workers a chunk at a time.
+    fn on_worker(&self, run: &Arc<Run>, start: impl FnOnce() -> Found) -> Rows {
+        let state = (Worker::new(self, run), start());
         let chunks = stream::try_unfold(state, |(worker, mut rows)| async move {
             let (chunk, rows) =
                 worker.step(move || Ok((Chunk::take(&mut rows)?.rows, rows))).await?;
             let has_rows = !chunk.is_empty();
             Result::<_>::Ok(has_rows.then(|| (stream::iter(chunk).map(Ok), (worker, rows))))
         });
-        Ok(chunks.try_flatten().boxed())
+        chunks.try_flatten().boxed()
     }
 
     pub(crate) async fn count(&self, view: View, query: &Query) -> Result<u64> {

@@ -15,6 +15,15 @@ use crate::storage::{Engine, View};
 /// Rows as they are found. Taking the next one may block.
 pub(crate) type Found = Box<dyn Iterator<Item = Result<Row>> + Send>;
 
+/// All but the first `count` of `rows`. An error is never passed over.
+pub(super) fn after(count: u64, rows: Found) -> Found {
+    if count == 0 {
+        return rows;
+    }
+    let later = move |(at, row): (u64, Result<Row>)| (at >= count || row.is_err()).then_some(row);
+    Box::new((0..).zip(rows).filter_map(later))
+}
+
 pub(super) struct Run {
     pub(super) engine: Arc<Engine>,
     pub(super) view: View,
@@ -93,15 +102,7 @@ impl Run {
         if let Some(limit) = node.goal.limit {
             rows = Box::new(rows.take(limit.try_into().unwrap_or(usize::MAX)));
         }
-        match node.goal.offset {
-            0 => rows,
-            // An error is never passed over.
-            offset => Box::new(
-                (0..)
-                    .zip(rows)
-                    .filter_map(move |(at, row)| (at >= offset || row.is_err()).then_some(row)),
-            ),
-        }
+        after(node.goal.offset, rows)
     }
 
     pub(super) fn projected(
