@@ -1,5 +1,6 @@
 //! One request, as a handler reads it.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use http_body_util::{BodyExt, LengthLimitError, Limited};
@@ -82,9 +83,10 @@ impl<'a> Call<'a> {
             .flat_map(|query| query.split('&'))
             .filter(|pair| !pair.is_empty())
         {
-            let pair = pair.replace('+', " ");
+            let pair: Cow<'_, str> =
+                if pair.contains('+') { pair.replace('+', " ").into() } else { pair.into() };
             let (name, value) = pair.split_once('=').unwrap_or((&pair, ""));
-            fields.add_text(&decoded(name, "a parameter's name")?, decoded(value, name)?);
+            fields.add_text(decoded(name, "a parameter's name")?, decoded(value, name)?);
         }
         Ok(fields)
     }

@@ -15,8 +15,8 @@ pub(super) struct Fields {
 }
 
 impl Fields {
-    pub(super) fn add_text(&mut self, name: &str, value: String) {
-        self.given.push((name.to_owned(), Input::Text(value)));
+    pub(super) fn add_text(&mut self, name: String, value: String) {
+        self.given.push((name, Input::Text(value)));
     }
 
     pub(super) fn add_json(&mut self, Members(members): Members) {
@@ -35,19 +35,27 @@ impl Fields {
     }
 
     pub(super) fn all(&mut self, name: &'static str) -> Vec<Input> {
+        self.extract(name).collect()
+    }
+
+    fn one(&mut self, name: &'static str) -> Result<Option<Input>> {
+        let mut values = self.extract(name);
+        match (values.next(), values.next()) {
+            (_, Some(_)) => Err(Error::invalid(format!("{name} is given twice"))),
+            (value, None) => Ok(value),
+        }
+    }
+
+    fn extract(&mut self, name: &'static str) -> impl Iterator<Item = Input> {
         if !self.given.is_empty() {
             self.known.push(name);
         }
-        self.given.extract_if(.., |(given, _)| given == name).map(|(_, value)| value).collect()
+        self.given.extract_if(.., move |(given, _)| given == name).map(|(_, value)| value)
     }
 
     /// A value that is JSON, or in a URL either that or bare text.
     pub(super) fn take<T: DeserializeOwned>(&mut self, name: &'static str) -> Result<Option<T>> {
-        let mut values = self.all(name);
-        let parsed = match values.pop() {
-            _ if !values.is_empty() => {
-                return Err(Error::invalid(format!("{name} is given twice")));
-            }
+        let parsed = match self.one(name)? {
             Some(Input::Json(text)) => serde_json::from_str(&text),
             Some(Input::Text(text)) => serde_json::from_value(text.as_str().into())
                 .or_else(|_| serde_json::from_str(&text)),
@@ -63,6 +71,12 @@ impl Fields {
 
     /// A whole number, which JSON may also write as `5.0`.
     pub(super) fn count(&mut self, name: &'static str) -> Result<Option<u64>> {
+        // In a URL it is no string either, and trying to read it as one would cost an error.
+        for (_, value) in self.given.iter_mut().filter(|(given, _)| given == name) {
+            if let Input::Text(text) = value {
+                *value = Input::Json(std::mem::take(text));
+            }
+        }
         let Some(number) = self.take::<serde_json::Number>(name)? else { return Ok(None) };
         let whole = number
             .as_f64()
@@ -89,7 +103,7 @@ impl Fields {
     /// An array of names, or in a URL a list of them.
     pub(super) fn names(&mut self, name: &'static str) -> Result<Option<Vec<String>>> {
         let mut names = None::<Vec<String>>;
-        for value in self.all(name) {
+        for value in self.extract(name) {
             let names = names.get_or_insert_default();
             match value {
                 Input::Json(text) => names

@@ -110,7 +110,7 @@ async fn insert_list(call: &Call<'_>, list: &str, style: Style) -> Result<Respon
 
 fn values(row: Option<Members>) -> Vec<(String, Input)> {
     let members = row.into_iter().flat_map(|Members(members)| members);
-    members.map(|(column, value)| (column, Input::Json(value.get().to_owned()))).collect()
+    members.map(|(column, value)| (column, Input::Json(Box::<str>::from(value).into()))).collect()
 }
 
 fn preconditions(if_match: Option<&str>) -> Vec<Precondition> {
