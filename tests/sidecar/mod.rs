@@ -12,6 +12,7 @@ mod openapi;
 mod operations;
 mod orders;
 mod page;
+mod templates;
 
 use std::path::Path;
 

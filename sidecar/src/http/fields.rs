@@ -117,13 +117,20 @@ impl Fields {
 
     /// The filter, with its parameters bound.
     pub(super) fn filter(&mut self) -> Result<Option<Filter>> {
+        let (text, parameters) = self.filter_parts()?;
+        text.map(|text| Filter::parse(&text)?.bind(parameters)).transpose()
+    }
+
+    /// The filter's text, and its parameters.
+    pub(super) fn filter_parts(&mut self) -> Result<(Option<String>, Vec<Input>)> {
         let mut parameters = self.all("param");
         let listed = self.take::<Vec<Box<RawValue>>>("params")?.into_iter().flatten();
         parameters.extend(listed.map(|value| Input::Json(value.get().to_owned())));
         match self.take::<String>("filter")?.filter(|text| !text.trim().is_empty()) {
-            Some(text) => Filter::parse(&text)?.bind(parameters).map(Some),
-            None if parameters.is_empty() => Ok(None),
-            None => Err(Error::invalid("there are parameters, but no filter")),
+            None if !parameters.is_empty() => {
+                Err(Error::invalid("there are parameters, but no filter"))
+            }
+            text => Ok((text, parameters)),
         }
     }
 

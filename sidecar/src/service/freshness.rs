@@ -24,6 +24,9 @@ pub(super) enum Origin {
 }
 
 impl Freshness {
+    /// What only the master can give.
+    pub(super) const MASTER: Self = Self { max_stale: Some(Duration::ZERO), min_position: None };
+
     /// Where `tables` have to be read. It may wait for the feed before it turns to the master.
     pub(super) async fn origin(
         &self,

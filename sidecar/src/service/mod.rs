@@ -9,6 +9,7 @@ mod freshness;
 mod overview;
 mod prepared;
 mod read;
+mod templates;
 mod write;
 
 use std::sync::Arc;
@@ -20,6 +21,8 @@ pub(crate) use self::answer::{Answer, Page, Tagged};
 pub(crate) use self::freshness::{Aged, Freshness};
 pub(crate) use self::overview::{Description, Report};
 pub(crate) use self::prepared::{Prepared, ReadRequest};
+pub(crate) use self::read::Encoded;
+pub(crate) use self::templates::{QueryRequest, QueryText};
 pub(crate) use self::write::{Precondition, Target, Verb, WriteRequest};
 
 /// Each part checks the caller's rights itself.

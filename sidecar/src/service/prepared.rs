@@ -5,11 +5,21 @@ use nearcopy_core::{Error, Expand, Expanded, Input, Key, Query, Repository, Resu
 
 use super::access::Rights;
 use super::answer::{Answer, Page, Tagged};
+use super::templates::QueryRequest;
 
 const DEFAULT_LIMIT: u64 = 100;
 const MAX_LIMIT: u64 = 10_000;
 /// A page ends with the row that takes it past this weight, whatever its limit.
-const PAGE_BYTES: usize = 16 << 20;
+pub(super) const PAGE_BYTES: usize = 16 << 20;
+
+pub(super) fn page_size(limit: Option<u64>) -> Result<u64> {
+    match limit.unwrap_or(DEFAULT_LIMIT) {
+        size @ ..=MAX_LIMIT => Ok(size),
+        _ => Err(Error::invalid(format!(
+            "limit may be at most {MAX_LIMIT}; page with `after`, or stream with Accept: application/x-ndjson"
+        ))),
+    }
+}
 
 /// One read as a caller gives it.
 pub(crate) struct ReadRequest {
@@ -24,6 +34,15 @@ pub(crate) struct ReadRequest {
 }
 
 impl ReadRequest {
+    /// For the rows of `query`, with no others embedded.
+    pub(crate) fn new(mut query: QueryRequest) -> Result<Self> {
+        Ok(Self {
+            limit: query.limit,
+            select: query.text.select.take(),
+            ..Self::of(query.parse()?)
+        })
+    }
+
     /// For the rows of `query`, as they are.
     pub(super) fn of(query: Query) -> Self {
         Self { query, key: None, limit: None, select: None, expand: Vec::new(), wants_etags: false }
@@ -92,14 +111,8 @@ impl Prepared {
     }
 
     pub(super) async fn page(&self, collector: &mut Collector<'_>) -> Result<Page> {
-        let limit = self.limit.unwrap_or(DEFAULT_LIMIT);
-        if limit > MAX_LIMIT {
-            return Err(Error::invalid(format!(
-                "limit may be at most {MAX_LIMIT}; page with `after`, or stream with Accept: application/x-ndjson"
-            )));
-        }
-
-        let page = page_within(&self.query, collector.reader, limit, PAGE_BYTES).await?;
+        let size = page_size(self.limit)?;
+        let page = page_within(&self.query, collector.reader, size, PAGE_BYTES).await?;
         let etags = self.wants_etags.then(|| page.rows.iter().map(Row::etag).collect());
         let mut rows = Vec::with_capacity(page.rows.len());
         for row in page.rows {

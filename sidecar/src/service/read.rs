@@ -5,29 +5,39 @@ use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use nearcopy_core::backend::{Collector, Grouping};
+use nearcopy_core::backend::{Collector, Grouping, Pager, Window};
 use nearcopy_core::capability::FreshnessCapability;
 use nearcopy_core::{
-    Aggregate, Error, ErrorKind, Expanded, Input, Key, Plan, Reader, Repository, RepositoryExt,
-    Result, Rows, TransactionOptions,
+    Aggregate, Error, ErrorKind, Expanded, Input, Key, PageToken, Plan, Reader, Repository,
+    RepositoryExt, Result, Row, Rows, TransactionOptions,
 };
 
 use super::access::Rights;
 use super::answer::{Answer, Page, Tagged};
 use super::freshness::{Aged, Freshness, Origin};
-use super::prepared::{Prepared, ReadRequest};
+use super::prepared::{PAGE_BYTES, Prepared, ReadRequest, page_size};
+use super::templates::{QueryRequest, Templates};
 
 /// The row, or the error that there is none. Unlike other errors, that is an answer, and has an age.
 type Lookup = Aged<Result<Tagged>>;
 
+/// How far [`Reads::encode_page`] got.
+pub(crate) enum Encoded {
+    /// The encoder has had all rows of the page. The token is where the next one starts.
+    Page(Aged<Option<PageToken>>),
+    /// It has had none. [`Reads::page`] answers, and with this freshness waits for nothing twice.
+    Nothing(Freshness),
+}
+
 pub(crate) struct Reads {
     repository: Arc<dyn Repository>,
     replica: Arc<dyn FreshnessCapability>,
+    templates: Templates,
 }
 
 impl Reads {
     pub(super) fn new(repository: Arc<dyn Repository>) -> Result<Self> {
-        Ok(Self { replica: repository.require()?, repository })
+        Ok(Self { replica: repository.require()?, repository, templates: Templates::default() })
     }
 
     /// One whole row. This is the hot path, so it prepares nothing.
@@ -68,6 +78,35 @@ impl Reads {
 
     pub(crate) fn prepare(&self, rights: &Rights, request: ReadRequest) -> Result<Prepared> {
         Prepared::new(&*self.repository, rights, request)
+    }
+
+    /// The short way to a page of one table of the replica: the query is prepared once for its shape,
+    /// and `encode` is lent each row with the positions of its selected columns.
+    pub(crate) async fn encode_page(
+        &self,
+        rights: &Rights,
+        request: &QueryRequest,
+        freshness: Freshness,
+        encode: impl FnMut(&Row, &[usize]) + Send,
+    ) -> Result<Encoded> {
+        let QueryRequest { text, parameters, after, offset, limit } = request;
+        rights.check(&text.table)?;
+        let Some(template) = self.templates.get(text, self.repository.catalog()) else {
+            return Ok(Encoded::Nothing(freshness));
+        };
+        let limit = Some(page_size(*limit)? + 1);
+        let query =
+            template.bind(parameters, Window { limit, offset: *offset, after: after.as_ref() })?;
+
+        let Origin::Replica { age } = freshness.origin(&*self.replica, &[&text.table]).await?
+        else {
+            return Ok(Encoded::Nothing(Freshness::MASTER));
+        };
+        let mut pager = Pager::new(&query, PAGE_BYTES, encode);
+        Ok(match self.repository.read_into(&query, &mut pager).await? {
+            true => Encoded::Page(Aged { value: pager.finish()?, age }),
+            false => Encoded::Nothing(freshness),
+        })
     }
 
     pub(crate) async fn page(&self, read: &Prepared, freshness: Freshness) -> Result<Aged<Page>> {

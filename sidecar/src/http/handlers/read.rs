@@ -3,17 +3,18 @@
 use futures::StreamExt;
 use hyper::StatusCode;
 use hyper::header::{ACCEPT, ETAG, IF_NONE_MATCH};
-use nearcopy_core::{Error, Input, Integers, Query, Result};
+use nearcopy_core::{Error, Expand, Input, Integers, PageToken, Result, Row};
 use serde_json::value::RawValue;
 
 use crate::http::call::Call;
 use crate::http::expand;
 use crate::http::fields::Fields;
+use crate::http::json::rows::PageWriter;
 use crate::http::json::{Members, key_parts, rows, to_json};
 use crate::http::reply::{self, Response, ResponseExt};
 use crate::http::streaming::{chunks, impatient};
 use crate::http::style::Style;
-use crate::service::{Aged, Prepared, ReadRequest, Tagged};
+use crate::service::{Aged, Encoded, Prepared, QueryRequest, QueryText, ReadRequest, Tagged};
 
 const NDJSON: &str = "application/x-ndjson";
 
@@ -28,7 +29,7 @@ pub(in crate::http) async fn get_row(call: &mut Call<'_>) -> Result<Response> {
     let Aged { value: row, age } = if fields.is_empty() {
         reads.get(&call.rights, &table, &key, style.freshness).await?
     } else {
-        let request = take_request(&table, Some(key), &mut fields)?;
+        let request = Asked::take(table, true, &mut fields)?.into_request(Some(key), false)?;
         fields.finish()?;
         // Boxed, so that the plain read does not carry its size.
         Box::pin(reads.get_shaped(&call.rights, request, style.freshness)).await?
@@ -59,10 +60,34 @@ pub(in crate::http) async fn query(call: &mut Call<'_>) -> Result<Response> {
 }
 
 async fn page_or_stream(call: &mut Call<'_>, fields: Fields) -> Result<Response> {
-    let (read, style) = prepare_query(call, fields)?;
+    let (asked, mut style) = take_query(call, fields)?;
+    let is_stream = call.header(ACCEPT).is_some_and(|accepted| accepted.contains(NDJSON));
     let reads = &call.context.service.reads;
 
-    if call.header(ACCEPT).is_some_and(|accepted| accepted.contains(NDJSON)) {
+    if !is_stream && !style.etags && asked.expand.is_empty() {
+        let mut page = PageWriter::new(style.integers);
+        let encode = |row: &Row, columns: &[usize]| page.row(row, columns);
+        match reads.encode_page(&call.rights, &asked.query, style.freshness, encode).await? {
+            Encoded::Page(Aged { value: next, age }) => {
+                return Ok(reply::json(page.finish(next)).aged(age));
+            }
+            Encoded::Nothing(freshness) => style.freshness = freshness,
+        }
+    }
+
+    let read = reads.prepare(&call.rights, asked.into_request(None, style.etags)?)?;
+    // Boxed, so that the short way does not carry its size.
+    Box::pin(answer(call, read, style, is_stream)).await
+}
+
+async fn answer(
+    call: &Call<'_>,
+    read: Prepared,
+    style: Style,
+    is_stream: bool,
+) -> Result<Response> {
+    let reads = &call.context.service.reads;
+    if is_stream {
         let Aged { value: found, age } = reads.stream(read, style.freshness).await?;
         let lines = found.map(move |row| rows::line(&row?, style.integers));
         return Ok(reply::stream(NDJSON, impatient(chunks(lines.boxed()))).aged(age));
@@ -113,13 +138,17 @@ pub(in crate::http) async fn reads(call: &mut Call<'_>) -> Result<Response> {
 }
 
 /// A query on the table in the path.
-fn prepare_query(call: &Call<'_>, mut fields: Fields) -> Result<(Prepared, Style)> {
+fn take_query(call: &Call<'_>, mut fields: Fields) -> Result<(Asked, Style)> {
     let table = call.subject()?;
     let style = Style::take(&mut fields)?;
-    let mut request = take_request(&table, None, &mut fields)?;
-    request.wants_etags = style.etags;
+    let asked = Asked::take(table, false, &mut fields)?;
     fields.finish()?;
+    Ok((asked, style))
+}
 
+fn prepare_query(call: &Call<'_>, fields: Fields) -> Result<(Prepared, Style)> {
+    let (asked, style) = take_query(call, fields)?;
+    let request = asked.into_request(None, style.etags)?;
     Ok((call.context.service.reads.prepare(&call.rights, request)?, style))
 }
 
@@ -130,34 +159,39 @@ fn prepare_listed(call: &Call<'_>, members: Members, style: Style) -> Result<Pre
     let table =
         fields.take::<String>("table")?.ok_or_else(|| Error::invalid("give its `table`"))?;
     let key = fields.take::<Box<RawValue>>("key")?.as_deref().map(key_parts);
-    let mut request = take_request(&table, key, &mut fields)?;
-    request.wants_etags = fields.flag("etags")? || style.etags;
+    let asked = Asked::take(table, key.is_some(), &mut fields)?;
+    let wants_etags = fields.flag("etags")? || style.etags;
     fields.finish()?;
 
-    call.context.service.reads.prepare(&call.rights, request)
+    call.context.service.reads.prepare(&call.rights, asked.into_request(key, wants_etags)?)
 }
 
-/// Takes what can be asked of the row with this key, or without one, of a query.
-fn take_request(table: &str, key: Option<Vec<Input>>, fields: &mut Fields) -> Result<ReadRequest> {
-    let select = fields.names("select")?.filter(|names| !names.is_empty());
-    let expand = expand::take(fields)?;
+/// The rows that a request is for.
+struct Asked {
+    query: QueryRequest,
+    expand: Vec<Expand>,
+}
 
-    let mut query = Query::new(table);
-    let mut limit = None;
-    if key.is_none() {
-        if let Some(filter) = fields.filter()? {
-            query = query.and(filter);
+impl Asked {
+    /// Takes what can be asked of a query, or if the request `has_key`, of that row.
+    fn take(table: String, has_key: bool, fields: &mut Fields) -> Result<Self> {
+        let select = fields.names("select")?.filter(|names| !names.is_empty());
+        let expand = expand::take(fields)?;
+
+        let text = QueryText { table, select, ..QueryText::default() };
+        let mut query = QueryRequest { text, ..QueryRequest::default() };
+        if !has_key {
+            (query.text.filter, query.parameters) = fields.filter_parts()?;
+            query.text.order = fields.names("order")?.unwrap_or_default();
+            let token = fields.take::<String>("after")?.filter(|token| !token.is_empty());
+            query.after = token.map(PageToken::from);
+            query.offset = fields.count("offset")?.unwrap_or(0);
+            query.limit = fields.count("limit")?;
         }
-        if let Some(order) = fields.names("order")? {
-            query = query.order_by(order);
-        }
-        if let Some(token) = fields.take::<String>("after")?.filter(|token| !token.is_empty()) {
-            query = query.after(token.into());
-        }
-        if let Some(offset) = fields.count("offset")? {
-            query = query.offset(offset);
-        }
-        limit = fields.count("limit")?;
+        Ok(Self { query, expand })
     }
-    Ok(ReadRequest { query, key, limit, select, expand, wants_etags: false })
+
+    fn into_request(self, key: Option<Vec<Input>>, wants_etags: bool) -> Result<ReadRequest> {
+        Ok(ReadRequest { key, expand: self.expand, wants_etags, ..ReadRequest::new(self.query)? })
+    }
 }

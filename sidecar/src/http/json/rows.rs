@@ -3,7 +3,7 @@
 //! They are written by hand, since a row keeps its own JSON, which must not be parsed again.
 
 use nearcopy_core::backend::{MAX_ANSWER_BYTES, answer_too_large};
-use nearcopy_core::{Etag, Expanded, Integers, Joined, Result, Row, Written};
+use nearcopy_core::{Etag, Expanded, Integers, Joined, PageToken, Result, Row, Written};
 
 use super::text::{one_line, to_json};
 use crate::service::{Answer, Page};
@@ -70,6 +70,38 @@ pub(crate) fn written(
         writer.etags(results.iter().map(|written| written.new.as_ref().map(Row::etag)))?;
     }
     Ok(writer.out + "}")
+}
+
+/// A page whose rows are written as they are found.
+pub(crate) struct PageWriter {
+    integers: Integers,
+    out: String,
+}
+
+impl PageWriter {
+    const START: &str = "{\"rows\":[";
+
+    pub(crate) fn new(integers: Integers) -> Self {
+        let mut out = String::with_capacity(8 << 10);
+        out += Self::START;
+        Self { integers, out }
+    }
+
+    pub(crate) fn row(&mut self, row: &Row, columns: &[usize]) {
+        if self.out.len() > Self::START.len() {
+            self.out.push(',');
+        }
+        row.write_columns(columns.iter().copied(), self.integers, &mut self.out);
+    }
+
+    pub(crate) fn finish(mut self, next: Option<PageToken>) -> String {
+        // A token has no letter that JSON escapes.
+        match next {
+            Some(token) => self.out.extend(["],\"next\":\"", &token.to_string(), "\"}"]),
+            None => self.out += "],\"next\":null}",
+        }
+        self.out
+    }
 }
 
 struct Writer {
