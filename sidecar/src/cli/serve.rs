@@ -11,44 +11,13 @@ use nearcopy_core::{Error, Repository, RepositoryExt, Result};
 use tracing_subscriber::EnvFilter;
 
 use super::signals::Signals;
-use crate::http::{Listener, Metrics, route_names, serve};
+use crate::http::{Listener, Metrics, Threads, route_names, serve};
 use crate::stacks::Stacks;
 
 /// The libraries log each retry and each flush.
 const QUIET: &str = "fjall=error,lsm_tree=error,sfa=error,sqlx=error,pgwire_replication=off,pg_walstream=off,mysql_async=off,rustls=error";
 /// The free space that a failed store needs before it is opened again.
 const HEADROOM: usize = 8 << 20;
-
-/// The threads that answer requests. They are apart from the background work, so that it holds up no
-/// read, and have half the cores, since the application runs on the same machine.
-struct Front(Option<tokio::runtime::Runtime>);
-
-impl Front {
-    fn new() -> Result<Self> {
-        let threads =
-            std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
-        let mut builder = tokio::runtime::Builder::new_multi_thread();
-        Ok(Self(Some(
-            builder.worker_threads(threads).thread_name("nearcopy-http").enable_all().build()?,
-        )))
-    }
-
-    /// Runs `work` so that its sockets and tasks belong to these threads.
-    async fn host<T>(&self, work: impl Future<Output = T>) -> T {
-        let mut work = std::pin::pin!(work);
-        std::future::poll_fn(|context| {
-            let _inside = self.0.as_ref().map(tokio::runtime::Runtime::enter);
-            work.as_mut().poll(context)
-        })
-        .await
-    }
-}
-
-impl Drop for Front {
-    fn drop(&mut self) {
-        self.0.take().into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
-    }
-}
 
 fn start_logging(config: &Config) -> Result<()> {
     let filter = EnvFilter::try_new(format!("{},{QUIET}", config.log));
@@ -88,7 +57,7 @@ pub(super) async fn run(
         Listener::bind(config).await?,
     );
     let (mut repository, mut when_ready) = (stacks.start(config).await?, Some(when_ready));
-    let front = Front::new()?;
+    let threads = Threads::new()?;
     tracing::info!("listening on {}", listener.url);
     loop {
         let (health, shutdown) = (
@@ -107,8 +76,7 @@ pub(super) async fn run(
                 never = announce => never,
             }
         };
-        let stopping =
-            front.host(serve(&listener, repository, config, metrics.clone(), end)).await?;
+        let stopping = serve(&listener, &threads, repository, config, metrics.clone(), end).await?;
         let stopped = shutdown.shutdown().await;
         if stopping {
             tracing::info!("stopped");

@@ -18,6 +18,7 @@ use super::context::Context;
 use super::dispatch::respond;
 use super::listener::{Connection, Listener};
 use super::metrics::Metrics;
+use super::threads::Threads;
 use super::{openapi, reply};
 use crate::service::{Access, Service};
 
@@ -31,6 +32,7 @@ const REFUSALS: usize = 64;
 /// Serves `repository` until `stop` is done, and then lets the requests under way finish.
 pub(crate) async fn serve<T>(
     listener: &Listener,
+    threads: &Threads,
     repository: Arc<dyn Repository>,
     config: &Config,
     metrics: Arc<Metrics>,
@@ -54,11 +56,12 @@ pub(crate) async fn serve<T>(
             reason = &mut stop => break reason,
             Some(_) = connections.join_next() => {}
             _ = upkeep.tick() => context.metrics.upkeep(),
-            accepted = listener.accept() => match accepted {
+            (accepted, home) = threads.deal(listener.accept()) => match accepted {
                 Ok(stream) if connections.len() < config.max_connections + REFUSALS => {
                     let admitted = connections.len() < config.max_connections;
                     let talk = converse(context.clone(), stream, listener.tls.clone(), admitted, draining.subscribe());
-                    connections.spawn(tokio::time::timeout(if admitted { Duration::MAX } else { Duration::from_secs(2) }, talk));
+                    let limit = if admitted { Duration::MAX } else { Duration::from_secs(2) };
+                    connections.spawn_on(async move { tokio::time::timeout(limit, talk).await }, home);
                 }
                 Ok(_) => {}
                 Err(error) => {
