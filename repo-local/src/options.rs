@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+const DEFAULT_MEMORY: usize = 192 << 20;
+
 /// Where a local store lives, and what it may use.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -48,15 +50,20 @@ impl LocalOptions {
     }
 
     pub(crate) fn block_cache(&self) -> usize {
-        self.memory / 2
+        self.memory - self.buffers()
+    }
+
+    /// Half of the memory up to the default, and an eighth of any more, which reads gain most from.
+    fn buffers(&self) -> usize {
+        self.memory.min(DEFAULT_MEMORY) / 2 + self.memory.saturating_sub(DEFAULT_MEMORY) / 8
     }
 
     pub(crate) fn write_buffers(&self) -> usize {
-        self.memory / 6
+        self.buffers() / 3
     }
 
     /// What one sort, bulk load or transaction holds before it goes to disk.
     pub(crate) fn work_memory(&self) -> usize {
-        (self.memory / 12).max(64 << 10)
+        (self.buffers() / 6).max(64 << 10)
     }
 }
