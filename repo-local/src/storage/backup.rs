@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use fjall::Slice;
 use nearcopy_core::{Error, Result};
 
 use super::engine::REDO;
@@ -29,7 +30,10 @@ impl Engine {
         for tree in view.state.trees().chain([&self.meta]) {
             self.pass(Checkpoint::Backup)?;
             let target = copy.tree(tree.id, self.is_large(tree))?;
-            copy.ingest(&target, view.prefix(tree, &tree.prefix()))?;
+            // Copies, or the new files' indexes and buffers would keep whole blocks in memory.
+            let entries = view.prefix(tree, &tree.prefix());
+            let copied = |(key, value): (Slice, Slice)| (Slice::from(&*key), Slice::from(&*value));
+            copy.ingest(&target, entries.map(|entry| entry.map(copied)))?;
         }
         copy.sync()
     }

@@ -1,116 +1,151 @@
 //! Filling new trees from unsorted entries, in bounded memory.
 
 use std::sync::Arc;
+use std::thread::JoinHandle;
 
 use nearcopy_core::backend::Runs;
-use nearcopy_core::{ErrorKind, Result};
+use nearcopy_core::{Error, ErrorKind, Result};
+use parking_lot::Mutex;
 
 use super::entry::Entry;
-use super::{Draft, Engine};
+use super::unsorted::Unsorted;
+use super::{Draft, Engine, Reads};
 
 /// A tree smaller than this goes to the shared keyspace.
 const SMALL: usize = 1 << 20;
 
+/// Asked now and then during long work, which ends with its error.
+pub(crate) type GoOn<'a> = &'a (dyn Fn() -> Result<()> + Sync);
+
+/// Sorts entries in runs. While they come in order they are ingested at once, and the others are
+/// merged at the end. Files that overlap would each have to be searched by every scan.
+pub(crate) struct Bulk {
+    engine: Arc<Engine>,
+    /// For each tree, the entries that are not on disk yet, and those that are.
+    held: Vec<Unsorted>,
+    loads: Vec<Arc<Mutex<Load>>>,
+    weight: usize,
+    /// Whether a run is written on another thread while the next is gathered, and that thread.
+    is_urgent: bool,
+    writing: Option<JoinHandle<Result<()>>>,
+}
+
 /// One tree in the making.
-#[derive(Default)]
 struct Load {
-    /// The entries that are not on disk yet.
-    bytes: Vec<u8>,
-    /// Where each entry's key starts, where its value starts, and where that ends.
-    entries: Vec<[usize; 3]>,
+    reads: Reads,
     draft: Option<Draft>,
     /// The greatest key that was ingested.
     last: Vec<u8>,
-    /// The runs that overlap what was ingested. fjall would merge them again and again.
+    /// The runs from the first that was out of order. fjall would merge them again and again.
     unmerged: Option<Runs<Entry>>,
 }
 
-/// Sorts entries in runs. A run that comes after all before it is ingested at once, and the others
-/// are merged at the end.
-pub(crate) struct Bulk {
-    engine: Arc<Engine>,
-    loads: Vec<Load>,
-    held: usize,
-}
-
 impl Bulk {
-    pub(crate) fn new(engine: &Arc<Engine>, trees: usize) -> Self {
+    /// For one tree of each of these kinds. If it `is_urgent`, it takes a second core.
+    pub(crate) fn new(engine: &Arc<Engine>, trees: &[Reads], is_urgent: bool) -> Self {
+        let load =
+            |reads: &Reads| Load { reads: *reads, draft: None, last: Vec::new(), unmerged: None };
         Self {
             engine: engine.clone(),
-            loads: (0..trees).map(|_| Load::default()).collect(),
-            held: 0,
+            held: trees.iter().map(|_| Unsorted::default()).collect(),
+            loads: trees.iter().map(|reads| Arc::new(load(reads).into())).collect(),
+            weight: 0,
+            is_urgent,
+            writing: None,
         }
     }
 
     /// Adds an entry to the tree at `index`. The first bytes of `key` become that tree's number.
     pub(crate) fn push(&mut self, index: usize, key: &[u8], value: &[u8]) -> Result<()> {
-        let load = &mut self.loads[index];
-        let start = load.bytes.len();
-        load.bytes.extend_from_slice(key);
-        load.bytes.extend_from_slice(value);
-        load.entries.push([start, start + key.len(), load.bytes.len()]);
-        self.held += key.len() + value.len() + size_of::<[usize; 3]>();
-        if self.held > 2 * self.engine.options.work_memory()
-            && let Some(largest) = self.loads.iter_mut().max_by_key(|load| load.weight())
-        {
-            self.held -= largest.weight();
-            largest.draft = Some(largest.flush(&self.engine, true)?);
+        let held = &mut self.held[index];
+        self.weight -= held.weight();
+        held.push(key, value);
+        self.weight += held.weight();
+
+        if self.weight > 2 * self.engine.options.work_memory() {
+            self.write_largest()?;
         }
         Ok(())
     }
 
-    pub(crate) fn finish(self) -> Result<Vec<Draft>> {
-        let engine = &self.engine;
-        // The trees are finished side by side, so their merges share the memory.
-        let memory = engine.options.work_memory() / self.loads.len().max(1);
-        if self.loads.iter().all(|load| load.draft.is_none()) {
-            return self.loads.into_iter().map(|load| load.finish(engine, memory)).collect();
+    fn write_largest(&mut self) -> Result<()> {
+        self.await_writing()?;
+        let trees = self.held.iter_mut().zip(&self.loads);
+        let Some((held, load)) = trees.max_by_key(|(held, _)| held.weight()) else { return Ok(()) };
+        self.weight -= held.weight();
+
+        let run = std::mem::take(held);
+        let (load, engine) = (load.clone(), self.engine.clone());
+        let write = move || load.lock().write(&engine, run, false);
+        match self.is_urgent {
+            true => self.writing = Some(std::thread::Builder::new().spawn(write)?),
+            false => write()?,
         }
-        let lost = |_| ErrorKind::Internal.because("a load did not finish");
+        Ok(())
+    }
+
+    fn await_writing(&mut self) -> Result<()> {
+        self.writing.take().map_or(Ok(()), |writing| writing.join().map_err(lost)?)
+    }
+
+    pub(crate) fn finish(mut self, go_on: GoOn<'_>) -> Result<Vec<Draft>> {
+        self.await_writing()?;
+        // The trees are finished side by side, so their merges share the memory.
+        let memory = self.engine.options.work_memory() / self.loads.len().max(1);
+        let finish = |(held, load): (Unsorted, &Arc<Mutex<Load>>)| {
+            load.lock().finish(&self.engine, held, memory, go_on)
+        };
+
+        let trees = self.held.into_iter().zip(&self.loads);
+        if self.loads.iter().all(|load| load.lock().draft.is_none()) {
+            return trees.map(finish).collect();
+        }
         std::thread::scope(|scope| {
-            let spawn = |load: Load| {
-                std::thread::Builder::new().spawn_scoped(scope, move || load.finish(engine, memory))
-            };
-            let threads = self.loads.into_iter().map(spawn).collect::<std::io::Result<Vec<_>>>()?;
+            let spawn =
+                |tree| std::thread::Builder::new().spawn_scoped(scope, move || finish(tree));
+            let threads = trees.map(spawn).collect::<std::io::Result<Vec<_>>>()?;
             threads.into_iter().map(|thread| thread.join().map_err(lost)?).collect()
         })
     }
 }
 
+fn lost<T>(_panic: T) -> Error {
+    ErrorKind::Internal.because("a load did not finish")
+}
+
 impl Load {
-    fn weight(&self) -> usize {
-        self.bytes.len() + size_of_val(self.entries.as_slice())
+    /// Puts `run` on disk. Only a tree whose first run `is_last` can be small.
+    fn write(&mut self, engine: &Arc<Engine>, mut run: Unsorted, is_last: bool) -> Result<()> {
+        let may_ingest = self.unmerged.is_none() && (is_last || run.is_sorted());
+        let draft = match self.draft.take() {
+            Some(draft) => draft,
+            None => engine.draft(!is_last || run.bytes() > SMALL, self.reads)?,
+        };
+        let tree = &self.draft.insert(draft).tree;
+        let sorted = run.sort(tree);
+        let ends = sorted.clone().next().zip(sorted.clone().next_back());
+        let Some(((first, _), (last, _))) = ends else { return Ok(()) };
+
+        if may_ingest && first > &*self.last {
+            self.last = last.to_vec();
+            return engine.ingest(tree, sorted.map(Ok));
+        }
+        let runs = self.unmerged.take().map_or_else(|| Runs::new(&engine.directory.path), Ok)?;
+        let heaviest = sorted.clone().map(|(key, value)| key.len() + value.len()).max();
+        let entries = sorted.map(|(key, value)| Ok(Entry::new(key, value)));
+        self.unmerged.insert(runs).add(entries, heaviest.unwrap_or(0))
     }
 
-    fn flush(&mut self, engine: &Arc<Engine>, large: bool) -> Result<Draft> {
-        let (mut bytes, mut entries) =
-            (std::mem::take(&mut self.bytes), std::mem::take(&mut self.entries));
-        let draft = self.draft.take().map_or_else(|| engine.draft(large), Ok)?;
-        let prefix = draft.tree.prefix();
-        for [start, ..] in &entries {
-            bytes[*start..][..prefix.len()].copy_from_slice(&prefix);
-        }
-        let key = |[start, middle, _]: &[usize; 3]| &bytes[*start..*middle];
-        entries.sort_unstable_by(|a, b| key(a).cmp(key(b)));
-        entries.dedup_by(|a, b| key(a) == key(b));
-        let Some((first, last)) = entries.first().zip(entries.last()) else { return Ok(draft) };
-        let sorted = entries.iter().map(|at| (key(at), &bytes[at[1]..at[2]]));
-        if key(first) > &*self.last {
-            self.last = key(last).to_vec();
-            engine.ingest(&draft.tree, sorted.map(Ok))?;
-        } else {
-            let runs =
-                self.unmerged.take().map_or_else(|| Runs::new(&engine.directory.path), Ok)?;
-            let heaviest = entries.iter().map(|[start, _, end]| end - start).max().unwrap_or(0);
-            let run = sorted.map(|(key, value)| Ok(Entry::new(key, value)));
-            self.unmerged.insert(runs).add(run, heaviest)?;
-        }
-        Ok(draft)
-    }
-
-    fn finish(mut self, engine: &Arc<Engine>, memory: usize) -> Result<Draft> {
-        let draft = self.flush(engine, self.bytes.len() > SMALL)?;
-        let Some(runs) = self.unmerged else { return Ok(draft) };
+    fn finish(
+        &mut self,
+        engine: &Arc<Engine>,
+        rest: Unsorted,
+        memory: usize,
+        go_on: GoOn<'_>,
+    ) -> Result<Draft> {
+        self.write(engine, rest, true)?;
+        let draft = self.draft.take().ok_or_else(|| lost(()))?;
+        let Some(runs) = self.unmerged.take() else { return Ok(draft) };
 
         // A collection can have a member twice, and its two entries can be in two runs.
         let mut merged = runs.merge(memory, |a, b| a.key.cmp(&b.key))?.peekable();
@@ -123,7 +158,11 @@ impl Load {
                 (key, value)
             }))
         });
-        engine.ingest(&draft.tree, distinct)?;
+        let watched = distinct.enumerate().map(|(count, entry)| match count % 1024 {
+            0 => go_on().and(entry),
+            _ => entry,
+        });
+        engine.ingest(&draft.tree, watched)?;
         Ok(draft)
     }
 }
@@ -138,11 +177,11 @@ mod tests {
     fn scrambled_entries_that_come_twice_are_stored_once_and_in_order() {
         let directory = tempfile::tempdir().unwrap();
         let engine = Engine::open(LocalOptions::new(directory.path()).memory(1 << 20)).unwrap();
-        let mut bulk = Bulk::new(&engine, 1);
+        let mut bulk = Bulk::new(&engine, &[Reads::ByRange], true);
         for n in (0..20_000_u64).map(|n| n * 7919 % 10_000) {
             bulk.push(0, &n.to_be_bytes(), &[1; 100]).unwrap();
         }
-        let drafts = bulk.finish().unwrap();
+        let drafts = bulk.finish(&|| Ok(())).unwrap();
 
         engine.writer().publish(None);
         let tree = &drafts[0].tree;

@@ -10,6 +10,7 @@ mod overlay;
 mod pieces;
 mod records;
 mod tree;
+mod unsorted;
 mod view;
 
 pub(crate) use bulk::Bulk;
@@ -18,5 +19,5 @@ pub(crate) use locks::{TableLock, TableLocks};
 pub(crate) use overlay::{Changes, ENTRY_OVERHEAD, Overlay, Sealed};
 pub(crate) use pieces::{Allowance, Pieces};
 pub(crate) use records::Records;
-pub(crate) use tree::{Draft, Tree};
+pub(crate) use tree::{Draft, Reads, Tree};
 pub(crate) use view::{Entries, View};

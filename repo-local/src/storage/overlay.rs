@@ -6,7 +6,7 @@ use std::sync::Arc;
 use fjall::Slice;
 use nearcopy_core::Result;
 
-use super::{Draft, Engine};
+use super::{Draft, Engine, Reads};
 
 /// Keys with their new values. No stored value is empty, so an empty one is a removal.
 pub(crate) type Changes = BTreeMap<Slice, Slice>;
@@ -109,7 +109,7 @@ impl Overlay {
                         continue;
                     }
                     _ => {
-                        let draft = engine.draft(true)?;
+                        let draft = engine.draft(true, Reads::ByKey)?;
                         engine.ingest(&draft.tree, entries)?;
                         self.layers[at] = Layer::Spilled(Arc::new(draft));
                     }

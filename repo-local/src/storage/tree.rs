@@ -39,6 +39,13 @@ impl Tree {
     }
 }
 
+/// How a tree is read. Filters and hashes speed up only a read by key, and take time to make.
+#[derive(Clone, Copy)]
+pub(crate) enum Reads {
+    ByKey,
+    ByRange,
+}
+
 /// A tree that no table refers to yet. It is removed when dropped, unless a table does by then.
 pub(crate) struct Draft {
     pub(crate) tree: Tree,

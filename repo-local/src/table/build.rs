@@ -5,7 +5,7 @@ use std::sync::Arc;
 use nearcopy_core::{ErrorKind, Result, Table, Value};
 
 use super::{IndexSpec, Layouts, Part, Stored, StoredIndex};
-use crate::storage::{Bulk, Draft, Engine, State};
+use crate::storage::{Bulk, Draft, Engine, Reads, State};
 
 pub(crate) struct Builder {
     stored: Stored,
@@ -97,7 +97,11 @@ impl Builder {
                 None => index,
             });
         }
-        let bulk = Bulk::new(engine, fresh.len() + usize::from(old.is_none()));
+
+        let mut trees = vec![Reads::ByRange; fresh.len()];
+        trees.extend(old.is_none().then_some(Reads::ByKey));
+        // Readers wait for a first copy, and not for an index.
+        let bulk = Bulk::new(engine, &trees, old.is_none());
         Ok(Self {
             stored,
             with_rows: old.is_none(),
@@ -130,7 +134,7 @@ impl Builder {
     }
 
     pub(crate) fn finish(self) -> Result<Built> {
-        let (mut stored, drafts) = (self.stored, self.bulk.finish()?);
+        let (mut stored, drafts) = (self.stored, self.bulk.finish(&|| Ok(()))?);
         for (index, draft) in self.fresh.iter().zip(&drafts) {
             stored.indexes[*index].tree = draft.tree.clone();
         }

@@ -138,7 +138,7 @@ async fn a_sweep_that_waits_for_the_disk_stalls_no_write() {
     // Upkeep may get to a retired tree first, so there is a new one for each try.
     let work = tokio::task::spawn_blocking(move || {
         while !stop.load(std::sync::atomic::Ordering::Relaxed) {
-            drop(engine.draft(false)?);
+            drop(engine.draft(false, crate::storage::Reads::ByKey)?);
             engine.sweep()?;
         }
         Result::<()>::Ok(())

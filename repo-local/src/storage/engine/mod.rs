@@ -9,6 +9,7 @@ mod faults;
 mod ingest;
 mod redo;
 mod sync;
+mod tuning;
 mod upkeep;
 
 use std::collections::BTreeMap;
@@ -16,9 +17,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use fjall::compaction::Leveled;
-use fjall::config::{HashRatioPolicy, PartitioningPolicy, PinningPolicy, RestartIntervalPolicy};
-use fjall::{Database, KeyspaceCreateOptions, Readable, Slice, Snapshot};
+use fjall::{Database, Readable, Slice, Snapshot};
 use foldhash::HashMap;
 use nearcopy_core::cursor::SortOptions;
 use nearcopy_core::{Catalog, ErrorKind, Result};
@@ -28,9 +27,10 @@ pub(crate) use checkpoint::Checkpoint;
 pub(crate) use commit::{Commit, Writer};
 use faults::Faults;
 pub(super) use redo::REDO;
+use tuning::{keyspace_options, shared_options, tuned};
 
 use super::directory::Directory;
-use super::{Draft, TableLocks, Tree, View};
+use super::{Draft, Reads, TableLocks, Tree, View};
 use crate::LocalOptions;
 use crate::codec::key::MAX_LENGTH;
 use crate::table::{DESCRIPTORS, Stored};
@@ -178,11 +178,15 @@ impl Engine {
 
     /// The tree with this number, in a keyspace of its own if it is `large`.
     pub(crate) fn tree(&self, id: u32, large: bool) -> Result<Tree> {
+        self.tree_for(id, large, Reads::ByKey)
+    }
+
+    /// `reads` counts only if the keyspace is new.
+    fn tree_for(&self, id: u32, large: bool, reads: Reads) -> Result<Tree> {
         self.next_id.fetch_max(id.saturating_add(1), Relaxed);
+        let options = || tuned(keyspace_options(&self.options), reads);
         let keyspace = match large {
-            true => self
-                .faults
-                .check(self.db.keyspace(&keyspace_name(id), || keyspace_options(&self.options)))?,
+            true => self.faults.check(self.db.keyspace(&keyspace_name(id), options))?,
             false => self.meta.keyspace.clone(),
         };
         Ok(Tree { id, keyspace })
@@ -200,8 +204,8 @@ impl Engine {
         tree.keyspace != self.meta.keyspace
     }
 
-    pub(crate) fn draft(self: &Arc<Self>, large: bool) -> Result<Draft> {
-        Ok(Draft::new(self.tree(self.next_id.fetch_add(1, Relaxed), large)?, self))
+    pub(crate) fn draft(self: &Arc<Self>, large: bool, reads: Reads) -> Result<Draft> {
+        Ok(Draft::new(self.tree_for(self.next_id.fetch_add(1, Relaxed), large, reads)?, self))
     }
 
     pub(super) fn reserve_ids(&self, source: &Self) {
@@ -220,29 +224,4 @@ fn catalog_of(tables: &Tables) -> Catalog {
 
 fn keyspace_name(id: u32) -> String {
     format!("t{id}")
-}
-
-/// The shared keyspace has the parts of large objects, of which one compressed file can take any
-/// number. While a compaction writes that, each entry of its block index keeps a whole block in
-/// memory. A partitioned index is written as it goes, and lets them go.
-fn shared_options(options: &LocalOptions) -> KeyspaceCreateOptions {
-    // fjall compresses from the third level on.
-    let where_compressed = PartitioningPolicy::new([false, false, true]);
-    keyspace_options(options).index_block_partitioning_policy(where_compressed)
-}
-
-fn keyspace_options(options: &LocalOptions) -> KeyspaceCreateOptions {
-    // A compaction can hold all the blocks of the file that it writes.
-    let files = Leveled::default()
-        .with_table_target_size(options.write_buffers().clamp(4 << 20, 64 << 20) as u64);
-    // Block indexes and filters stay in memory, at about 2 bytes a key: a read then costs one block.
-    KeyspaceCreateOptions::default()
-        .max_memtable_size(options.write_buffers().max(1 << 20) as u64)
-        .compaction_strategy(Arc::new(files))
-        .data_block_restart_interval_policy(RestartIntervalPolicy::all(4))
-        .data_block_hash_ratio_policy(HashRatioPolicy::all(1.33))
-        .index_block_partitioning_policy(PartitioningPolicy::all(false))
-        .filter_block_partitioning_policy(PartitioningPolicy::all(false))
-        .index_block_pinning_policy(PinningPolicy::all(true))
-        .filter_block_pinning_policy(PinningPolicy::all(true))
 }
