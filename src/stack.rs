@@ -33,6 +33,7 @@ pub async fn start(config: &Config) -> Result<Arc<dyn Repository>> {
 
     let memory = usize::try_from(config.memory.as_u64()).unwrap_or(usize::MAX).max(16 << 20);
     let mut options = LocalOptions::new(&config.data).memory(memory / 4 * 3);
+    options.carrying_indexes = config.carrying_indexes.into();
     options.query_timeout = config.query_timeout;
     options.idempotency_keep = config.idempotency_keep;
     options.idempotency_size = config.idempotency_size.as_u64();

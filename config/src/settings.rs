@@ -72,6 +72,8 @@ config! {
     data: PathBuf = "nearcopy-data".into(),
     /// The memory for caches and buffers, however many tables there are.
     memory: ByteSize = ByteSize::mib(256),
+    /// How many indexes of one table may carry its rows, each on about as much disk as the rows.
+    carrying_indexes: u8 = 2,
     /// The tables to copy, as names or patterns; all, if empty.
     include: Vec<String> = Vec::new(),
     /// The tables to leave out.

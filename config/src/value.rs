@@ -59,6 +59,7 @@ settings! {
     String, "some text", |text| (!text.is_empty()).then(|| text.to_owned());
     PathBuf, "a path", |text| (!text.is_empty()).then(|| text.into());
     NonZeroU32, "a whole number above 0", |text| text.parse().ok();
+    u8, "a whole number from 0 to 255", |text| text.parse().ok();
     usize, "a whole number from 1 to 1000000", |text| text.parse().ok().filter(|count| (1..=1_000_000).contains(count));
     f64, "a number above 0 and at most 1", |text| text.parse().ok().filter(|share| *share > 0.0 && *share <= 1.0);
     // A bare number is more likely a mistake than a size in bytes.

@@ -14,6 +14,8 @@ pub struct LocalOptions {
     pub directory: PathBuf,
     /// The bytes for block cache, write buffers, bulk loads and sorts, however many tables exist.
     pub memory: usize,
+    /// How many indexes of one copy may carry its rows. Each takes about as much disk as the rows do.
+    pub carrying_indexes: usize,
     /// The longest that a query may work without producing its next rows.
     pub query_timeout: Duration,
     /// The longest that a transaction waits for another one to end.
@@ -34,7 +36,8 @@ impl LocalOptions {
     pub fn new(directory: impl Into<PathBuf>) -> Self {
         Self {
             directory: directory.into(),
-            memory: 192 << 20,
+            memory: DEFAULT_MEMORY,
+            carrying_indexes: 2,
             query_timeout: Duration::from_secs(30),
             lock_timeout: Duration::from_secs(10),
             sync_commits: true,

@@ -21,7 +21,9 @@ use crate::LocalOptions;
 use crate::owned::{LocalTransaction, Sequences};
 use crate::query::Executor;
 use crate::receipts::Receipts;
+use crate::replica::carrying::Carrier;
 use crate::storage::{Engine, View};
+use crate::table::StoredIndex;
 
 /// A store of tables in a directory. Clones share it, and it closes when the last is dropped.
 ///
@@ -58,12 +60,14 @@ impl Local {
         let expiring = receipts.clone();
         let thread =
             std::thread::Builder::new().name("nearcopy-upkeep".into()).spawn(move || {
+                let mut carrier = Carrier::new(swept.clone());
                 while stopped.recv_timeout(Duration::from_secs(1))
                     == Err(mpsc::RecvTimeoutError::Timeout)
                 {
                     if let Err(error) = swept.sweep().and_then(|()| expiring.expire()) {
                         tracing::warn!(%error, "cannot remove unused data; the next start will");
                     }
+                    carrier.tend();
                 }
             })?;
         let (write_lock, sequences) = Default::default();
@@ -177,7 +181,12 @@ impl IndexInfoCapability for Local {
     fn indexes(&self, table: &str) -> Result<Vec<IndexInfo>> {
         let state = self.engine().state();
         let stored = state.stored(table)?;
-        Ok(stored.indexes.iter().map(|index| index.spec.info(&stored.table)).collect())
+        let info = |index: &StoredIndex| {
+            let mut info = index.spec.info(&stored.table);
+            info.carries_rows = index.carries;
+            info
+        };
+        Ok(stored.indexes.iter().map(info).collect())
     }
 
     fn rows_examined(&self) -> u64 {

@@ -1,10 +1,11 @@
 //! Random queries give the same rows on a master, on its replica, and on one with more indexes.
 
 use nearcopy::backend::{Pager, Template, Window};
+use nearcopy::capability::IndexInfoCapability;
 use nearcopy::*;
 use rand::prelude::*;
 
-use crate::harness::{Kind, Master, Stack, seeded};
+use crate::harness::{Kind, Master, Stack, eventually, seeded};
 
 on_masters!([sqlite, postgres, mariadb]: the_replica_agrees_with_its_master);
 
@@ -151,6 +152,22 @@ fn selection(indexes: &[&[&str]]) -> Selection {
     selection
 }
 
+/// Has two indexes of each table but the smallest carry their rows.
+async fn earn_rows(stack: &Stack) {
+    let info = stack.require::<dyn IndexInfoCapability>().unwrap();
+    eventually("indexes carry their rows", async || {
+        let mut carrying = 0;
+        for (table, _) in &TABLES[1..] {
+            for order in [&["n", "-price"][..], &["ratio"]] {
+                Query::new(*table).order_by(order).all(&**stack).await.unwrap();
+            }
+            carrying += info.indexes(table).unwrap().iter().filter(|it| it.carries_rows).count();
+        }
+        carrying == 4
+    })
+    .await;
+}
+
 /// The JSON of the first two pages of `query`, as they are lent to an encoder. A query that has no
 /// template, or a repository that takes none, has none.
 async fn lent_pages(query: &Query, repository: &dyn Repository, size: u64) -> Option<Vec<String>> {
@@ -216,6 +233,8 @@ async fn the_replica_agrees_with_its_master(kind: Kind) {
         (options.url, options.selection) = (master.url.clone(), indexes)
     })
     .await;
+    earn_rows(&indexed).await;
+
     let mut unseen = STEPS.to_vec();
     let mut lent = 0;
     for done in 0..5 * QUERIES {

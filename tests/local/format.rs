@@ -10,9 +10,9 @@ use nearcopy::backend::{Batch, ReplicaCapability};
 use nearcopy::capability::{DefineCapability, IndexInfoCapability};
 use nearcopy::*;
 
-use crate::harness::{Kind, Master, Stack, output};
+use crate::harness::{Kind, Master, Stack, eventually, output};
 
-const FIXTURES: [&str; 1] = ["tests/fixtures/format-1.tar.gz"];
+const FIXTURES: [&str; 2] = ["tests/fixtures/format-1.tar.gz", "tests/fixtures/format-2.tar.gz"];
 const ROWS: usize = 6000;
 
 /// A local table with a column of each type, as the text that each value is given and printed as.
@@ -43,6 +43,21 @@ async fn next_number(stack: &Stack) -> i64 {
         .unwrap()
 }
 
+fn expected_rows() -> impl Iterator<Item = String> {
+    (2..=ROWS).map(|id| format!(r#"{{"id":{id},"tag":"Tag{id}","pad":"{}"}}"#, "x".repeat(200)))
+}
+
+/// Reads the copy through an index until that carries its rows, and returns them as it gives them.
+async fn carried_rows(stack: &Stack) -> Vec<Row> {
+    let by_tag = Query::new("copied").order_by(["tag"]);
+    eventually("the index carries its rows", async || {
+        by_tag.limit(300).all(&**stack).await.unwrap();
+        stack.explain(&by_tag).await.unwrap().plan.contains("covering index scan")
+    })
+    .await;
+    by_tag.all(&**stack).await.unwrap()
+}
+
 async fn write_fixture(archive: &str) {
     let master = Master::new(
         Kind::Sqlite,
@@ -50,6 +65,7 @@ async fn write_fixture(archive: &str) {
     );
     master.generate("copied", "i, 'Tag' || i, printf('%.200c', 'x')", ROWS);
     let stack = Stack::new(&master).await;
+    carried_rows(&stack).await;
     stack.write(&Write::delete("copied", 1)).await.unwrap();
 
     let (store, evolution) = (stack.require::<dyn DefineCapability>().unwrap(), Default::default());
@@ -91,9 +107,7 @@ async fn every_released_format_opens_whole() {
             Stack::with(&master, |options, _| options.url = "sqlite:no-such.db".into()).await;
 
         let copied = Query::new("copied").all(&*stack).await.unwrap();
-        let expected = (2..=ROWS)
-            .map(|id| format!(r#"{{"id":{id},"tag":"Tag{id}","pad":"{}"}}"#, "x".repeat(200)));
-        assert!(copied.iter().map(Row::to_json).eq(expected));
+        assert!(copied.iter().map(Row::to_json).eq(expected_rows()));
         let examined = || stack.require::<dyn IndexInfoCapability>().unwrap().rows_examined();
         let before = examined();
         let by_tag = Query::parse("copied", "tag = ?").unwrap().bind(["TAG77"]).unwrap();
@@ -111,6 +125,13 @@ async fn every_released_format_opens_whole() {
         assert_eq!(own.to_json(), format!("{{{members}\"added\":7}}"));
         assert!(examined() - before < 10, "the index was used");
         assert!(next_number(&stack).await > 1);
+
+        // An earlier release would not keep carried rows up, so must refuse the directory by now.
+        let format = std::fs::read_to_string(master.path("replica").join("FORMAT")).unwrap();
+        assert_eq!(format, "nearcopy 2\n");
+        let mut carried = carried_rows(&stack).await;
+        carried.sort_by_key(Row::key);
+        assert!(carried == copied);
     }
 }
 

@@ -111,6 +111,8 @@ pub struct IndexInfo {
     pub folded: bool,
     /// For an index on a collection, the members that it holds.
     pub members: Option<Members>,
+    /// Whether its entries hold their rows, so that a scan of it searches for none.
+    pub carries_rows: bool,
 }
 
 /// Tells which indexes there are, and how well they work.

@@ -24,6 +24,8 @@ const TIMESTAMP: u8 = 10;
 const TIMESTAMP_TZ: u8 = 11;
 const JSON: u8 = 12;
 const ARRAY: u8 = 13;
+/// No value begins with this. In an index entry, a stored row follows.
+const CARRIED: u8 = 14;
 
 pub(crate) fn encode<'a>(
     number: u32,
@@ -32,6 +34,19 @@ pub(crate) fn encode<'a>(
 ) {
     put_varint(number.into(), out);
     values.into_iter().for_each(|value| put(value, out));
+}
+
+/// The payload of an index entry that carries the stored `row`.
+pub(crate) fn encode_carried(number: u32, row: &[u8], out: &mut Vec<u8>) {
+    put_varint(number.into(), out);
+    out.push(CARRIED);
+    out.extend_from_slice(row);
+}
+
+/// The stored row in the payload of an index entry, if it carries one.
+pub(crate) fn carried(mut bytes: &[u8]) -> Option<&[u8]> {
+    take_varint(&mut bytes)?;
+    bytes.strip_prefix(&[CARRIED])
 }
 
 /// The number alone.

@@ -120,7 +120,7 @@ fn define(engine: &Arc<Engine>, tables: &[Table], evolution: &Evolution) -> Resu
             Some((stored, _)) if stored.table == table => continue,
             Some((stored, _)) => {
                 let relinked = stored.table.foreign_keys != table.foreign_keys;
-                (Builder::alter(engine, stored, table, |_| Ok(()))?, relinked)
+                (Builder::alter(engine, stored, table)?, relinked)
             }
             None => (Builder::new(engine, table, false)?.finish()?, false),
         });

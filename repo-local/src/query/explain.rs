@@ -111,8 +111,9 @@ fn serves(access: &Access, condition: &Expr) -> bool {
 
 fn scan(stored: &Stored, access: &Access) -> String {
     let table = &stored.table;
+    let carries = access.index.is_some_and(|at| stored.indexes[at].carries);
     let mut text = match access.index.map(|at| stored.indexes[at].spec.describe(table)) {
-        Some(columns) if access.covering => {
+        Some(columns) if access.covering || carries => {
             format!("covering index scan {} ({columns})", table.name)
         }
         Some(columns) => format!("index scan {} ({columns})", table.name),

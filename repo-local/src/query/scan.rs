@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fjall::Slice;
 use nearcopy_core::{ErrorKind, Result};
@@ -9,11 +10,35 @@ use nearcopy_core::{ErrorKind, Result};
 use super::access::{Access, Direction};
 use super::run::{Found, Run};
 use crate::codec::key::successor;
+use crate::codec::row;
 use crate::storage::{Entries, Tree};
-use crate::table::{Decoder, Stored, StoredIndex};
+use crate::table::{Decoder, MAX_CARRIED, Stored, StoredIndex};
 
 /// Groups up to this size are turned around in memory; larger ones are sought again.
 const SMALL_GROUP: usize = 8;
+/// The most that one scan adds to the demand for its index.
+const MAX_DEMAND: u64 = 100;
+
+/// The searches that one scan of an index makes, or is spared, for rows that it could carry.
+struct Demand {
+    total: Arc<AtomicU64>,
+    rows: u64,
+}
+
+impl Demand {
+    fn add(&mut self, counts: bool) {
+        self.rows += u64::from(counts);
+    }
+}
+
+impl Drop for Demand {
+    fn drop(&mut self) {
+        // Neither scans that find one row, nor a few that are long, are worth a second copy of the table.
+        if self.rows > 1 {
+            self.total.fetch_add(self.rows.min(MAX_DEMAND), Relaxed);
+        }
+    }
+}
 
 impl Run {
     pub(super) fn scan(self: &Arc<Self>, stored: &Arc<Stored>, access: &Access) -> Found {
@@ -42,13 +67,19 @@ impl Run {
             }));
         };
 
+        let mut demand = Demand { total: stored.indexes[index].demand.clone(), rows: 0 };
         Box::new(entries.map(move |entry| {
             run.tick()?;
             let (key, value) = entry?;
+            if let Some(bytes) = row::carried(&value) {
+                demand.add(!covering);
+                return decoder.row(bytes);
+            }
             if covering {
                 return decoder.covered(&stored.indexes[index], &value);
             }
             let bytes = run.load(&stored, StoredIndex::split(&key, &value)?.1)?;
+            demand.add(bytes.len() <= MAX_CARRIED);
             decoder.row(&bytes)
         }))
     }

@@ -14,8 +14,8 @@ use std::sync::Arc;
 use nearcopy_core::{ErrorKind, Result, Table};
 
 use super::reshaped;
-use crate::storage::{Allowance, Checkpoint, Engine, Records, State, TableLock};
-use crate::table::{Builder, Built, Edit, Stored};
+use crate::storage::{Allowance, Checkpoint, Engine, GoOn, Records, State, TableLock};
+use crate::table::{Builder, Built, Carries, Edit, Stored};
 
 /// How often a build starts over because the rows that it reads were replaced.
 const RESTARTS: usize = 3;
@@ -40,28 +40,50 @@ pub(super) fn alter(engine: &Arc<Engine>, table: Table) -> Result<()> {
 
 fn build(engine: &Arc<Engine>, copy: &Stored, table: Table) -> Result<()> {
     let _turn = copy.backfill.take_turn();
-    let build = IndexBuild { engine, copy };
-    let built = build.scan(table)?;
-    build.catch_up(&built)?;
-    build.commit(&built)
+    IndexBuild { engine, copy, go_on: &|| Ok(()) }.run(Some(table), &|index| index.carries)
+}
+
+/// Builds each index of `copy` again that does not do as `carries` says. Nobody waits for this, so
+/// it gives up as soon as anyone has another build to make, or `go_on` fails.
+pub(super) fn change_carrying(
+    engine: &Arc<Engine>,
+    copy: &Stored,
+    carries: Carries<'_>,
+    go_on: GoOn<'_>,
+) -> Result<()> {
+    let _turn = copy.backfill.take_turn();
+    let go_on = || match copy.backfill.is_awaited() {
+        true => Err(ErrorKind::Busy.because("another index build goes first")),
+        false => go_on(),
+    };
+    IndexBuild { engine, copy, go_on: &go_on }.run(None, carries)
 }
 
 struct IndexBuild<'a> {
     engine: &'a Arc<Engine>,
     /// The copy as the call found it. An earlier build may have changed its indexes since.
     copy: &'a Stored,
+    go_on: GoOn<'a>,
 }
 
 impl IndexBuild<'_> {
-    fn scan(&self, table: Table) -> Result<Arc<Built>> {
+    /// Gives the copy the description `table`, or leaves it the one that it has.
+    fn run(self, table: Option<Table>, carries: Carries<'_>) -> Result<()> {
+        let built = self.scan(table, carries)?;
+        self.catch_up(&built)?;
+        self.commit(&built)
+    }
+
+    fn scan(&self, table: Option<Table>, carries: Carries<'_>) -> Result<Arc<Built>> {
         let log = Records::new(&self.engine.directory.path)?;
         let lock = self.lock();
         let old = self.current(&self.engine.state())?.clone();
         self.copy.backfill.start_logging(log);
         drop(lock);
 
-        let still_wanted = |state: &State| self.current(state).map(drop);
-        Builder::alter(self.engine, &old, table, still_wanted).map(Arc::new)
+        let table = table.unwrap_or_else(|| old.table.clone());
+        let still_wanted = |state: &State| self.current(state).and((self.go_on)());
+        Builder::rebuild(self.engine, &old, table, carries, still_wanted).map(Arc::new)
     }
 
     fn catch_up(&self, built: &Arc<Built>) -> Result<()> {
@@ -74,6 +96,7 @@ impl IndexBuild<'_> {
         let mut before = Vec::new();
         while log.has_more()? {
             self.engine.pass(Checkpoint::CatchUp)?;
+            (self.go_on)()?;
             let _lock = self.lock();
             let mut edit = self.edit()?;
 

@@ -2,6 +2,7 @@
 
 mod alter;
 mod batch;
+pub(crate) mod carrying;
 mod listing;
 mod spool;
 

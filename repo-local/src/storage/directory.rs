@@ -7,7 +7,10 @@ use std::time::{Duration, Instant};
 
 use nearcopy_core::{Error, ErrorKind, Result};
 
-const FORMAT: &str = "nearcopy 1\n";
+const FORMAT: &str = "nearcopy 2\n";
+/// All that this holds is valid in the current format, so only the name is changed. That must be on
+/// disk before any index carries rows, which a program of that format would not keep up.
+const FORMAT_1: &str = "nearcopy 1\n";
 /// Present if the store has tables that no master can refill.
 const OWNED: &str = "OWNED";
 /// Present once a read has met damage.
@@ -44,7 +47,7 @@ impl Directory {
         fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
         let directory = Self { path: path.to_owned(), lock };
         match fs::read(path.join("FORMAT")) {
-            Ok(found) if found == FORMAT.as_bytes() => {}
+            Ok(found) if found == FORMAT.as_bytes() || found == FORMAT_1.as_bytes() => {}
             Ok(found) if found.starts_with(b"nearcopy ") => {
                 let found = String::from_utf8_lossy(&found);
                 let message =
@@ -72,6 +75,20 @@ impl Directory {
         file.persist(self.path.join(name))?;
         #[cfg(unix)]
         File::open(&self.path)?.sync_all()?;
+        Ok(())
+    }
+
+    /// Fails unless its disk has room for so many `bytes`, as far as the system tells.
+    pub(crate) fn require_free(&self, bytes: u64) -> Result<()> {
+        #[cfg(unix)]
+        {
+            let disk = rustix::fs::statvfs(&self.path).map_err(io::Error::from)?;
+            let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+            if free < bytes {
+                let message = format!("it needs {bytes} bytes of free disk, and there are {free}");
+                return Err(ErrorKind::Storage.because(message));
+            }
+        }
         Ok(())
     }
 

@@ -13,7 +13,7 @@ mod tree;
 mod unsorted;
 mod view;
 
-pub(crate) use bulk::Bulk;
+pub(crate) use bulk::{Bulk, GoOn};
 pub(crate) use engine::{Checkpoint, Commit, Engine, State, Tables, Writer};
 pub(crate) use locks::{TableLock, TableLocks};
 pub(crate) use overlay::{Changes, ENTRY_OVERHEAD, Overlay, Sealed};

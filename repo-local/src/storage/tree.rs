@@ -44,6 +44,8 @@ impl Tree {
 pub(crate) enum Reads {
     ByKey,
     ByRange,
+    /// By range, with values that are long beside their keys.
+    RowsByRange,
 }
 
 /// A tree that no table refers to yet. It is removed when dropped, unless a table does by then.

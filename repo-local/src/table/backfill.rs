@@ -3,6 +3,7 @@
 //! The phase changes only under the table's lock, so each edit sees one phase from start to end.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use nearcopy_core::{Error, ErrorKind, Result};
 use parking_lot::{Mutex, MutexGuard};
@@ -14,6 +15,8 @@ use crate::storage::Records;
 #[derive(Default)]
 pub(crate) struct Backfill {
     turn: Mutex<()>,
+    /// How many builds wait for their turn.
+    waiting: AtomicUsize,
     phase: Mutex<Phase>,
 }
 
@@ -33,7 +36,14 @@ enum Phase {
 impl Backfill {
     /// Waits for any other build on these rows to end.
     pub(crate) fn take_turn(&self) -> MutexGuard<'_, ()> {
-        self.turn.lock()
+        self.waiting.fetch_add(1, Relaxed);
+        let turn = self.turn.lock();
+        self.waiting.fetch_sub(1, Relaxed);
+        turn
+    }
+
+    pub(crate) fn is_awaited(&self) -> bool {
+        self.waiting.load(Relaxed) > 0
     }
 
     pub(crate) fn start_logging(&self, log: Records) {

@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use nearcopy_core::{ErrorKind, Result, Table, Value};
 
-use super::{IndexSpec, Layouts, Part, Stored, StoredIndex};
-use crate::storage::{Bulk, Draft, Engine, Reads, State};
+use super::{IndexSpec, Indexed, Layouts, Part, Stored, StoredIndex};
+use crate::storage::{Bulk, Draft, Engine, GoOn, Reads, State};
+
+/// Tells, for an index that a table has, whether it is to carry its rows.
+pub(crate) type Carries<'a> = &'a dyn Fn(&StoredIndex) -> bool;
 
 pub(crate) struct Builder {
     stored: Stored,
@@ -15,7 +18,7 @@ pub(crate) struct Builder {
     fresh: Vec<usize>,
     bulk: Bulk,
     count: u64,
-    buffers: [Vec<u8>; 2],
+    buffers: [Vec<u8>; 3],
 }
 
 /// A table, and those of its trees that go away unless it is committed.
@@ -44,12 +47,18 @@ impl Builder {
     }
 
     /// Takes the rows of `old` as they are for `table`, and builds the indexes that `old` lacks.
-    /// It gives up if `go_on` fails for one of the snapshots that it reads.
-    pub(crate) fn alter(
+    pub(crate) fn alter(engine: &Arc<Engine>, old: &Stored, table: Table) -> Result<Built> {
+        Self::rebuild(engine, old, table, &|index| index.carries, |_| Ok(()))
+    }
+
+    /// The same, and it also builds each index again that does not do as `carries` says. It gives up
+    /// if `go_on` fails for one of the snapshots that it reads.
+    pub(crate) fn rebuild(
         engine: &Arc<Engine>,
         old: &Stored,
         table: Table,
-        go_on: impl Fn(&State) -> Result<()>,
+        carries: Carries<'_>,
+        go_on: impl Fn(&State) -> Result<()> + Sync,
     ) -> Result<Built> {
         let layouts = Layouts::new(old.layouts.all.clone(), &table)?;
         let stored = Stored {
@@ -60,17 +69,21 @@ impl Builder {
             choices: Arc::default(),
             ..old.clone()
         };
-        let mut builder = Self::start(engine, stored.clone(), Some(old))?;
+        let mut builder = Self::start(engine, stored.clone(), Some((old, carries)))?;
         if !builder.fresh.is_empty() {
             stored.scan(engine, |view, row| {
                 go_on(&view.state)?;
                 builder.push(row.values())
             })?;
         }
-        builder.finish()
+        builder.finish_while(&|| go_on(&engine.state()))
     }
 
-    fn start(engine: &Arc<Engine>, mut stored: Stored, old: Option<&Stored>) -> Result<Self> {
+    fn start(
+        engine: &Arc<Engine>,
+        mut stored: Stored,
+        old: Option<(&Stored, Carries<'_>)>,
+    ) -> Result<Self> {
         let identity = |spec: &IndexSpec, table: &Table| {
             let part = |part: &Part| {
                 let column = &table.columns[part.position];
@@ -87,18 +100,30 @@ impl Builder {
         let mut fresh = Vec::new();
         for spec in IndexSpec::wanted(&stored.table)? {
             let wanted = identity(&spec, &stored.table);
-            let kept = old.and_then(|old| {
-                old.indexes.iter().find(|i| identity(&i.spec, &old.table) == wanted)
+            let mut index = StoredIndex::new(spec, engine.meta.clone(), &stored.table)?;
+            let same = old.and_then(|(old, carries)| {
+                let same = old.indexes.iter().find(|i| identity(&i.spec, &old.table) == wanted)?;
+                Some((same, carries(same)))
             });
-            fresh.extend(kept.is_none().then_some(stored.indexes.len()));
-            let index = StoredIndex::new(spec, engine.meta.clone(), &stored.table)?;
-            stored.indexes.push(match kept {
-                Some(kept) => index.with_entries_of(kept),
-                None => index,
-            });
+            match same {
+                Some((same, carries)) if carries == same.carries => {
+                    index = index.with_entries_of(same)
+                }
+                Some((same, carries)) => {
+                    index.carries = carries;
+                    index.demand = same.demand.clone();
+                    fresh.push(stored.indexes.len());
+                }
+                None => fresh.push(stored.indexes.len()),
+            }
+            stored.indexes.push(index);
         }
 
-        let mut trees = vec![Reads::ByRange; fresh.len()];
+        let reads = |at: &usize| match stored.indexes[*at].carries {
+            true => Reads::RowsByRange,
+            false => Reads::ByRange,
+        };
+        let mut trees = Vec::from_iter(fresh.iter().map(reads));
         trees.extend(old.is_none().then_some(Reads::ByKey));
         // Readers wait for a first copy, and not for an index.
         let bulk = Bulk::new(engine, &trees, old.is_none());
@@ -114,27 +139,32 @@ impl Builder {
 
     /// Adds a row, whose key no earlier one has.
     pub(crate) fn push(&mut self, values: &[Value]) -> Result<()> {
-        let Self { stored, bulk, buffers: [key, buffer], .. } = self;
-        key.clear();
-        key.extend(stored.rows.id.to_be_bytes());
-        stored.put_key(values, key)?;
+        let Self { stored, bulk, buffers: [place, bytes, buffer], .. } = self;
+        place.clear();
+        place.extend(stored.rows.id.to_be_bytes());
+        stored.put_key(values, place)?;
+        bytes.clear();
+        stored.encode(values, bytes);
+
         for (run, index) in self.fresh.iter().enumerate() {
-            let index = &stored.indexes[*index];
-            index.entries(&stored.table, (key, values), buffer, |entry| {
+            let indexed = Indexed { place, values, bytes };
+            stored.indexes[*index].entries(&stored.table, indexed, buffer, |entry| {
                 bulk.push(run, entry.key, entry.value)
             })?;
         }
         self.count += 1;
         if self.with_rows {
-            buffer.clear();
-            stored.encode(values, buffer);
-            bulk.push(self.fresh.len(), key, buffer)?;
+            bulk.push(self.fresh.len(), place, bytes)?;
         }
         Ok(())
     }
 
     pub(crate) fn finish(self) -> Result<Built> {
-        let (mut stored, drafts) = (self.stored, self.bulk.finish(&|| Ok(()))?);
+        self.finish_while(&|| Ok(()))
+    }
+
+    fn finish_while(self, go_on: GoOn<'_>) -> Result<Built> {
+        let (mut stored, drafts) = (self.stored, self.bulk.finish(go_on)?);
         for (index, draft) in self.fresh.iter().zip(&drafts) {
             stored.indexes[*index].tree = draft.tree.clone();
         }
@@ -163,7 +193,8 @@ impl Built {
         for index in self.new_indexes().filter(|index| index.spec.unique) {
             self.stored.scan(engine, |view, row| {
                 let place = self.stored.locate(&row.key());
-                index.entries(table, (&place, row.values()), &mut buffer, |entry| {
+                let indexed = Indexed { place: &place, values: row.values(), bytes: &[] };
+                index.entries(table, indexed, &mut buffer, |entry| {
                     let second = entry.unique.and_then(|own| view.prefix(&index.tree, own).nth(1));
                     if second.transpose()?.is_none() {
                         return Ok(());

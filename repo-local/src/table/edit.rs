@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use foldhash::{HashMap, HashSet};
 use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Written};
 
-use super::{Built, Stored, StoredIndex};
+use super::{Built, Indexed, Stored, StoredIndex};
 use crate::storage::{
     Changes, Checkpoint, Commit, ENTRY_OVERHEAD, Engine, Pieces, Sealed, State, Tables, Tree, View,
     Writer,
@@ -29,6 +29,13 @@ pub(crate) struct Edit {
     damaged_bytes: usize,
     /// Tables that are new or replaced, or with `None` removed.
     replaced: HashMap<String, Option<Arc<Stored>>>,
+}
+
+/// A row, and the bytes that it is stored as.
+#[derive(Clone, Copy)]
+struct Version<'a> {
+    row: &'a Row,
+    bytes: &'a [u8],
 }
 
 impl Edit {
@@ -103,8 +110,9 @@ impl Edit {
 
         stored.backfill.log(&place, before.as_deref().unwrap_or_default());
         let building = stored.backfill.maintained();
+        let version = new.as_ref().map(|row| Version { row, bytes: &encoded });
         for index in stored.indexes.iter().chain(building.iter().flat_map(|b| b.new_indexes())) {
-            self.reindex(stored, index, &place, old.as_ref(), new.as_ref())?;
+            self.reindex(stored, index, &place, old.as_ref(), version)?;
         }
         self.view.overlay.insert(place, encoded);
         if before.is_some() != new.is_some() {
@@ -137,7 +145,8 @@ impl Edit {
         // In two steps, since the index may lack the entries even if the versions agree on them.
         for index in built.new_indexes() {
             self.reindex(stored, index, place, old.as_ref(), None)?;
-            self.reindex(stored, index, place, None, new.as_ref())?;
+            let version = new.as_ref().map(|row| Version { row, bytes: now });
+            self.reindex(stored, index, place, None, version)?;
         }
         self.view.overlay.spill_if_large(&self.engine)?;
         Ok(place.len() + before.len() + now.len())
@@ -149,21 +158,28 @@ impl Edit {
         index: &StoredIndex,
         place: &[u8],
         old: Option<&Row>,
-        new: Option<&Row>,
+        new: Option<Version<'_>>,
     ) -> Result<()> {
         let (table, view, mut buffer) = (&stored.table, &mut self.view, Vec::new());
         if let Some(old) = old {
             let mut used = index.spec.parts.iter().map(|part| &part.position).chain(&table.key);
-            if new.is_some_and(|new| used.all(|at| old.values()[*at] == new.values()[*at])) {
-                return Ok(());
+            let stays =
+                new.is_some_and(|new| used.all(|at| old.values()[*at] == new.row.values()[*at]));
+            match stays {
+                true if index.carries => {}
+                true => return Ok(()),
+                false => {
+                    let old = Indexed { place, values: old.values(), bytes: &[] };
+                    index.entries(table, old, &mut buffer, |entry| {
+                        view.overlay.remove(entry.key);
+                        Ok(())
+                    })?;
+                }
             }
-            index.entries(table, (place, old.values()), &mut buffer, |entry| {
-                view.overlay.remove(entry.key);
-                Ok(())
-            })?;
         }
-        let Some(new) = new else { return Ok(()) };
-        index.entries(table, (place, new.values()), &mut buffer, |entry| {
+        let Some(Version { row, bytes }) = new else { return Ok(()) };
+        let new = Indexed { place, values: row.values(), bytes };
+        index.entries(table, new, &mut buffer, |entry| {
             // On a copy the master enforces uniqueness, and two rows may clash in passing.
             if let Some(prefix) = entry.unique.filter(|_| !stored.copy) {
                 if prefix == index.overflow() {
@@ -200,9 +216,9 @@ impl Edit {
             {
                 self.remove_entries(index, &keys)?;
                 for place in keys.iter().map(|key| stored.rows.key(key)) {
-                    let row =
-                        self.view.get(&stored.rows, &place)?.map(|bytes| stored.decode(&bytes));
-                    self.reindex(&stored, index, &place, None, row.transpose()?.as_ref())?;
+                    let Some(bytes) = self.view.get(&stored.rows, &place)? else { continue };
+                    let version = Version { row: &stored.decode(&bytes)?, bytes: &bytes };
+                    self.reindex(&stored, index, &place, None, Some(version))?;
                     self.view.overlay.spill_if_large(&self.engine)?;
                 }
             }

@@ -1,7 +1,7 @@
 //! Which indexes a table gets, and the entries that a row has in each.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use nearcopy_core::capability::IndexInfo;
 use nearcopy_core::{ErrorKind, Index, Members, Order, Result, Table, Value};
@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::{key, row};
 use crate::storage::{Tree, View};
+
+/// A longer row is searched for: that costs little beside reading it, and a second copy costs much.
+pub(crate) const MAX_CARRIED: usize = 1024;
 
 /// One column of a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,16 +99,31 @@ impl IndexSpec {
 }
 
 /// An entry's key is the indexed values, then the row's key, so that a passing clash of unique
-/// values loses nothing. Its value is where the row's key starts, then the covered values exactly.
+/// values loses nothing. Its value is where the row's key starts, then the covered values exactly,
+/// or in place of those the whole row.
 #[derive(Clone)]
 pub(crate) struct StoredIndex {
     pub(crate) spec: IndexSpec,
     pub(crate) tree: Tree,
     /// The positions of the columns whose values the entries hold.
     pub(crate) covered: Vec<usize>,
+    /// Whether the entry of each row of at most [`MAX_CARRIED`] bytes holds that row.
+    pub(crate) carries: bool,
+    /// How many searches for rows it has cost lately, or has spared by carrying them.
+    pub(crate) demand: Arc<AtomicU64>,
     /// Set before the first entry under [`Self::overflow`] is committed, and not cleared, so that
     /// queries need not look for one in any other index.
     has_overflowed: Arc<AtomicBool>,
+}
+
+/// A row, as far as its entries are made from it.
+#[derive(Clone, Copy)]
+pub(crate) struct Indexed<'a> {
+    /// Its key in the rows' tree.
+    pub(crate) place: &'a [u8],
+    pub(crate) values: &'a [Value],
+    /// The row as it is stored. It may be left empty if only the entries' keys are wanted.
+    pub(crate) bytes: &'a [u8],
 }
 
 /// One entry, and whether a null among its values frees it from uniqueness.
@@ -126,7 +144,14 @@ impl StoredIndex {
         let own = spec.parts.iter().map(|part| part.position).filter(|_| spec.members.is_none());
         let covered =
             own.filter(|at| !table.key.contains(at)).chain(table.key.iter().copied()).collect();
-        Ok(Self { spec, tree, covered, has_overflowed: Arc::default() })
+        Ok(Self {
+            spec,
+            tree,
+            covered,
+            carries: false,
+            demand: Arc::default(),
+            has_overflowed: Arc::default(),
+        })
     }
 
     /// The same index, with the entries that `old` has.
@@ -164,7 +189,7 @@ impl StoredIndex {
     pub(crate) fn entries(
         &self,
         table: &Table,
-        (row_key, values): (&[u8], &[Value]),
+        Indexed { place, values, bytes }: Indexed<'_>,
         buffer: &mut Vec<u8>,
         mut emit: impl FnMut(Entry<'_>) -> Result<()>,
     ) -> Result<()> {
@@ -184,16 +209,20 @@ impl StoredIndex {
                     false => key::put(value, part.descending, buffer),
                 }
             }
-            let overflows = buffer.len() + row_key.len() > key::MAX_LENGTH;
+            let overflows = buffer.len() + place.len() > key::MAX_LENGTH;
             if overflows {
                 self.has_overflowed.store(true, SeqCst);
                 *buffer = self.overflow();
             }
             let own = buffer.len();
-            buffer.extend_from_slice(&row_key[Tree::PREFIX..]);
+            buffer.extend_from_slice(&place[Tree::PREFIX..]);
             let split = buffer.len();
-            let covered = self.covered.iter().filter(|_| !overflows).map(|at| &values[*at]);
-            row::encode(own as u32, covered, buffer);
+            if self.carries && (1..=MAX_CARRIED).contains(&bytes.len()) {
+                row::encode_carried(own as u32, bytes, buffer);
+            } else {
+                let covered = self.covered.iter().filter(|_| !overflows).map(|at| &values[*at]);
+                row::encode(own as u32, covered, buffer);
+            }
             let unique = (self.spec.unique && !has_null).then(|| &buffer[..own]);
             emit(Entry { key: &buffer[..split], value: &buffer[split..], unique })
         };

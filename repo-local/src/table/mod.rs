@@ -16,11 +16,11 @@ use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table, TableSchema, Valu
 use serde::{Deserialize, Serialize};
 
 use backfill::Backfill;
-pub(crate) use build::{Builder, Built};
+pub(crate) use build::{Builder, Built, Carries};
 pub(crate) use choices::{Choice, Choices};
 pub(crate) use decoder::Decoder;
 pub(crate) use edit::Edit;
-pub(crate) use index::{IndexSpec, Part, StoredIndex};
+pub(crate) use index::{IndexSpec, Indexed, MAX_CARRIED, Part, StoredIndex};
 pub(crate) use layout::{Layout, Layouts};
 
 use crate::codec::{key, row};
@@ -38,6 +38,9 @@ struct Descriptor {
     layouts: Vec<Layout>,
     rows: (u32, bool),
     indexes: Vec<(IndexSpec, (u32, bool))>,
+    /// The trees of the indexes that carry rows. Format 1 has none.
+    #[serde(default)]
+    carrying: Vec<u32>,
 }
 
 #[derive(Clone)]
@@ -64,7 +67,9 @@ impl Stored {
         let count =
             count.and_then(|bytes| bytes.first_chunk().copied()).map_or(0, u64::from_be_bytes);
         let index = |(spec, (id, large))| {
-            StoredIndex::new(spec, engine.existing(id, large)?, &table)?.recover(view)
+            let mut index = StoredIndex::new(spec, engine.existing(id, large)?, &table)?;
+            index.carries = descriptor.carrying.contains(&id);
+            index.recover(view)
         };
         Ok(Self {
             copy: descriptor.copy,
@@ -91,6 +96,7 @@ impl Stored {
                 .iter()
                 .map(|index| (index.spec.clone(), place(&index.tree)))
                 .collect(),
+            carrying: self.indexes.iter().filter(|i| i.carries).map(|i| i.tree.id).collect(),
         };
         let json = serde_json::to_vec(&descriptor)
             .map_err(|e| ErrorKind::Internal.because(e.to_string()))?;

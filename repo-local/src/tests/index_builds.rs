@@ -9,7 +9,7 @@ use crate::storage::Tree;
 const STEPS: &[Checkpoint] = &[Checkpoint::Scan, Checkpoint::CatchUp];
 
 /// Inserts, updates of one indexed column or both, deletes and key changes.
-fn random_changes(random: &mut TestRng, table: &Table, count: usize) -> Vec<Change> {
+pub(super) fn random_changes(random: &mut TestRng, table: &Table, count: usize) -> Vec<Change> {
     let mut change = || {
         // Half go to a few rows, which so change several times in each phase.
         let spread = if random.random() { 20 } else { LARGE + 500 };
@@ -26,7 +26,7 @@ fn random_changes(random: &mut TestRng, table: &Table, count: usize) -> Vec<Chan
 }
 
 /// The keys and values of each index, without the number of its tree.
-fn entries(store: &Store) -> Vec<Vec<[Vec<u8>; 2]>> {
+pub(super) fn entries(store: &Store) -> Vec<Vec<[Vec<u8>; 2]>> {
     let view = store.view();
     let of_tree = |tree: &Tree| {
         let entries = view.prefix(tree, &tree.prefix()).map(Result::unwrap);

@@ -1,6 +1,7 @@
 //! Tests that hold long work at a checkpoint, or need to see inside the store.
 
 mod bounds;
+mod carrying;
 mod index_builds;
 mod one_thread;
 mod redo;

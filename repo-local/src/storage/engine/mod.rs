@@ -204,6 +204,11 @@ impl Engine {
         tree.keyspace != self.meta.keyspace
     }
 
+    /// No less than the bytes that `tree` takes in its keyspace's files.
+    pub(crate) fn size_of(&self, tree: &Tree) -> u64 {
+        tree.keyspace.disk_space()
+    }
+
     pub(crate) fn draft(self: &Arc<Self>, large: bool, reads: Reads) -> Result<Draft> {
         Ok(Draft::new(self.tree_for(self.next_id.fetch_add(1, Relaxed), large, reads)?, self))
     }

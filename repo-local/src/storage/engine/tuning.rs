@@ -5,7 +5,8 @@ use std::sync::Arc;
 use fjall::KeyspaceCreateOptions;
 use fjall::compaction::Leveled;
 use fjall::config::{
-    FilterPolicy, HashRatioPolicy, PartitioningPolicy, PinningPolicy, RestartIntervalPolicy,
+    BlockSizePolicy, FilterPolicy, HashRatioPolicy, PartitioningPolicy, PinningPolicy,
+    RestartIntervalPolicy,
 };
 
 use crate::LocalOptions;
@@ -26,6 +27,10 @@ pub(super) fn tuned(options: KeyspaceCreateOptions, reads: Reads) -> KeyspaceCre
         Reads::ByRange => options
             .filter_policy(FilterPolicy::disabled())
             .data_block_hash_ratio_policy(HashRatioPolicy::all(0.0)),
+        // A whole key in each entry costs little here, and need not be put together for each read.
+        Reads::RowsByRange => tuned(options, Reads::ByRange)
+            .data_block_restart_interval_policy(RestartIntervalPolicy::all(1))
+            .data_block_size_policy(BlockSizePolicy::all(8 << 10)),
     }
 }
 

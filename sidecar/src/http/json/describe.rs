@@ -30,7 +30,12 @@ pub(crate) fn table(Description { table, indexes, joins }: &Description) -> Valu
 
 fn index(index: &IndexInfo) -> Value {
     let columns: Vec<_> = index.columns.iter().map(Order::to_string).collect();
-    json!({ "columns": columns, "unique": index.unique, "folded": index.folded })
+    json!({
+        "columns": columns,
+        "unique": index.unique,
+        "folded": index.folded,
+        "carries_rows": index.carries_rows,
+    })
 }
 
 fn join(table: &Table, hop: &Hop) -> Value {
