@@ -44,7 +44,14 @@ pub(crate) trait Dialect: Send + Sync {
         self.read_list(table, table.columns.iter().map(name).collect())
     }
 
-    /// The same for what a write returns, which runs in the server's time zone.
+    /// Another such list, if there is one that is quicker for many rows. It needs [`Form::Cells`].
+    ///
+    /// [`Form::Cells`]: crate::connection::Form::Cells
+    fn cell_list(&self, _table: &Table, _prefix: &str) -> Option<String> {
+        None
+    }
+
+    /// The list for what a write returns, which runs in the server's time zone.
     fn returning_list(&self, table: &Table) -> String {
         self.select_list(table, "")
     }

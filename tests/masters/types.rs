@@ -8,6 +8,8 @@ use crate::harness::{Kind, Master, Stack, eventually, seeded};
 
 on_masters!([sqlite, postgres, postgres18, mariadb, mysql57, mysql84]: every_type_is_copied_exactly_and_written_back, random_values_come_back_unchanged);
 
+on_masters!([postgres, postgres18]: pages_are_read_after_their_key_has_changed_its_type);
+
 /// A column's type, a value for it in SQL, and that value in JSON.
 type Case = (&'static str, &'static str, &'static str);
 
@@ -19,6 +21,12 @@ const POSTGRES: &[Case] = &[
     ("timestamp", "'2024-01-31 10:00:00.50'", r#""2024-01-31T10:00:00.5""#),
     ("timestamptz", "'2024-01-31 10:00+05:30'", r#""2024-01-31T04:30:00Z""#),
     ("timestamptz", "'0044-03-15 10:00Z BC'", r#""0044-03-15T10:00:00Z BC""#),
+    ("timestamptz", "'infinity'", r#""infinity""#),
+    ("timestamp", "'4714-11-24 BC'", r#""4714-11-24T00:00:00 BC""#),
+    ("timestamp", "'0001-12-31 23:59:59.999999 BC'", r#""0001-12-31T23:59:59.999999 BC""#),
+    ("timestamp", "'12000-02-29 01:02:03'", r#""12000-02-29T01:02:03""#),
+    ("timestamptz", "'294276-12-31 23:59:59.999999Z'", r#""294276-12-31T23:59:59.999999Z""#),
+    ("varchar(9)", "'NULL'", r#""NULL""#),
     ("date", "'0044-03-15 BC'", r#""0044-03-15 BC""#),
     ("date", "'12000-01-01'", r#""12000-01-01""#),
     ("numeric", "'NaN'", r#""NaN""#),
@@ -194,6 +202,21 @@ async fn every_type_is_copied_exactly_and_written_back(kind: Kind) {
         }
     }
     assert_eq!(stack.resync(ResyncOptions::default().full().dry_run()).await.drift(), 0);
+}
+
+async fn pages_are_read_after_their_key_has_changed_its_type(kind: Kind) {
+    let master = Master::new(kind, "CREATE TABLE t (id integer PRIMARY KEY, n integer)");
+    master.generate("t", "i, i", 10);
+    let sql = Sql::open(SqlOptions::new(&master.url)).await.unwrap();
+    let source = sql.require::<dyn backend::SourceCapability>().unwrap();
+    let table = sql.table("t").unwrap();
+
+    // These pages are read in one transaction, where the driver would not prepare one again.
+    for ty in ["bigint", "smallint"] {
+        let adds_up = source.pages_add_up(&table, &backend::Expr::Const(true), &[3]).await;
+        assert_eq!(adds_up.unwrap(), Some(true));
+        master.sql(&format!("ALTER TABLE t ALTER id TYPE {ty}"));
+    }
 }
 
 async fn random_values_come_back_unchanged(kind: Kind) {

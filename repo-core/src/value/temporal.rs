@@ -35,6 +35,16 @@ impl DateTime {
         Self::new(year, at.month() as u8, at.day() as u8, micros.rem_euclid(DAY as i64) as u64)
     }
 
+    /// The same, also past the year 9999.
+    #[doc(hidden)]
+    pub fn from_distant_unix_micros(micros: i128) -> Option<Self> {
+        // The calendar repeats every 400 years.
+        const CYCLE: i128 = 146_097 * DAY as i128;
+        let cycles = if micros < CYCLE { 0 } else { micros / CYCLE };
+        let at = Self::from_unix_micros((micros - cycles * CYCLE).try_into().ok()?)?;
+        Some(Self { year: (i128::from(at.year) + 400 * cycles).try_into().ok()?, ..at })
+    }
+
     /// The microseconds since midnight.
     pub fn micros(self) -> u64 {
         self.micros

@@ -15,5 +15,5 @@ pub(crate) use driver::{Connect, Connection, Executed, Purpose};
 pub(crate) use lease::{Lease, Prefix};
 pub(crate) use pool::{Pool, Pools};
 pub(crate) use pulse::Pulse;
-pub(crate) use statement::{Effect, Statement};
+pub(crate) use statement::{Effect, Form, Statement};
 pub(crate) use timeout::within;

@@ -15,6 +15,14 @@ pub(crate) enum Effect {
     Verbatim,
 }
 
+/// Which of the dialect's select lists a statement returns its table's rows by.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Form {
+    #[default]
+    Usual,
+    Cells,
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Statement {
     pub(crate) effect: Effect,
@@ -22,6 +30,7 @@ pub(crate) struct Statement {
     pub(crate) parameters: Vec<Value>,
     /// The table whose select list it returns.
     pub(crate) returns: Option<Table>,
+    pub(crate) form: Form,
 }
 
 impl Statement {

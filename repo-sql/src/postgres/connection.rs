@@ -15,8 +15,8 @@ use sqlx::{AssertSqlSafe, Row, TypeInfo, ValueRef};
 
 use super::access::{Endpoint, Protocol};
 use super::script::Surroundings;
-use super::text;
-use crate::connection::{Cells, Connect, Connection, Effect, Executed, Purpose, Statement};
+use super::{cells, text};
+use crate::connection::{Cells, Connect, Connection, Effect, Executed, Form, Purpose, Statement};
 use crate::error::{login_refused, translate, unavailable};
 use crate::network::Tenure;
 
@@ -80,14 +80,18 @@ impl Session {
 }
 
 fn bound(statement: &Statement) -> Query<'static, Postgres, PgArguments> {
-    let query = sqlx::query(AssertSqlSafe(statement.text.as_str()))
-        .persistent(statement.parameters.len() < 64);
+    // The server refuses a kept statement whose cells have changed their types.
+    let is_kept = statement.parameters.len() < 64 && statement.form == Form::Usual;
+    let query = sqlx::query(AssertSqlSafe(statement.text.as_str())).persistent(is_kept);
     statement.parameters.iter().fold(query, |query, value| query.bind(value.as_str()))
 }
 
 fn decode(row: &PgRow, statement: &Statement) -> Result<Vec<Value>> {
     if let Some(table) = &statement.returns {
-        return text::record(row.try_get_unchecked(0).map_err(error)?, table);
+        return match statement.form {
+            Form::Usual => text::record(row.try_get_unchecked(0).map_err(error)?, table),
+            Form::Cells => cells::decode(row, table),
+        };
     }
     let cell = |at| {
         let raw = row.try_get_raw(at)?;

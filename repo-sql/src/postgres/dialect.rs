@@ -5,7 +5,7 @@ use nearcopy_core::{Column, Members, Result, Table, Type, Value};
 
 use super::native::{Native, is_partitioned};
 use super::script::literal;
-use super::text;
+use super::{cells, text};
 use crate::dialect::{Abilities, Dialect};
 
 pub(super) struct PostgresDialect;
@@ -37,6 +37,13 @@ impl Dialect for PostgresDialect {
 
     fn read_list(&self, _: &Table, expressions: Vec<String>) -> String {
         format!("ROW({})::text", expressions.join(", "))
+    }
+
+    fn cell_list(&self, table: &Table, prefix: &str) -> Option<String> {
+        let cell = |column: &Column| {
+            cells::expression(column, &format!("{prefix}{}", self.quote(&column.name)))
+        };
+        Some(Vec::from_iter(table.columns.iter().map(cell)).join(", "))
     }
 
     fn value(&self, column: &Column, value: &Value, parameters: &mut Vec<Value>) -> String {

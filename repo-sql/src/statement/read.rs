@@ -4,7 +4,7 @@ use nearcopy_core::backend::{Expr, Resolved};
 use nearcopy_core::{Key, Result, Table};
 
 use super::writer::{MAIN, Writer};
-use crate::connection::Statement;
+use crate::connection::{Form, Statement};
 
 const MOST_ROWS: u64 = i64::MAX as u64 / 2;
 
@@ -165,7 +165,10 @@ impl Writer<'_> {
             .map(|(column, name)| self.dialect.in_key_order(column, name));
         let (order, names) = (Vec::from_iter(order).join(", "), names.join(", "));
         let stretch = self.stretch(table, filter, after, None)?;
-        let list = self.select_list(returned);
+        let (list, form) = match self.dialect.cell_list(returned, &format!("{MAIN}.")) {
+            Some(list) => (list, Form::Cells),
+            None => (self.select_list(returned), Form::Usual),
+        };
         let text = match skip {
             0 => format!("SELECT {list} {stretch} ORDER BY {order} LIMIT {limit}"),
             // Otherwise the select list would be computed for each row that is skipped.
@@ -173,6 +176,6 @@ impl Writer<'_> {
                 "SELECT {list} FROM (SELECT {names} {stretch} ORDER BY {order} LIMIT {limit} OFFSET {skip}) AS {MAIN}"
             ),
         };
-        Ok(self.finish(text, Some(returned)))
+        Ok(Statement { form, ..self.finish(text, Some(returned)) })
     }
 }

@@ -2,7 +2,7 @@
 
 use nearcopy_core::{Column, Key, Table, Value};
 
-use crate::connection::{Effect, Statement};
+use crate::connection::{Effect, Form, Statement};
 use crate::dialect::Dialect;
 
 /// The alias of the table that a statement is about.
@@ -27,6 +27,7 @@ impl<'a> Writer<'a> {
             text,
             parameters: self.parameters,
             returns: returns.cloned(),
+            form: Form::Usual,
         }
     }
 
