@@ -69,6 +69,16 @@ pub(crate) trait Dialect: Send + Sync {
         self.value(column, value, parameters)
     }
 
+    /// A query for rows that have these `values` in each of their columns, if the server reads that
+    /// faster than `VALUES`. It gives them in their order.
+    fn rows_from_columns(
+        &self,
+        _values: &[(&Column, Vec<&Value>)],
+        _parameters: &mut Vec<Value>,
+    ) -> Option<String> {
+        None
+    }
+
     /// `expression`, a value of `column`, in a type that the server has operators for.
     fn operand(&self, _column: &Column, expression: &str) -> String {
         expression.to_owned()

@@ -187,6 +187,26 @@ async fn every_type_is_copied_exactly_and_written_back(kind: Kind) {
                 "{ty}"
             );
         }
+        // A list of inserts that fails as a whole is sent again row by row, which would hide a fault.
+        let insert = |(id, json): (i32, &str)| {
+            Write::insert(&table).set("id", id).set("v", Input::Json(json.into()))
+        };
+        let transaction = sql.begin(TransactionOptions::default()).await.unwrap();
+        let written = transaction.write_together(&[(4, *json), (5, "null")].map(insert)).await;
+        let written = written.unwrap().unwrap_or_else(|| panic!("{ty} was refused in a list"));
+        assert_eq!(
+            Vec::from_iter(written.iter().flat_map(|written| &written.new).map(Row::to_json)),
+            [format!(r#"{{"id":4,"v":{json}}}"#), r#"{"id":5,"v":null}"#.into()],
+        );
+        drop(transaction);
+
+        // A page that starts after a key is prepared, and so comes in another form than the first.
+        let schema = sql.table(&table).unwrap();
+        let limit = backend::PageLimit { rows: 10, bytes: usize::MAX };
+        let page =
+            source.scan(&schema, &backend::Expr::Const(true), Some(&(-9).into()), limit).await;
+        assert_eq!(page.unwrap().rows, Query::new(&table).all(&*stack).await.unwrap(), "{ty}");
+
         // Otherwise a resync by digests would read every row of such a table.
         if let Some(digests) = source.digests(&sql.table(&table).unwrap()).await.unwrap() {
             let rows = Query::new(&table).all(&*stack).await.unwrap();

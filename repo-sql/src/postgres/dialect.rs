@@ -50,14 +50,32 @@ impl Dialect for PostgresDialect {
         let mut printed = String::new();
         text::print(value, &mut printed);
         parameters.push(if value.is_null() { Value::Null } else { printed.into() });
-        // No cast has a length, so that too long a value is refused rather than cut.
-        let cast = match (&column.ty, value) {
-            (Type::Int, Value::Int(_)) if value.as_i64().is_none() => "numeric",
-            (Type::Int, _) => "int8",
-            (Type::Decimal, _) => "numeric",
-            _ => Native::of(column).cast,
+        format!("${}::{}", parameters.len(), cast(column, value))
+    }
+
+    /// One array for each column gives a statement that is prepared once, however many rows it has.
+    fn rows_from_columns(
+        &self,
+        values: &[(&Column, Vec<&Value>)],
+        parameters: &mut Vec<Value>,
+    ) -> Option<String> {
+        let is_uniform = |(column, values): &(&Column, Vec<&Value>)| {
+            let usual = cast(column, &Value::Null);
+            column.ty != Type::Int || values.iter().all(|value| cast(column, value) == usual)
         };
-        format!("${}::{cast}", parameters.len())
+        if !values.iter().all(is_uniform) {
+            return None;
+        }
+
+        let [mut casts, mut arrays, mut names] = [const { Vec::new() }; 3];
+        for (number, (column, values)) in values.iter().enumerate() {
+            parameters.push(text::array_of_texts(values.iter().copied()).into());
+            casts.push(format!("c{number}::{}", cast(column, &Value::Null)));
+            arrays.push(format!("${}::text[]", parameters.len()));
+            names.push(format!("c{number}"));
+        }
+        let [casts, arrays, names] = [casts, arrays, names].map(|list| list.join(", "));
+        Some(format!("SELECT {casts} FROM unnest({arrays}) AS given ({names})"))
     }
 
     fn operand(&self, column: &Column, expression: &str) -> String {
@@ -212,6 +230,17 @@ impl Dialect for PostgresDialect {
     fn lock_clause(&self) -> &'static str {
         // Unlike FOR UPDATE, it does not hold up inserts of rows that refer to this one.
         " FOR NO KEY UPDATE OF t0"
+    }
+}
+
+/// The type that the text of `value` is read as. None has a length, so that too long a value is
+/// refused rather than cut.
+fn cast<'a>(column: &'a Column, value: &Value) -> &'a str {
+    match (&column.ty, value) {
+        (Type::Int, Value::Int(_)) if value.as_i64().is_none() => "numeric",
+        (Type::Int, _) => "int8",
+        (Type::Decimal, _) => "numeric",
+        _ => Native::of(column).cast,
     }
 }
 

@@ -115,21 +115,34 @@ pub(super) fn print(value: &Value, out: &mut String) {
         Value::Date(at) => at.write(None, "", out),
         Value::Timestamp(at) => at.write(Some(' '), "", out),
         Value::TimestampTz(at) => at.write(Some(' '), "+00", out),
-        Value::Array(items) => {
-            out.push('{');
-            for (index, item) in items.iter().enumerate() {
-                out.extend((index > 0).then_some(','));
-                let start = out.len();
-                print(item, out);
-                if !matches!(item, Value::Null | Value::Array(_)) {
-                    let is_null = out[start..].eq_ignore_ascii_case("null");
-                    quote(out, start, b"{}", is_null, |_| '\\');
-                }
-            }
-            out.push('}');
-        }
+        Value::Array(items) => print_array(items, |item| matches!(item, Value::Array(_)), out),
         other => out.push_str(&other.to_string()),
     }
+}
+
+/// A `text[]` with what [`print`] makes of each value.
+pub(super) fn array_of_texts<'a>(values: impl IntoIterator<Item = &'a Value>) -> String {
+    let mut out = String::new();
+    print_array(values, |_| false, &mut out);
+    out
+}
+
+fn print_array<'a>(
+    items: impl IntoIterator<Item = &'a Value>,
+    is_dimension: fn(&Value) -> bool,
+    out: &mut String,
+) {
+    out.push('{');
+    for (index, item) in items.into_iter().enumerate() {
+        out.extend((index > 0).then_some(','));
+        let start = out.len();
+        print(item, out);
+        if !item.is_null() && !is_dimension(item) {
+            let is_null = out[start..].eq_ignore_ascii_case("null");
+            quote(out, start, b"{}", is_null, |_| '\\');
+        }
+    }
+    out.push('}');
 }
 
 /// Appends one field of a record as PostgreSQL would print it.

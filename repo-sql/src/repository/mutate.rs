@@ -1,5 +1,7 @@
 //! The statements of one write. An update locks its row, checks it, and then writes.
 
+use std::borrow::Borrow;
+
 use nearcopy_core::backend::{Action, Mutation};
 use nearcopy_core::{Column, Error, ErrorKind, Key, Result, Row, Table, Value, Written};
 
@@ -150,11 +152,14 @@ impl<'a> Mutator<'a> {
     pub(super) async fn refuse_rounding(
         &mut self,
         table: &Table,
-        values: &[(usize, Value)],
+        values: &[impl Borrow<(usize, Value)>],
     ) -> Result<()> {
         let Some(question) = self.writer().first_rounded(table, values) else { return Ok(()) };
         let place = self.lease.one(question).await?.number::<usize>(0);
-        let Some((at, value)) = place.and_then(|place| values.get(place)) else { return Ok(()) };
+        let Some((at, value)) = place.and_then(|place| values.get(place)).map(Borrow::borrow)
+        else {
+            return Ok(());
+        };
 
         let Column { name, declared, .. } = &table.columns[*at];
         Err(Error::invalid(format!("column {name}: {declared} would round or cut `{value}`")))

@@ -108,7 +108,7 @@ impl Mutator<'_> {
     ) -> Result<Option<Vec<Row>>> {
         let table = &mutations[0].table;
         let abilities = self.dialect.abilities();
-        self.refuse_rounding(table, &rows.concat()).await?;
+        self.refuse_rounding(table, &Vec::from_iter(rows.iter().flatten())).await?;
         let statement = self.writer().insert(table, rows);
 
         let keys = if abilities.insert_returning {

@@ -1,5 +1,6 @@
 //! Inserts, updates and deletes.
 
+use std::borrow::Borrow;
 use std::collections::BTreeSet;
 
 use nearcopy_core::backend::Expr;
@@ -10,6 +11,10 @@ use crate::connection::{Effect, Statement};
 
 /// The columns that a write sets, each by its position.
 pub(crate) type Assignments = Vec<(usize, Value)>;
+
+fn assigned(row: &Assignments, position: usize) -> Option<&Value> {
+    row.iter().find(|(at, _)| *at == position).map(|(_, value)| value)
+}
 
 impl Writer<'_> {
     fn returning(self, mut text: String, table: &Table, wanted: bool) -> Statement {
@@ -26,28 +31,52 @@ impl Writer<'_> {
         let names =
             Vec::from_iter(positions.iter().map(|at| self.dialect.quote(&table.columns[*at].name)));
 
+        let name = self.dialect.name(table);
+        let text = match (names.as_slice(), rows) {
+            ([], [_]) => format!("INSERT INTO {name} {}", self.dialect.no_values()),
+            _ => {
+                let source = self.by_columns(table, &positions, rows);
+                let source = source.unwrap_or_else(|| self.by_rows(table, &positions, rows));
+                format!("INSERT INTO {name} ({}) {source}", names.join(", "))
+            }
+        };
+        let returning = self.dialect.abilities().insert_returning;
+        self.returning(text, table, returning)
+    }
+
+    /// The values of `rows` column by column, if they are several and all set the same `positions`.
+    fn by_columns(
+        &mut self,
+        table: &Table,
+        positions: &BTreeSet<usize>,
+        rows: &[Assignments],
+    ) -> Option<String> {
+        if rows.len() < 2 {
+            return None;
+        }
+        let column = |at: &usize| {
+            let values = rows.iter().map(|row| assigned(row, *at)).collect::<Option<_>>()?;
+            Some((&table.columns[*at], values))
+        };
+        let columns = positions.iter().map(column).collect::<Option<Vec<_>>>()?;
+        self.dialect.rows_from_columns(&columns, &mut self.parameters)
+    }
+
+    fn by_rows(
+        &mut self,
+        table: &Table,
+        positions: &BTreeSet<usize>,
+        rows: &[Assignments],
+    ) -> String {
         let mut tuples = Vec::new();
         for row in rows {
-            let given = |at: &usize| match row.iter().find(|(set, _)| set == at) {
-                Some((_, value)) => self.value(&table.columns[*at], value),
+            let given = |at: &usize| match assigned(row, *at) {
+                Some(value) => self.value(&table.columns[*at], value),
                 None => "DEFAULT".into(),
             };
             tuples.push(format!("({})", Vec::from_iter(positions.iter().map(given)).join(", ")));
         }
-
-        let text = match (names.as_slice(), rows) {
-            ([], [_]) => {
-                format!("INSERT INTO {} {}", self.dialect.name(table), self.dialect.no_values())
-            }
-            _ => format!(
-                "INSERT INTO {} ({}) VALUES {}",
-                self.dialect.name(table),
-                names.join(", "),
-                tuples.join(", ")
-            ),
-        };
-        let returning = self.dialect.abilities().insert_returning;
-        self.returning(text, table, returning)
+        format!("VALUES {}", tuples.join(", "))
     }
 
     /// Gives the row with each of `keys` its own values. All `rows` set the same columns, none of the key.
@@ -134,14 +163,15 @@ impl Writer<'_> {
     pub(crate) fn first_rounded(
         mut self,
         table: &Table,
-        values: &[(usize, Value)],
+        values: &[impl Borrow<(usize, Value)>],
     ) -> Option<Statement> {
         let case = |(place, (at, value)): (usize, &(usize, Value))| {
             let is_whole =
                 self.dialect.is_stored_whole(&table.columns[*at], value, &mut self.parameters)?;
             Some(format!("WHEN NOT ({is_whole}) THEN {place} "))
         };
-        let cases = String::from_iter(values.iter().enumerate().filter_map(case));
+        let cases =
+            String::from_iter(values.iter().map(Borrow::borrow).enumerate().filter_map(case));
         (!cases.is_empty()).then(|| self.finish(format!("SELECT CASE {cases}END"), None))
     }
 
