@@ -19,6 +19,7 @@ use crate::refresher::Refresh;
 
 /// A copy that has missed writes can have several rows with one alternate key.
 const MAX_DISPLACED: u64 = 16;
+const KEYS_PER_QUERY: usize = 500;
 
 /// The rows that a write conflicted with.
 struct Conflict {
@@ -158,7 +159,8 @@ async fn clashing_rows(
 /// The rows, of the copy or among `changes`, whose alternate key the master has let another take.
 pub(super) async fn displaced_rows(parts: &Parts, changes: &[Written]) -> Result<Vec<RowId>> {
     let mut displaced = Vec::new();
-    let mut takers = BTreeMap::new();
+    // By table and alternate key, the last row to take each value of that.
+    let mut takers: BTreeMap<_, BTreeMap<Key, &Row>> = BTreeMap::new();
     for Written { old, new, .. } in changes {
         let Some(new) = new else { continue };
         let is_new_key = |columns: &Vec<usize>| {
@@ -168,19 +170,47 @@ pub(super) async fn displaced_rows(parts: &Parts, changes: &[Written]) -> Result
         };
 
         for columns in alternate_keys(new.table()).filter(is_new_key) {
-            let holders = holders_of_key(parts, new, &columns).await?;
-            displaced.extend(holders.into_iter().filter(|holder| holder.key != new.key()));
-
-            let table = new.table();
-            let folded =
-                |at: &usize| table.columns[*at].collation.fold(&new.values()[*at]).into_owned();
-            let taken = Key::from_iter(columns.iter().map(folded));
+            let taken = Key::from_iter(columns.iter().map(|at| folded(new, *at)));
             if !taken.contains(&Value::Null) {
-                displaced.extend(takers.insert((&table.name, columns, taken), RowId::of(new)));
+                let of_key = takers.entry((&new.table().name, columns)).or_default();
+                displaced.extend(of_key.insert(taken, new).map(RowId::of));
             }
         }
     }
+
+    for ((_, columns), takers) in &takers {
+        for rows in Vec::from_iter(takers.values().copied()).chunks(KEYS_PER_QUERY) {
+            let holders = holders_of_keys(parts, rows, columns).await?;
+            displaced.extend(holders);
+        }
+    }
     Ok(displaced)
+}
+
+fn folded(row: &Row, position: usize) -> Value {
+    row.table().columns[position].collation.fold(&row.values()[position]).into_owned()
+}
+
+/// The copy's rows that equal another row in `columns`, one of `takers`.
+async fn holders_of_keys(parts: &Parts, takers: &[&Row], columns: &[usize]) -> Result<Vec<RowId>> {
+    // Nearly always there is none, which one query can tell for a key of one column.
+    if let ([first, _, ..], [at]) = (takers, columns)
+        && let column = &first.table().columns[*at]
+        && column.ty.has_equality()
+    {
+        let values = takers.iter().map(|row| row.values()[*at].clone());
+        let any = Query::new(&first.table().name).and(Filter::column(&column.name).is_in(values));
+        if matches!(any.exists(&*parts.replica).await, Ok(false)) {
+            return Ok(Vec::new());
+        }
+    }
+
+    let mut others = Vec::new();
+    for row in takers {
+        let holders = holders_of_key(parts, row, columns).await?;
+        others.extend(holders.into_iter().filter(|holder| holder.key != row.key()));
+    }
+    Ok(others)
 }
 
 /// The copy's rows that equal `row` in `columns`.

@@ -58,7 +58,11 @@ pub async fn run_writes(
         let step = (results.len()..).zip(step).map(bind).collect::<Result<Vec<_>, _>>()?;
 
         if step.len() >= FEWEST_TOGETHER {
-            let inserts = Vec::from_iter(step.iter().cloned().map(Cow::into_owned));
+            let inserts: Cow<'_, [Write]> =
+                match step.iter().all(|it| matches!(it, Cow::Borrowed(_))) {
+                    true => writes[results.len()..][..step.len()].into(),
+                    false => step.iter().cloned().map(Cow::into_owned).collect(),
+                };
             let together = transaction.write_together(&inserts).await;
             if let Some(written) = together.map_err(|error| failure(error, None, results.len()))? {
                 results.extend(written);
