@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures::{FutureExt, StreamExt};
-use nearcopy_core::backend::{ChangeFeedCapability, Feed};
+use nearcopy_core::backend::{ChangeFeedCapability, Feed, FeedEvent};
 use nearcopy_core::capability::Position;
 use nearcopy_core::{ErrorKind, Result};
 use tokio::time::Instant;
@@ -144,38 +144,68 @@ fn suspect_followed(parts: &Parts, reason: &'static str) {
 async fn consume(parts: &Parts, mut feed: Feed, silence: &Silence) -> Result<Infallible> {
     let mut assembler = Assembler::new(feed.start, parts.options.limits);
     let mut step = Step::new(parts);
+    let mut gathered = None;
     loop {
-        // Transactions are applied together for as long as more are ready.
-        let event = match tokio::task::unconstrained(feed.events.next()).now_or_never() {
-            Some(event) => event,
-            None => {
-                step = advance(parts, step, assembler.flush()).await?;
-                *silence.lock() = Some(Instant::now());
-                let event = feed.events.next().await;
-                *silence.lock() = None;
-                event
-            }
+        let output = match gathered.take() {
+            Some(output) => output?,
+            None => next_output(&mut feed, &mut assembler, silence).await?,
         };
 
-        let event =
-            event.ok_or_else(|| ErrorKind::MasterUnavailable.because("the change feed ended"))?;
-        if let Some(output) = assembler.push(event?) {
-            step = advance(parts, step, Some(output)).await?;
+        // While the store is at work on one output, the log is decoded as far as the next.
+        let mut advancing = std::pin::pin!(advance(parts, step, output));
+        step = tokio::select! {
+            biased;
+            step = &mut advancing => step?,
+            output = gather(&mut feed, &mut assembler) => {
+                gathered = Some(output);
+                advancing.await?
+            }
+        };
+    }
+}
+
+/// Takes in events until the assembler is full. If it is dropped before that, none is lost.
+async fn gather(feed: &mut Feed, assembler: &mut Assembler) -> Result<Output> {
+    loop {
+        if let Some(output) = assembler.push(feed.events.next().await.unwrap_or_else(ended)?) {
+            return Ok(output);
         }
     }
 }
 
+/// The same, but transactions are put together only for as long as more are ready.
+async fn next_output(
+    feed: &mut Feed,
+    assembler: &mut Assembler,
+    silence: &Silence,
+) -> Result<Output> {
+    loop {
+        if let Some(full) = tokio::task::unconstrained(gather(feed, assembler)).now_or_never() {
+            return full;
+        }
+        if let Some(output) = assembler.flush() {
+            return Ok(output);
+        }
+
+        *silence.lock() = Some(Instant::now());
+        let event = feed.events.next().await;
+        *silence.lock() = None;
+        if let Some(output) = assembler.push(event.unwrap_or_else(ended)?) {
+            return Ok(output);
+        }
+    }
+}
+
+fn ended() -> Result<FeedEvent> {
+    Err(ErrorKind::MasterUnavailable.because("the change feed ended"))
+}
+
 /// Gives `output` to `step`, and returns the step that takes the next.
-async fn advance<'a>(
-    parts: &'a Parts,
-    mut step: Step<'a>,
-    output: Option<Output>,
-) -> Result<Step<'a>> {
+async fn advance<'a>(parts: &'a Parts, mut step: Step<'a>, output: Output) -> Result<Step<'a>> {
     tokio::task::coop::consume_budget().await;
     match output {
-        None => Ok(step),
-        Some(Output::Part(chunk)) => step.add(chunk).await.map(|()| step),
-        Some(Output::Whole(chunk, end)) => {
+        Output::Part(chunk) => step.add(chunk).await.map(|()| step),
+        Output::Whole(chunk, end) => {
             step.add(chunk).await?;
             loop {
                 if let Some(unfinished) = step.end_at(end).await? {

@@ -15,7 +15,7 @@ use crate::error::unavailable;
 
 /// The length of the client's own queue.
 pub(super) const CLIENT_QUEUE: usize = 8;
-const MAX_MESSAGES: usize = 1024;
+const MAX_MESSAGES: usize = 8192;
 const MAX_BYTES: usize = 4 << 20;
 
 struct Queued {
