@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::mariadb::MariaDb;
 use crate::postgres::Postgres;
 use crate::process::{Process, until};
-use crate::report::{Target, medians, row, seconds};
+use crate::report::{medians, row, seconds};
 use crate::sidecar::{Sidecar, command};
 
 const TABLES: usize = 500;
@@ -33,13 +33,7 @@ pub(crate) async fn run() -> Result<()> {
 
     let mariadb = MariaDb::start().await?;
     let [repair] = medians(3, async || Ok([time_to_repair(&mariadb).await?])).await?;
-    row(
-        "repair of 5% of 2,000 rows, changed unlogged",
-        "s",
-        repair,
-        ("the bound", 30.0),
-        Target::AtMost(1.0),
-    );
+    row("repair of 5% of 2,000 rows, changed unlogged", "s", repair, ("the bound", 30.0));
 
     mariadb.sql(&format!("DROP TABLE t; {}", small("seq_1_to_20")))?;
     cost("MariaDB, 500 tables", &mariadb.url(), &mariadb.server).await
@@ -82,10 +76,7 @@ async fn cost(name: &str, url: &str, server: &Process) -> Result<()> {
         medians(3, async || Ok([percent_of_a_core(true).await?, percent_of_a_core(false).await?]))
             .await?;
 
-    let verdict = if on - off < 1.0 { "met" } else { "**missed**" };
-    println!(
-        "| a core of an idle master, with the audit: {name} | {on:.2} % | without, {off:.2} % | | under 1 % more: {verdict} |"
-    );
+    row(&format!("a core of an idle master, with the audit: {name}"), "%", on, ("without", off));
     Ok(())
 }
 

@@ -8,6 +8,11 @@ use rand::{Rng, SeedableRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+/// How long each contender is kept busy in one round.
+pub(crate) const SECONDS: u64 = 1;
+/// The machine's speed changes every few seconds, so rounds are short and many.
+pub(crate) const ROUNDS: usize = 9;
+
 pub(crate) struct Client(TcpStream, Vec<u8>);
 
 impl Client {
@@ -36,6 +41,13 @@ impl Client {
             }
         }
     }
+}
+
+pub(crate) fn request(method: &str, path: &str, body: &str) -> String {
+    format!(
+        "{method} {path} HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\r\n{body}",
+        body.len()
+    )
 }
 
 /// One kind of request, for any number below `end`.

@@ -12,7 +12,7 @@ use tokio::net::{TcpListener, TcpStream, tcp};
 use crate::ROWS;
 use crate::postgres::{Postgres, url_at};
 use crate::process::output;
-use crate::report::{Target, medians, row, seconds};
+use crate::report::{medians, row, seconds};
 use crate::sidecar::Sidecar;
 
 /// A sidecar with a first copy, the seconds that took, and its data.
@@ -49,8 +49,8 @@ pub(crate) async fn fill(master: &Postgres) -> Result<()> {
         peer.unsubscribe().map(|()| [ours, copy, subscriber])
     })
     .await?;
-    row("first fill", "s", ours, ("COPY", copy), Target::AtMost(5.0));
-    row("first fill", "s", ours, ("a subscriber", subscriber), Target::AtMost(0.5));
+    row("first fill", "s", ours, ("COPY", copy));
+    row("first fill", "s", ours, ("a subscriber", subscriber));
     Ok(())
 }
 
@@ -116,9 +116,9 @@ pub(crate) async fn resync(master: &Postgres) -> Result<()> {
         Ok([ours, sent, copy_seconds(master).await?, seconds(diff).await?])
     })
     .await?;
-    row("resync, 100 changed rows", "s", ours, ("COPY", copy), Target::AtMost(3.5));
-    row("resync, 100 changed rows", "MB", sent, ("COPY", copied), Target::AtMost(0.02));
-    row("resync, 100 changed rows", "s", ours, ("reladiff", reladiff), Target::AtMost(0.2));
+    row("resync, 100 changed rows", "s", ours, ("COPY", copy));
+    row("resync, 100 changed rows", "MB", sent, ("COPY", copied));
+    row("resync, 100 changed rows", "s", ours, ("reladiff", reladiff));
     Ok(())
 }
 
@@ -144,14 +144,13 @@ pub(crate) async fn scale() -> Result<()> {
             "MB",
             peak,
             ("the bound", 512.0),
-            Target::AtMost(1.0),
         );
         times.push([fill, resync]);
     }
     for (at, work) in
         ["first fill, 10 million rows", "resync, 10 million rows"].into_iter().enumerate()
     {
-        row(work, "s", times[1][at], ("1 million", times[0][at]), Target::AtMost(13.0));
+        row(work, "s", times[1][at], ("1 million", times[0][at]));
     }
     Ok(())
 }

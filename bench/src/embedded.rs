@@ -14,8 +14,8 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 use crate::postgres::Postgres;
-use crate::report::{Target, medians, row, seconds};
-use crate::{HOT, ROWS};
+use crate::report::{medians, row, seconds};
+use crate::{HOT, ROWS, floor};
 
 /// Microseconds for each call of `read` with one of `ids`.
 async fn each(ids: &[i64], mut read: impl AsyncFnMut(i64) -> Result<()>) -> Result<f64> {
@@ -81,8 +81,8 @@ pub(crate) async fn reads(master: &Postgres) -> Result<()> {
         ])
     })
     .await?;
-    row("embedded load, 10,000 hot keys", "µs", ours, ("moka", bare), Target::AtMost(2.0));
-    row("embedded load, 10,000 hot keys", "µs", ours, ("PostgreSQL", postgres), Target::None);
+    row("embedded load, 10,000 hot keys", "µs", ours, ("moka", bare));
+    row("embedded load, 10,000 hot keys", "µs", ours, ("PostgreSQL", postgres));
 
     // Ranks with a chance of about 1/rank, spread over the table.
     let mut zipf = || {
@@ -122,7 +122,6 @@ pub(crate) async fn reads(master: &Postgres) -> Result<()> {
         "µs",
         skewed,
         ("with no cache", plain),
-        Target::None,
     );
 
     let [ours, bare] = medians(7, async || {
@@ -132,36 +131,46 @@ pub(crate) async fn reads(master: &Postgres) -> Result<()> {
         Ok([each(&ids, async |id| load(&uncached, id).await).await?, each(&ids, get).await?])
     })
     .await?;
-    row("embedded load, all keys, no cache", "µs", ours, ("fjall", bare), Target::AtMost(1.4));
+    row("embedded load, all keys, no cache", "µs", ours, ("fjall", bare));
     Ok(())
 }
 
 pub(crate) async fn writes(master: &Postgres) -> Result<()> {
     let (directory, mut last) = (tempfile::tempdir()?, 0);
+    let store = floor::Store::new()?;
     // Each row is written once, so its version is known.
     let mut fresh = || Vec::from_iter((0..500).map(|_| (last, last += 1).0 * 7919 % ROWS + 1));
-    for (commit, work, target) in [
-        ("on", "embedded versioned write", Target::AtMost(1.4)),
-        ("off", "the same with synchronous_commit off", Target::None),
-    ] {
+    for (commit, work) in
+        [("on", "embedded versioned write"), ("off", "the same with synchronous_commit off")]
+    {
         master.sql(&[&format!("ALTER DATABASE postgres SET synchronous_commit = {commit}")])?;
         let mut config = Config::new(&master.url(), directory.path().join(commit));
         config.version_column = Some("version".into());
         let (stack, mut connection) = (nearcopy::open(&config).await?, master.connect().await?);
-        let [ours, bare] = medians(21, async || {
+        let [ours, bare, floor] = medians(21, async || {
             let through = async |id| {
                 let written = stack.write(&Write::update("items", id).set("name", "renamed").set("version", 1)).await?;
                 ensure!(written.new.context("no row")?.get("version")?.as_i64() == Some(2), "a wrong version");
                 Ok(())
             };
-            let direct = async |id| {
+            let mut direct = async |id| {
                 let update = sqlx::query("UPDATE items SET name = $1, version = version + 1 WHERE id = $2 AND version = $3 RETURNING *");
                 Ok(update.bind("renamed").bind(id).bind(1).fetch_one(&mut connection).await.map(drop)?)
             };
-            Ok([each(&fresh(), through).await?, each(&fresh(), direct).await?])
+            Ok([
+                each(&fresh(), through).await?,
+                each(&fresh(), &mut direct).await?,
+                each(&fresh(), async |id| store.around(id, direct(id)).await).await?,
+            ])
         })
         .await?;
-        row(work, "µs", ours, ("a bare connection", bare), target);
+        row(work, "µs", ours, ("a bare connection", bare));
+        row(
+            "floor: that connection, and two commits of bare fjall",
+            "µs",
+            floor,
+            ("without", bare),
+        );
     }
     master.sql(&["ALTER DATABASE postgres RESET synchronous_commit"]).map(drop)
 }

@@ -2,13 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use nearcopy::sqlx::{self, PgConnection};
 
 use crate::client::Client;
+use crate::floor;
 use crate::postgres::Postgres;
-use crate::process::{Process, output, until};
-use crate::report::{Target, medians, percentile, row, seconds};
+use crate::process::{output, until};
+use crate::queries::earn_rows;
+use crate::report::{medians, percentile, row, seconds};
 use crate::sidecar::{self, Sidecar};
 
 /// 2,000 transactions of 100 rows, and then one that marks their end.
@@ -43,11 +45,8 @@ impl Copy {
 
     /// The p99, in milliseconds, from a commit's acknowledgement until it can be read here.
     async fn lag(&mut self, master: &Postgres) -> Result<f64> {
-        let (_load, mut connection, mut lags) = (
-            Process::start(&mut master.pgbench(LOAD, "-c 4 -R 1000 -T 600")?)?,
-            master.connect().await?,
-            Vec::new(),
-        );
+        let (_load, mut connection, mut lags) =
+            (master.keep_writing(LOAD, 4)?, master.connect().await?, Vec::new());
         for _ in 0..500 {
             tokio::time::sleep(Duration::from_millis(10)).await;
             let (mark, committed) =
@@ -61,65 +60,105 @@ impl Copy {
     }
 }
 
-pub(crate) async fn run(master: &Postgres) -> Result<()> {
-    let (data, peer, url) = (tempfile::tempdir()?, Postgres::start().await?, master.url());
-    let start = async || {
-        let sidecar = Sidecar::start(&url, data.path(), &["--follow"]).await?;
-        anyhow::Ok((Copy::Ours(Client::connect(sidecar.port).await?), sidecar))
-    };
-    let resume = async || {
-        peer.sql(&["ALTER SUBSCRIPTION peer ENABLE"])?;
-        peer.await_true("SELECT pid IS NOT NULL FROM pg_stat_subscription WHERE relid IS NULL")
-            .await?;
-        anyhow::Ok(Copy::Theirs(peer.connect().await?))
-    };
-    let pause = async || {
-        peer.sql(&["ALTER SUBSCRIPTION peer DISABLE"])?;
-        peer.await_true("SELECT bool_and(pid IS NULL) FROM pg_stat_subscription").await
-    };
-    let mark = || anyhow::Ok(master.sql(&[MARK])?.parse::<i32>()?);
-    start().await?;
-    peer.subscribe(master).await?;
-    pause().await?;
+/// The two followers of one master. Both are stopped between measurements.
+struct Followers<'a> {
+    master: &'a Postgres,
+    data: tempfile::TempDir,
+    subscriber: Postgres,
+}
 
-    let [ours, theirs] = medians(3, async || {
-        master.sql(&[UPDATES])?;
-        let (mark, (mut copy, sidecar)) = (mark()?, start().await?);
+impl<'a> Followers<'a> {
+    /// Gives each its first copy.
+    async fn new(master: &'a Postgres) -> Result<Self> {
+        let this =
+            Self { master, data: tempfile::tempdir()?, subscriber: Postgres::start().await? };
+        this.start_sidecar().await?;
+        this.subscriber.subscribe(master).await?;
+        this.pause_subscriber().await?;
+        Ok(this)
+    }
+
+    /// It follows until it is dropped.
+    async fn start_sidecar(&self) -> Result<(Copy, Sidecar)> {
+        let sidecar = Sidecar::start(&self.master.url(), self.data.path(), &["--follow"]).await?;
+        Ok((Copy::Ours(Client::connect(sidecar.port).await?), sidecar))
+    }
+
+    async fn resume_subscriber(&self) -> Result<Copy> {
+        let is_running = "SELECT pid IS NOT NULL FROM pg_stat_subscription WHERE relid IS NULL";
+        self.subscriber.sql(&["ALTER SUBSCRIPTION peer ENABLE"])?;
+        self.subscriber.await_true(is_running).await?;
+        Ok(Copy::Theirs(self.subscriber.connect().await?))
+    }
+
+    async fn pause_subscriber(&self) -> Result<()> {
+        self.subscriber.sql(&["ALTER SUBSCRIPTION peer DISABLE"])?;
+        self.subscriber.await_true("SELECT bool_and(pid IS NULL) FROM pg_stat_subscription").await
+    }
+
+    /// Commits a change that shows when a copy has all that came before it.
+    fn mark(&self) -> Result<i32> {
+        Ok(self.master.sql(&[MARK])?.parse()?)
+    }
+
+    /// The seconds that the sidecar, and then the subscriber, take for updates that they missed.
+    async fn catch_up(&self) -> Result<[f64; 2]> {
+        self.master.sql(&[UPDATES])?;
+        let mark = self.mark()?;
+
+        let (mut copy, sidecar) = self.start_sidecar().await?;
         let ours = seconds(until(async || copy.has(mark).await)).await?;
+        sidecar.verify().await?;
         drop(sidecar);
-        let mut copy = resume().await?;
-        let theirs = seconds(until(async || copy.has(mark).await)).await?;
-        pause().await.map(|()| [ours, theirs])
-    })
-    .await?;
-    row("feed catch-up, 200,000 updates", "s", ours, ("a subscriber", theirs), Target::AtMost(1.0));
 
-    let level_lag = async |mut copy: Copy| {
-        let mark = mark()?;
-        until(async || copy.has(mark).await).await?;
-        copy.lag(master).await
-    };
-    let [ours, theirs] = medians(3, async || {
-        let (copy, sidecar) = start().await?;
-        let ours = level_lag(copy).await?;
-        let verified =
-            sidecar.call("POST", "/v1/resyncs", r#"{"wait": true, "dry_run": true}"#).await?;
-        ensure!(
-            verified["state"] == "done" && verified["samples"] == serde_json::json!([]),
-            "{verified}"
-        );
+        let mut copy = self.resume_subscriber().await?;
+        let theirs = seconds(until(async || copy.has(mark).await)).await?;
+        self.pause_subscriber().await?;
+        Ok([ours, theirs])
+    }
+
+    /// The lag of the sidecar, and then of the subscriber.
+    async fn lags(&self) -> Result<[f64; 2]> {
+        let (copy, sidecar) = self.start_sidecar().await?;
+        let ours = self.lag_once_level(copy).await?;
+        sidecar.verify().await?;
         drop(sidecar);
-        let theirs = level_lag(resume().await?).await?;
-        pause().await.map(|()| [ours, theirs])
-    })
-    .await?;
-    row(
-        "p99 lag at 1,000 commits a second",
-        "ms",
-        ours,
-        ("a subscriber", theirs),
-        Target::AtMost(2.0),
-    );
-    peer.unsubscribe()?;
-    output(&mut sidecar::command("detach", &url, data.path())?).map(drop)
+
+        let theirs = self.lag_once_level(self.resume_subscriber().await?).await?;
+        self.pause_subscriber().await?;
+        Ok([ours, theirs])
+    }
+
+    async fn lag_once_level(&self, mut copy: Copy) -> Result<f64> {
+        let mark = self.mark()?;
+        until(async || copy.has(mark).await).await?;
+        copy.lag(self.master).await
+    }
+
+    /// Frees their slots on the master.
+    fn detach(self) -> Result<()> {
+        self.subscriber.unsubscribe()?;
+        output(&mut sidecar::command("detach", &self.master.url(), self.data.path())?).map(drop)
+    }
+}
+
+pub(crate) async fn run(master: &Postgres) -> Result<()> {
+    let followers = Followers::new(master).await?;
+
+    let [ours, theirs] = medians(3, async || followers.catch_up().await).await?;
+    row("feed catch-up, 200,000 updates", "s", ours, ("a subscriber", theirs));
+    let [bare] = medians(3, async || Ok([floor::updates()?])).await?;
+    row("floor: the same reads and writes on bare fjall", "s", bare, ("a subscriber", theirs));
+
+    let [ours, theirs] = medians(3, async || followers.lags().await).await?;
+    row("p99 lag at 1,000 commits a second", "ms", ours, ("a subscriber", theirs));
+
+    let (_, sidecar) = followers.start_sidecar().await?;
+    sidecar.catch_up(master).await?;
+    earn_rows(&sidecar).await?;
+    drop(sidecar);
+    let [ours, theirs] = medians(3, async || followers.catch_up().await).await?;
+    row("feed catch-up, with an index that carries its rows", "s", ours, ("a subscriber", theirs));
+
+    followers.detach()
 }

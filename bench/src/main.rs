@@ -5,12 +5,17 @@ mod client;
 mod copying;
 mod embedded;
 mod feed;
+mod floor;
+mod inserts;
 mod mariadb;
 mod postgres;
 mod process;
+mod queries;
+mod redis;
 mod report;
 mod serving;
 mod sidecar;
+mod sqlite;
 
 use anyhow::{Result, ensure};
 
@@ -21,7 +26,10 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const ROWS: i64 = 1_000_000;
 const HOT: i64 = 10_000;
-const PARTS: [&str; 8] = ["reads", "http", "fill", "resync", "writes", "feed", "audit", "scale"];
+const PARTS: [&str; 11] = [
+    "reads", "sqlite", "http", "queries", "fill", "resync", "writes", "inserts", "feed", "audit",
+    "scale",
+];
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -36,6 +44,9 @@ async fn main() -> Result<()> {
         match part {
             "reads" => embedded::reads(&master).await?,
             "http" => serving::run(&master).await?,
+            "sqlite" => sqlite::run(&master).await?,
+            "queries" => queries::run(&master).await?,
+            "inserts" => inserts::run(&master).await?,
             "fill" => copying::fill(&master).await?,
             "resync" => copying::resync(&master).await?,
             "writes" => embedded::writes(&master).await?,

@@ -1,11 +1,13 @@
 //! A PostgreSQL server with its default settings, and the `items` table.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
 use anyhow::Result;
 use nearcopy::sqlx::{self, Connection, PgConnection};
+use rustix::process::Signal;
 
 use crate::process::{Process, free_port, number_after, output, until};
 
@@ -89,8 +91,11 @@ impl Postgres {
     }
 
     /// pgbench, with `script` as prepared statements.
-    pub(crate) fn pgbench(&self, script: &str, options: &str) -> Result<Command> {
-        let (file, mut command) = (self.directory.path().join("script.sql"), program("pgbench"));
+    fn pgbench(&self, script: &str, options: &str) -> Result<Command> {
+        // Two may run at once, so each script has a file of its own.
+        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(script);
+        let file = self.directory.path().join(format!("{hash:x}.sql"));
+        let mut command = program("pgbench");
         std::fs::write(&file, format!("{script};\n"))?;
         command
             .args(["-n", "-M", "prepared", "-f"])
@@ -98,6 +103,13 @@ impl Postgres {
             .args(options.split(' '))
             .arg(self.url());
         Ok(command)
+    }
+
+    /// Runs `script` 1,000 times a second, until the result is dropped.
+    pub(crate) fn keep_writing(&self, script: &str, connections: usize) -> Result<Process> {
+        let mut pgbench = self.pgbench(script, &format!("-c {connections} -R 1000 -T 600"))?;
+        // A shell starts background jobs with SIGINT ignored, and pgbench would keep it so.
+        Ok(Process::start(&mut pgbench)?.ended_by(Signal::TERM))
     }
 
     pub(crate) fn rate(&self, script: &str, seconds: u64) -> Result<f64> {

@@ -1,16 +1,8 @@
-//! Medians, ratios and targets.
+//! Medians and ratios.
 
 use std::time::Instant;
 
 use anyhow::Result;
-
-/// What our figure, divided by the peer's, should be.
-#[derive(Clone, Copy)]
-pub(crate) enum Target {
-    AtMost(f64),
-    AtLeast(f64),
-    None,
-}
 
 /// Runs `round`, which measures each contender once, several times. Returns each one's median.
 pub(crate) async fn medians<const N: usize>(
@@ -35,25 +27,12 @@ pub(crate) async fn seconds<T>(work: impl Future<Output = Result<T>>) -> Result<
 }
 
 pub(crate) fn header() {
-    println!("| work | nearcopy | beside | ratio | target |\n|---|---|---|---|---|");
+    println!("| work | nearcopy | beside | ratio |\n|---|---|---|---|");
 }
 
-pub(crate) fn row(work: &str, unit: &str, ours: f64, (peer, theirs): (&str, f64), target: Target) {
-    let ratio = ours / theirs;
-    let verdict = |met: bool| if met { "met" } else { "**missed**" };
-    let target = match target {
-        Target::AtMost(limit) => format!("at most {}: {}", figure(limit), verdict(ratio <= limit)),
-        Target::AtLeast(limit) => {
-            format!("at least {}: {}", figure(limit), verdict(ratio >= limit))
-        }
-        Target::None => String::new(),
-    };
-    println!(
-        "| {work} | {} {unit} | {peer}, {} {unit} | {} | {target} |",
-        figure(ours),
-        figure(theirs),
-        figure(ratio)
-    );
+pub(crate) fn row(work: &str, unit: &str, ours: f64, (peer, theirs): (&str, f64)) {
+    let [ours, theirs, ratio] = [ours, theirs, ours / theirs].map(figure);
+    println!("| {work} | {ours} {unit} | {peer}, {theirs} {unit} | {ratio} |");
 }
 
 /// Three significant digits, or all that are before the point.

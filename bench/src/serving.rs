@@ -1,18 +1,13 @@
-//! Reads over HTTP, beside Redis and PostgreSQL.
-
-use std::io::Write;
-use std::process::Command;
+//! Reads by key over HTTP, beside Redis and PostgreSQL.
 
 use anyhow::{Result, ensure};
 
-use crate::client::Load;
+use crate::client::{Load, ROUNDS, SECONDS};
 use crate::postgres::Postgres;
-use crate::process::{Process, free_port, number_after, output, until};
-use crate::report::{Target, medians, percentile, row};
-use crate::sidecar::Sidecar;
+use crate::redis::Redis;
+use crate::report::{medians, percentile, row};
+use crate::sidecar::{Sidecar, command};
 use crate::{HOT, ROWS};
-
-const SECONDS: u64 = 2;
 
 fn by_key(keys: i64) -> Load {
     Load {
@@ -22,90 +17,51 @@ fn by_key(keys: i64) -> Load {
     }
 }
 
-/// Redis, with each row's JSON under the keys that redis-benchmark asks for.
-async fn redis(master: &Postgres, port: &str) -> Result<Process> {
-    let server = Process::start(Command::new("redis-server").args([
-        "--bind",
-        "127.0.0.1",
-        "--save",
-        "",
-        "--port",
-        port,
-    ]))?;
-    let client = |argument: &str| {
-        let mut command = Command::new("redis-cli");
-        command.args(["-p", port, argument]);
-        command
-    };
-    until(async || Ok(output(&mut client("ping")).is_ok())).await?;
-    let mut commands = tempfile::NamedTempFile::new()?;
-    commands.write_all(master.sql(&["SELECT format(E'SET key:%s %L\\r', lpad((id - 1)::text, 12, '0'), row_to_json(items)) FROM items"])?.as_bytes())?;
-    commands.write_all(b"\r\n")?;
-    output(client("--pipe").stdin(commands.reopen()?))?;
-    ensure!(output(&mut client("dbsize"))? == ROWS.to_string(), "Redis lacks rows");
-    Ok(server)
-}
-
 pub(crate) async fn run(master: &Postgres) -> Result<()> {
-    let (data, port) = (tempfile::tempdir()?, free_port()?.to_string());
-    let (sidecar, _redis) =
-        (Sidecar::start(&master.url(), data.path(), &[]).await?, redis(master, &port).await?);
+    let data = tempfile::tempdir()?;
+    let sidecar = Sidecar::start(&master.url(), data.path(), &[]).await?;
+    let redis = Redis::start(master).await?;
 
     for (keys, work) in
         [(HOT, "HTTP read by key, 10,000 hot keys"), (ROWS, "HTTP read by key, all keys")]
     {
-        let get = format!("-p {port} -t get -c 16 -n 120000 -r {keys} --csv");
-        let [ours, redis, postgres] = medians(5, async || {
-            let redis = number_after(
-                &output(Command::new("redis-benchmark").args(get.split(' ')))?,
-                "\"GET\",\"",
-            )?;
-            let postgres = master.rate(
-                &format!("\\set id random(1, {keys})\nSELECT * FROM items WHERE id = :id"),
-                SECONDS,
-            )?;
-            Ok([by_key(keys).rate(sidecar.port, SECONDS)?, redis, postgres])
+        let script = format!("\\set id random(1, {keys})\nSELECT * FROM items WHERE id = :id");
+        let [ours, redis, postgres] = medians(ROUNDS, async || {
+            let ours = by_key(keys).rate(sidecar.port, SECONDS)?;
+            Ok([ours, redis.rate(keys)?, master.rate(&script, SECONDS)?])
         })
         .await?;
-        row(work, "/s", ours, ("Redis", redis), Target::AtLeast(0.9));
-        row(work, "/s", ours, ("PostgreSQL", postgres), Target::AtLeast(2.0));
+        row(work, "/s", ours, ("Redis", redis));
+        row(work, "/s", ours, ("PostgreSQL", postgres));
     }
+    let nothing =
+        Load { end: 1, path: |_| "/healthz".into(), is_right: |_, body| !body.is_empty() };
+    let [ours, theirs] =
+        medians(ROUNDS, async || Ok([nothing.rate(sidecar.port, SECONDS)?, redis.rate(HOT)?]))
+            .await?;
+    row("floor: HTTP request that reads nothing", "/s", ours, ("Redis", theirs));
+    during_a_resync(&sidecar).await?;
+    drop(sidecar);
 
-    let query = Load {
-        end: 1000,
-        path: |category| {
-            format!(
-                "/v1/tables/items/rows?filter=category%3D%3F&param={category}&order=price&limit=20"
-            )
-        },
-        is_right: |category, body| {
-            memchr::memmem::find_iter(body, &format!("\"category\":{category},")).count() == 20
-        },
-    };
-    let script = "\\set category random(0, 999)\nSELECT * FROM items WHERE category = :category ORDER BY price LIMIT 20";
-    // A parameter that never repeats keeps the results out of the cache.
-    let path = |category| {
-        let (filter, bound) = ("category%3D%3F%26id%3C%3F", rand::random_range(ROWS + 1..i64::MAX));
-        format!(
-            "/v1/tables/items/rows?filter={filter}&param={category}&param={bound}&order=price&limit=20"
-        )
-    };
-    let [ours, uncached, postgres] = medians(5, async || {
-        let uncached = Load { path, ..query }.rate(sidecar.port, SECONDS)?;
-        Ok([query.rate(sidecar.port, SECONDS)?, uncached, master.rate(script, SECONDS)?])
+    let memory = redis.memory()?;
+    let mut serve = command("serve", &master.url(), data.path())?;
+    let sidecar = Sidecar::spawn(serve.env("NEARCOPY_MEMORY", format!("{memory} B"))).await?;
+    // A start is followed by a resync, and the caches are empty.
+    sidecar.resync(ROWS, 0).await?;
+    by_key(ROWS).run(sidecar.port, 3 * SECONDS)?;
+    let [ours, theirs] = medians(ROUNDS, async || {
+        Ok([by_key(ROWS).rate(sidecar.port, SECONDS)?, redis.rate(ROWS)?])
     })
     .await?;
-    row("HTTP indexed query, 20 rows", "/s", ours, ("PostgreSQL", postgres), Target::AtLeast(1.5));
-    row(
-        "the same, when no result is cached",
-        "/s",
-        uncached,
-        ("PostgreSQL", postgres),
-        Target::None,
-    );
+    let work =
+        format!("HTTP read by key, all keys, with Redis's {} MB as `memory`", memory / 1_000_000);
+    row(&work, "/s", ours, ("Redis", theirs));
+    Ok(())
+}
 
+async fn during_a_resync(sidecar: &Sidecar) -> Result<()> {
     let p99 = || by_key(ROWS).run(sidecar.port, SECONDS).map(|times| percentile(times, 0.99));
-    let [alone, during] = medians(5, async || {
+    let [alone, during] = medians(ROUNDS, async || {
         let (alone, job) =
             (p99()?, sidecar.call("POST", "/v1/resyncs", r#"{"speed": 0.25}"#).await?);
         let during = p99()?;
@@ -114,12 +70,6 @@ pub(crate) async fn run(master: &Postgres) -> Result<()> {
         Ok([alone, during])
     })
     .await?;
-    row(
-        "HTTP read p99 during a resync at speed 0.25",
-        "µs",
-        during,
-        ("with none", alone),
-        Target::AtMost(2.0),
-    );
+    row("HTTP read p99 during a resync at speed 0.25", "µs", during, ("with none", alone));
     Ok(())
 }

@@ -6,7 +6,8 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use serde_json::Value;
 
-use crate::client::Client;
+use crate::client::{Client, request};
+use crate::postgres::Postgres;
 use crate::process::{Process, free_port, until};
 
 pub(crate) struct Sidecar {
@@ -41,11 +42,23 @@ impl Sidecar {
     }
 
     pub(crate) async fn call(&self, method: &str, path: &str, body: &str) -> Result<Value> {
-        let request = format!(
-            "{method} {path} HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\r\n{body}",
-            body.len()
-        );
+        let request = request(method, path, body);
         Ok(serde_json::from_slice(Client::connect(self.port).await?.exchange(&request).await?)?)
+    }
+
+    /// Waits until the feed has brought all that `master` has now.
+    pub(crate) async fn catch_up(&self, master: &Postgres) -> Result<()> {
+        let mark = "UPDATE items SET name = md5(name) WHERE id = 1 RETURNING name";
+        let name = master.sql(&[mark])?;
+        until(async || Ok(self.call("GET", "/v1/tables/items/rows/1", "").await?["name"] == name))
+            .await
+    }
+
+    /// Fails unless the copy equals the master.
+    pub(crate) async fn verify(&self) -> Result<()> {
+        let job = self.call("POST", "/v1/resyncs", r#"{"wait": true, "dry_run": true}"#).await?;
+        ensure!(job["state"] == "done" && job["samples"] == serde_json::json!([]), "{job}");
+        Ok(())
     }
 
     /// Runs a resync, which must compare `rows` rows and repair `changed`.
