@@ -7,12 +7,14 @@
 mod certificate;
 mod chain;
 mod hosts;
+mod pace;
 mod relay;
 mod tls;
 mod url;
 
 pub(crate) use certificate::channel_binding;
 pub(crate) use hosts::{Address, Hosts, Leave, Stream, Tenure};
+pub(crate) use pace::Pace;
 pub(crate) use relay::{Relay, pass_on};
 pub(crate) use tls::{Roots, Tls, Verify};
 pub(crate) use url::{ServerUrl, host_list};

@@ -5,14 +5,16 @@
 
 use std::io;
 use std::net::Ipv4Addr;
+use std::time::Instant;
 
-use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use nearcopy_core::Result;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
 use super::hosts::{Address, Stream};
+use super::pace::{Gauge, PAUSE, Pace};
 use crate::error::unavailable;
 
 const CALLERS_AT_ONCE: usize = 16;
@@ -64,13 +66,13 @@ fn failed(error: io::Error) -> nearcopy_core::Error {
 }
 
 /// Passes bytes both ways in the background, until either side ends.
-pub(crate) fn pass_on(driver: TcpStream, server: Stream) {
+pub(crate) fn pass_on(driver: TcpStream, server: Stream, pace: Pace) {
     tokio::spawn(async move {
         let (from_driver, to_driver) = driver.into_split();
         let (from_server, to_server) = tokio::io::split(server);
         let ended = tokio::select! {
-            ended = copy(from_driver, to_server) => ended,
-            ended = copy(from_server, to_driver) => ended,
+            ended = copy(from_driver, to_server, Pace::AtOnce) => ended,
+            ended = copy(from_server, to_driver, pace) => ended,
         };
         // The driver reports that its connection is gone.
         if let Err(error) = ended {
@@ -79,13 +81,29 @@ pub(crate) fn pass_on(driver: TcpStream, server: Stream) {
     });
 }
 
-async fn copy(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) -> io::Result<()> {
+async fn copy(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    pace: Pace,
+) -> io::Result<()> {
     let mut buffer = vec![0; BUFFER];
+    let mut gauge = Gauge::new(Instant::now());
     loop {
-        match from.read(&mut buffer).await? {
-            0 => return to.shutdown().await,
-            length => to.write_all(&buffer[..length]).await?,
+        let length = match from.read(&mut buffer).now_or_never() {
+            Some(read) => read?,
+            None => {
+                if pace == Pace::Gathered && gauge.calls_for_pause(Instant::now()) {
+                    tokio::time::sleep(PAUSE).await;
+                }
+                from.read(&mut buffer).await?
+            }
+        };
+        if length == 0 {
+            return to.shutdown().await;
         }
+
+        gauge.count(length);
+        to.write_all(&buffer[..length]).await?;
         to.flush().await?;
     }
 }

@@ -16,7 +16,7 @@ use tokio::net::TcpStream;
 
 use super::settings::Settings;
 use crate::error::unavailable;
-use crate::network::{Relay, Stream, pass_on};
+use crate::network::{Pace, Relay, Stream, pass_on};
 
 /// The bit for TLS, in the second byte of either side's capabilities.
 const TLS: u8 = 0x08;
@@ -121,7 +121,7 @@ impl Greeted {
         let is_trusted = !matches!(channel, Channel::Plain);
         let password = is_trusted.then(|| settings.password.as_deref().unwrap_or_default());
         authenticate(&mut driver, &mut server, &login, password).await.map_err(unavailable)?;
-        pass_on(driver.stream, server.stream);
+        pass_on(driver.stream, server.stream, Pace::AtOnce);
         Ok(())
     }
 }

@@ -12,7 +12,7 @@ use super::login::{Attempt, Login, Protocol};
 use super::password;
 use super::settings::{Settings, Target};
 use crate::error::unavailable;
-use crate::network::{Address, Hosts, Leave, Relay, ServerUrl, Tenure};
+use crate::network::{Address, Hosts, Leave, Pace, Relay, ServerUrl, Tenure};
 
 const ABOUT: &str = "
     SELECT concat_ws(' ', pg_backend_pid(), pg_is_in_recovery(), current_setting('transaction_read_only'))";
@@ -154,7 +154,7 @@ impl Endpoint {
         let options = options.host(Relay::HOST).hostaddr([127, 0, 0, 1]).port(relay.port);
         let options = options.password(&relay.secret);
         let driver = options.connect().map_err(unavailable);
-        futures::try_join!(login.hand_over(&relay), driver).map(|((), driver)| driver)
+        futures::try_join!(login.hand_over(&relay, Pace::AtOnce), driver).map(|((), driver)| driver)
     }
 }
 

@@ -15,7 +15,7 @@ use super::encryption::Use;
 use super::settings::Settings;
 use super::wire::{Message, read_untagged, send, terminated};
 use crate::error::{login_refused, unavailable};
-use crate::network::{Address, Relay, Stream, channel_binding, pass_on};
+use crate::network::{Address, Pace, Relay, Stream, channel_binding, pass_on};
 
 const VERSION_3: u32 = 3 << 16;
 const TLS_REQUEST: u32 = 80_877_103;
@@ -275,7 +275,7 @@ impl Login {
     }
 
     /// Gives the connection to the driver that logs in at `relay`, with its secret as the password.
-    pub(in crate::postgres) async fn hand_over(self, relay: &Relay) -> Result<()> {
+    pub(in crate::postgres) async fn hand_over(self, relay: &Relay, pace: Pace) -> Result<()> {
         let secret = &terminated(&relay.secret);
         let vet = async |mut caller: TcpStream| {
             read_untagged(&mut caller).await?;
@@ -290,7 +290,7 @@ impl Login {
         for Message { tag, body } in [welcome].into_iter().chain(self.greeting).chain([ready]) {
             send(&mut driver, Some(tag), &body).await.map_err(unavailable)?;
         }
-        pass_on(driver, self.stream);
+        pass_on(driver, self.stream, pace);
         Ok(())
     }
 }

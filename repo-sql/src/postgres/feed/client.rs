@@ -9,7 +9,7 @@ use pgwire_replication::{Lsn, ReplicationClient, ReplicationConfig};
 use super::read_ahead::CLIENT_QUEUE;
 use crate::connection::{Lease, within};
 use crate::error::unavailable;
-use crate::network::Relay;
+use crate::network::{Pace, Relay};
 use crate::postgres::access::{Endpoint, Login, Protocol};
 use crate::postgres::connection::STAY_WHILE_IDLE;
 use crate::postgres::text::PRINTING;
@@ -73,7 +73,8 @@ impl Sender {
             client.wait_started().await.map_err(unavailable)?;
             Ok(client)
         };
-        let both = async { futures::try_join!(self.login.hand_over(&relay), started) };
+        let both =
+            async { futures::try_join!(self.login.hand_over(&relay, Pace::Gathered), started) };
         within(START_TIMEOUT, both).await.map(|((), client)| client)
     }
 }
