@@ -117,7 +117,12 @@ impl From<Etag> for u128 {
 /// With the quotes that HTTP wants.
 impl fmt::Display for Etag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "\"{:032x}\"", self.0)
+        // In one piece, since each read over HTTP has one printed.
+        let mut text = [b'"'; 34];
+        for (place, digit) in text[1..33].iter_mut().rev().enumerate() {
+            *digit = b"0123456789abcdef"[(self.0 >> (4 * place)) as usize % 16];
+        }
+        f.write_str(str::from_utf8(&text).map_err(|_| fmt::Error)?)
     }
 }
 
@@ -309,5 +314,20 @@ impl Eq for Row {}
 impl fmt::Debug for Row {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.table().name, self.to_json())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn an_etag_is_32_hex_digits_in_quotes(bits: u128, shift in 0..128_u32) {
+            let hash = bits >> shift;
+            prop_assert_eq!(Etag(hash).to_string(), format!("\"{hash:032x}\""));
+        }
     }
 }

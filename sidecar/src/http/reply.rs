@@ -45,8 +45,10 @@ pub(super) trait ResponseExt: Sized {
     fn with(self, name: HeaderName, value: impl Into<Bytes>) -> Self;
 
     fn aged(self, age: Duration) -> Self {
-        let millis = age.as_millis();
-        self.with(AGE, format!("{}.{:03}", millis / 1000, millis % 1000))
+        let mut buffer = itoa::Buffer::new();
+        let seconds = buffer.format(age.as_secs());
+        let digit = |unit: u32| b'0' + (age.subsec_millis() / unit % 10) as u8;
+        self.with(AGE, [seconds.as_bytes(), &[b'.', digit(100), digit(10), digit(1)]].concat())
     }
 
     fn committed(mut self, Receipt { commit, is_repeat, .. }: &Receipt) -> Self {
@@ -156,5 +158,18 @@ pub(super) fn no_route(allowed: &[&str]) -> Response {
         }
         methods => document(405, "invalid", &format!("this path takes {methods}"), "")
             .with(header::ALLOW, methods),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_age_is_given_in_seconds_with_three_decimals() {
+        for (micros, text) in [(999, "0.000"), (7_000, "0.007"), (86_400_120_000, "86400.120")] {
+            let response = empty(StatusCode::OK).aged(Duration::from_micros(micros));
+            assert_eq!(response.headers()[AGE], text);
+        }
     }
 }

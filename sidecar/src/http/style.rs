@@ -17,6 +17,10 @@ pub(super) struct Style {
 
 impl Style {
     pub(super) fn take(fields: &mut Fields) -> Result<Self> {
+        if fields.is_empty() {
+            return Ok(Self::default());
+        }
+
         let integers = match fields.take::<String>("integers")?.as_deref() {
             None | Some("number") => Integers::Numbers,
             Some("string") => Integers::Strings,
