@@ -57,7 +57,7 @@ pub(super) async fn run(
         Listener::bind(config).await?,
     );
     let (mut repository, mut when_ready) = (stacks.start(config).await?, Some(when_ready));
-    let threads = Threads::new()?;
+    let threads = Threads::start().await?;
     tracing::info!("listening on {}", listener.url);
     loop {
         let (health, shutdown) = (

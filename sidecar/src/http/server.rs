@@ -28,6 +28,8 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const DRAIN: Duration = Duration::from_secs(10);
 /// How many connections past the limit are told so. Further ones are just closed.
 const REFUSALS: usize = 64;
+/// How long such a connection has to ask, and to take its refusal.
+const REFUSING: Duration = Duration::from_secs(2);
 
 /// Serves `repository` until `stop` is done, and then lets the requests under way finish.
 pub(crate) async fn serve<T>(
@@ -60,8 +62,10 @@ pub(crate) async fn serve<T>(
                 Ok(stream) if connections.len() < config.max_connections + REFUSALS => {
                     let admitted = connections.len() < config.max_connections;
                     let talk = converse(context.clone(), stream, listener.tls.clone(), admitted, draining.subscribe());
-                    let limit = if admitted { Duration::MAX } else { Duration::from_secs(2) };
-                    connections.spawn_on(async move { tokio::time::timeout(limit, talk).await }, home);
+                    match admitted {
+                        true => connections.spawn_on(talk, home),
+                        false => connections.spawn_on(async { _ = tokio::time::timeout(REFUSING, talk).await }, home),
+                    };
                 }
                 Ok(_) => {}
                 Err(error) => {

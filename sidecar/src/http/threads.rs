@@ -5,29 +5,27 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use nearcopy_core::Result;
-use tokio::runtime::{Builder, Handle, Runtime};
+use futures::future::try_join_all;
+use nearcopy_core::{ErrorKind, Result};
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::oneshot;
 
 pub(crate) struct Threads {
-    runtimes: Vec<Runtime>,
+    threads: Vec<Thread>,
     turn: AtomicUsize,
 }
 
 impl Threads {
     /// One for each core.
-    pub(crate) fn new() -> Result<Self> {
+    pub(crate) async fn start() -> Result<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let start = |_| {
-            let mut builder = Builder::new_multi_thread();
-            builder.worker_threads(1).thread_name("nearcopy-http").enable_all().build()
-        };
-        let runtimes = (0..cores).map(start).collect::<std::io::Result<_>>()?;
-        Ok(Self { runtimes, turn: AtomicUsize::new(0) })
+        let threads = try_join_all((0..cores).map(|_| Thread::start())).await?;
+        Ok(Self { threads, turn: AtomicUsize::new(0) })
     }
 
     /// Runs `accept` so that its socket belongs to the thread whose turn it is, and returns that too.
     pub(super) async fn deal<T>(&self, accept: impl Future<Output = T>) -> (T, &Handle) {
-        let home = self.runtimes[self.turn.load(Relaxed) % self.runtimes.len()].handle();
+        let home = &self.threads[self.turn.load(Relaxed) % self.threads.len()].runtime;
         let mut accept = std::pin::pin!(accept);
         let accepted = std::future::poll_fn(|context| {
             let _inside = home.enter();
@@ -40,8 +38,27 @@ impl Threads {
     }
 }
 
-impl Drop for Threads {
-    fn drop(&mut self) {
-        self.runtimes.drain(..).for_each(Runtime::shutdown_background);
+/// It runs until this is dropped.
+struct Thread {
+    runtime: Handle,
+    _stop: oneshot::Sender<()>,
+}
+
+impl Thread {
+    async fn start() -> Result<Self> {
+        let (_stop, stopped) = oneshot::channel();
+        let (tell, started) = oneshot::channel();
+        let run = move || match Builder::new_current_thread().enable_all().build() {
+            Ok(runtime) => {
+                _ = tell.send(Ok(runtime.handle().clone()));
+                _ = runtime.block_on(stopped);
+                runtime.shutdown_background();
+            }
+            Err(error) => _ = tell.send(Err(error)),
+        };
+        std::thread::Builder::new().name("nearcopy-http".into()).spawn(run)?;
+
+        let lost = |_| ErrorKind::Internal.because("a thread for requests did not start");
+        Ok(Self { runtime: started.await.map_err(lost)??, _stop })
     }
 }
