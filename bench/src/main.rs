@@ -1,6 +1,7 @@
 //! Measures nearcopy beside its peers, on servers of its own, and prints a Markdown table.
 
 mod audit;
+mod bare_server;
 mod client;
 mod copying;
 mod embedded;

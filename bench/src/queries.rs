@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use nearcopy::sqlx;
 
 use crate::ROWS;
+use crate::bare_server::BareServer;
 use crate::client::{Load, ROUNDS, SECONDS};
 use crate::postgres::Postgres;
 use crate::process::{number_after, output, until};
@@ -97,9 +98,11 @@ pub(crate) async fn run(master: &Postgres) -> Result<()> {
 
     let anywhere = by_category(|category| from_a_price(category, rand::random_range(0..PRICES)));
     let repeating = by_category(|category| path("category%3D%3F", &[category]));
-    let [ours, repeated, postgres, spread, postgres_spread] = medians(ROUNDS, async || {
+    let bare = BareServer::by_index(master).await?;
+    let [ours, floor, repeated, postgres, spread, postgres_spread] = medians(ROUNDS, async || {
         Ok([
             cheapest().rate(sidecar.port, SECONDS)?,
+            cheapest().rate(bare.port, SECONDS)?,
             repeating.rate(sidecar.port, SECONDS)?,
             master.rate(CHEAPEST, SECONDS)?,
             anywhere.rate(sidecar.port, SECONDS)?,
@@ -112,6 +115,7 @@ pub(crate) async fn run(master: &Postgres) -> Result<()> {
     row("HTTP indexed query, never the same twice", "/s", ours, ("PostgreSQL", postgres));
     row("the same, from anywhere in the index", "/s", spread, ("PostgreSQL", postgres_spread));
     row("the same, when queries repeat", "/s", repeated, ("PostgreSQL", postgres));
+    row("floor: hyper and fjall alone", "/s", floor, ("PostgreSQL", postgres));
     row(
         "peak memory in those queries",
         "MB",
@@ -120,15 +124,16 @@ pub(crate) async fn run(master: &Postgres) -> Result<()> {
     );
     drop(sidecar);
 
-    under_writes(master, data.path()).await?;
+    under_writes(master, data.path(), &bare).await?;
     output(&mut sidecar::command("detach", &master.url(), data.path())?)?;
     without_carrying(master).await
 }
 
 /// The sidecar is stopped while PostgreSQL is measured, so that following costs only its own side.
-async fn under_writes(master: &Postgres, data: &Path) -> Result<()> {
-    let [ours, postgres] = medians(ROUNDS, async || {
+async fn under_writes(master: &Postgres, data: &Path, bare: &BareServer) -> Result<()> {
+    let [ours, floor, postgres] = medians(ROUNDS, async || {
         let postgres = while_written(master, || master.rate(CHEAPEST, 3 * SECONDS))?;
+        let floor = while_written(master, || cheapest().rate(bare.port, 3 * SECONDS))?;
 
         let sidecar = Sidecar::start(&master.url(), data, &["--follow"]).await?;
         sidecar.catch_up(master).await?;
@@ -139,11 +144,17 @@ async fn under_writes(master: &Postgres, data: &Path) -> Result<()> {
 
         sidecar.catch_up(master).await?;
         check(master, &sidecar).await?;
-        Ok([ours, postgres])
+        Ok([ours, floor, postgres])
     })
     .await?;
     let work = "HTTP indexed query, under 1,000 writes a second";
     row(work, "/s", ours, ("PostgreSQL", postgres));
+    row(
+        "floor: hyper and fjall alone, following none of them",
+        "/s",
+        floor,
+        ("PostgreSQL", postgres),
+    );
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 
+use crate::bare_server::BareServer;
 use crate::client::{Load, ROUNDS, SECONDS};
 use crate::postgres::Postgres;
 use crate::redis::Redis;
@@ -34,12 +35,6 @@ pub(crate) async fn run(master: &Postgres) -> Result<()> {
         row(work, "/s", ours, ("Redis", redis));
         row(work, "/s", ours, ("PostgreSQL", postgres));
     }
-    let nothing =
-        Load { end: 1, path: |_| "/healthz".into(), is_right: |_, body| !body.is_empty() };
-    let [ours, theirs] =
-        medians(ROUNDS, async || Ok([nothing.rate(sidecar.port, SECONDS)?, redis.rate(HOT)?]))
-            .await?;
-    row("floor: HTTP request that reads nothing", "/s", ours, ("Redis", theirs));
     during_a_resync(&sidecar).await?;
     drop(sidecar);
 
@@ -56,6 +51,22 @@ pub(crate) async fn run(master: &Postgres) -> Result<()> {
     let work =
         format!("HTTP read by key, all keys, with Redis's {} MB as `memory`", memory / 1_000_000);
     row(&work, "/s", ours, ("Redis", theirs));
+    drop(sidecar);
+
+    floors(master, &redis).await
+}
+
+async fn floors(master: &Postgres, redis: &Redis) -> Result<()> {
+    let bare = BareServer::by_key(master, redis.memory()?).await?;
+    by_key(ROWS).run(bare.port, 3 * SECONDS)?;
+    for (keys, work) in [
+        (HOT, "floor: hyper alone, hot keys"),
+        (ROWS, "floor: hyper and fjall alone, all keys, with that memory"),
+    ] {
+        let round = async || Ok([by_key(keys).rate(bare.port, SECONDS)?, redis.rate(keys)?]);
+        let [floor, theirs] = medians(ROUNDS, round).await?;
+        row(work, "/s", floor, ("Redis", theirs));
+    }
     Ok(())
 }
 
