@@ -5,6 +5,8 @@
 
 use std::time::{Duration, Instant};
 
+use super::hosts::Address;
+
 pub(super) const PAUSE: Duration = Duration::from_millis(1);
 /// So many bytes within so short a time are a flood. It is some pauses long, so that one lasts through them.
 const FLOOD_BYTES: usize = 8 << 10;
@@ -16,6 +18,17 @@ pub(crate) enum Pace {
     AtOnce,
     /// In a flood, up to a pause later.
     Gathered,
+}
+
+impl Pace {
+    /// For the log of the server at `address`.
+    pub(crate) fn of_log(address: &Address) -> Self {
+        match address {
+            Address::Tcp { .. } => Self::Gathered,
+            // It holds only some hundred packets, however small, so a pause would stall the sender.
+            Address::Socket(_) => Self::AtOnce,
+        }
+    }
 }
 
 /// Tells a flood from a trickle.

@@ -107,3 +107,24 @@ async fn copy(
         to.flush().await?;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_flood_that_is_gathered_arrives_whole() {
+        let sent = Vec::from_iter((0..100_000_u32).flat_map(u32::to_be_bytes));
+        let (mut server, from_server) = tokio::io::duplex(20_000);
+        let flood = async {
+            for row in sent.chunks(250) {
+                server.write_all(row).await?;
+            }
+            server.shutdown().await
+        };
+
+        let mut received = Vec::new();
+        tokio::try_join!(flood, copy(from_server, &mut received, Pace::Gathered)).unwrap();
+        assert!(received == sent);
+    }
+}

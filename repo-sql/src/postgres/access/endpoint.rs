@@ -30,7 +30,7 @@ pub(in crate::postgres) struct Reached<'a> {
     pub(in crate::postgres) process: String,
     /// Whether another server process may answer the next transaction.
     pub(in crate::postgres) is_pooled: bool,
-    address: &'a Address,
+    pub(in crate::postgres) address: &'a Address,
     password: Option<String>,
 }
 

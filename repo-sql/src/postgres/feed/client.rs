@@ -23,6 +23,7 @@ const LIKENESS: &str = "
 /// A WAL sender that waits for its orders.
 pub(super) struct Sender {
     login: Login,
+    pace: Pace,
     pub(super) process: String,
 }
 
@@ -44,7 +45,8 @@ impl Sender {
                     "the feed reaches another server or database than the master URL, or prints values differently",
                 ));
             }
-            Ok(Self { login: reached.login, process: reached.process })
+            let pace = Pace::of_log(reached.address);
+            Ok(Self { login: reached.login, pace, process: reached.process })
         })
         .await
     }
@@ -73,8 +75,7 @@ impl Sender {
             client.wait_started().await.map_err(unavailable)?;
             Ok(client)
         };
-        let both =
-            async { futures::try_join!(self.login.hand_over(&relay, Pace::Gathered), started) };
+        let both = async { futures::try_join!(self.login.hand_over(&relay, self.pace), started) };
         within(START_TIMEOUT, both).await.map(|((), client)| client)
     }
 }
