@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use nearcopy_core::{ErrorKind, Result};
 
 use super::alter::change_carrying;
-use crate::storage::Engine;
+use crate::storage::{Engine, GoOn};
 use crate::table::{Stored, StoredIndex};
 
 /// Each index's demand is halved this often, so that only a steady or a great one counts.
@@ -117,12 +117,7 @@ pub(crate) struct Change {
 }
 
 impl Change {
-    pub(crate) fn make(
-        self,
-        engine: &Arc<Engine>,
-        copy: &Stored,
-        go_on: &(dyn Fn() -> Result<()> + Sync),
-    ) -> Result<()> {
+    pub(crate) fn make(self, engine: &Arc<Engine>, copy: &Stored, go_on: GoOn<'_>) -> Result<()> {
         let chosen = &copy.indexes[self.place];
         if self.carries {
             let size = engine.size_of(&copy.rows) + engine.size_of(&chosen.tree);
