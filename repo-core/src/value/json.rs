@@ -35,18 +35,12 @@ impl Value {
 
     /// Appends the JSON form of this value in a column of type `ty`.
     pub fn write_json(&self, ty: &Type, integers: Integers, out: &mut String) {
-        let dynamic = matches!(ty, Type::Dynamic(_));
-        let blob_column = matches!(ty, Type::Dynamic(Affinity::Blob));
         match self {
             Self::Null => out.push_str("null"),
             Self::Bool(bool) => out.push_str(if *bool { "true" } else { "false" }),
             Self::Int(int) => {
                 let mut buffer = itoa::Buffer::new();
-                // Dividing 128 bits is slow.
-                let digits = match i64::try_from(*int) {
-                    Ok(int) => buffer.format(int),
-                    Err(_) => buffer.format(*int),
-                };
+                let digits = digits(*int, &mut buffer);
                 match integers {
                     Integers::Strings => quoted(out, |out| out.push_str(digits)),
                     Integers::Numbers => out.push_str(digits),
@@ -59,34 +53,55 @@ impl Value {
                 None => out.push_str("\"-Infinity\""),
             },
             Self::Decimal(decimal) => quoted(out, |out| out.push_str(decimal.as_str())),
-            Self::Text(text) => {
-                let ambiguous = blob_column || (dynamic && infinity(text, ty).is_some());
-                tagged(ambiguous.then_some("$text"), out, |out| write_string(text, out));
-            }
-            Self::Bytes(bytes) => {
-                tagged((dynamic && !blob_column).then_some("$bytes"), out, |out| {
-                    quoted(out, |out| STANDARD.encode_string(bytes, out));
-                })
-            }
+            Self::Text(text) => write_text(text, ty, out),
+            Self::Bytes(bytes) => write_bytes(bytes, ty, out),
             Self::Date(at) => quoted(out, |out| at.write(None, "", out)),
             Self::Timestamp(at) => quoted(out, |out| at.write(Some('T'), "", out)),
             Self::TimestampTz(at) => quoted(out, |out| at.write(Some('T'), "Z", out)),
-            Self::Json(text) => {
-                let ambiguous = text.trim() == "null" || untag(text, "$json").is_some();
-                tagged(ambiguous.then_some("$json"), out, |out| out.push_str(text));
-            }
-            Self::Array(items) => {
-                out.push('[');
-                for (index, item) in items.iter().enumerate() {
-                    if index > 0 {
-                        out.push(',');
-                    }
-                    item.write_json(ty, integers, out);
-                }
-                out.push(']');
-            }
+            Self::Json(text) => write_document(text, out),
+            Self::Array(items) => write_array(items, ty, integers, out),
         }
     }
+}
+
+#[inline]
+pub(super) fn digits(int: i128, buffer: &mut itoa::Buffer) -> &str {
+    // Dividing 128 bits is slow.
+    match i64::try_from(int) {
+        Ok(int) => buffer.format(int),
+        Err(_) => buffer.format(int),
+    }
+}
+
+pub(super) fn write_text(text: &str, ty: &Type, out: &mut String) {
+    let ambiguous = match ty {
+        Type::Dynamic(affinity) => *affinity == Affinity::Blob || infinity(text, ty).is_some(),
+        _ => false,
+    };
+    tagged(ambiguous.then_some("$text"), out, |out| write_string(text, out));
+}
+
+pub(super) fn write_bytes(bytes: &[u8], ty: &Type, out: &mut String) {
+    let ambiguous = matches!(ty, Type::Dynamic(affinity) if *affinity != Affinity::Blob);
+    tagged(ambiguous.then_some("$bytes"), out, |out| {
+        quoted(out, |out| STANDARD.encode_string(bytes, out));
+    });
+}
+
+pub(super) fn write_document(text: &str, out: &mut String) {
+    let ambiguous = text.trim() == "null" || untag(text, "$json").is_some();
+    tagged(ambiguous.then_some("$json"), out, |out| out.push_str(text));
+}
+
+pub(super) fn write_array(items: &[Value], ty: &Type, integers: Integers, out: &mut String) {
+    out.push('[');
+    for (index, item) in items.iter().enumerate() {
+        if index > 0 {
+            out.push(',');
+        }
+        item.write_json(ty, integers, out);
+    }
+    out.push(']');
 }
 
 fn quoted(out: &mut String, body: impl FnOnce(&mut String)) {
@@ -114,7 +129,8 @@ fn is_special(byte: u8) -> bool {
 }
 
 /// It looks at 16 bytes at a time and with no branch, which compiles to vector instructions.
-fn needs_escapes(text: &[u8]) -> bool {
+#[inline]
+pub(super) fn needs_escapes(text: &[u8]) -> bool {
     let has_special = |chunk: &[u8; 16]| chunk.iter().fold(false, |any, b| any | is_special(*b));
     match text.last_chunk() {
         Some(last) => text.as_chunks().0.iter().any(has_special) || has_special(last),
@@ -253,13 +269,13 @@ fn parse_at(text: &str, ty: &Type, depth: usize) -> Result<Value> {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use proptest::prelude::*;
 
     use super::*;
     use crate::DateTime;
 
-    fn typed_value() -> impl Strategy<Value = (Type, Value)> {
+    pub(crate) fn typed_value() -> impl Strategy<Value = (Type, Value)> {
         let at = (-4000..200_000, 0..=12_u8, 0..=28_u8, 0..86_400_000_000_u64).prop_map(
             |(year, month, day, micros)| DateTime::new(year, month, day, micros).unwrap(),
         );
@@ -281,6 +297,8 @@ mod tests {
                 .prop_map(|digits| (Type::Decimal, Value::Decimal(digits.parse().unwrap()))),
             text().prop_map(|text| (Type::Text, text.into())),
             any::<Vec<u8>>().prop_map(|bytes| (Type::Bytes, bytes.into())),
+            any::<bool>().prop_map(|bool| (Type::Bool, bool.into())),
+            Just((Type::Date, Value::Date(DateTime::new(-44, 3, 15, 0).unwrap()))),
             at.clone().prop_map(|at| (Type::Timestamp, Value::Timestamp(at))),
             at.prop_map(|at| (Type::TimestampTz, Value::TimestampTz(at))),
             prop::sample::select(documents.to_vec())

@@ -132,45 +132,81 @@ impl DateTime {
 
     /// Appends the day; with a `separator` also the time of day, followed by `zone`.
     pub fn write(self, separator: Option<char>, zone: &str, out: &mut String) {
+        let mut buffer = [0; 4];
+        self.print(separator.map(|letter| &*letter.encode_utf8(&mut buffer)), zone, out);
+    }
+
+    #[inline]
+    pub(super) fn print(self, separator: Option<&str>, zone: &str, out: &mut impl Printing) {
         match self {
-            Self::INFINITY => return out.push_str("infinity"),
-            Self::NEG_INFINITY => return out.push_str("-infinity"),
+            Self::INFINITY => return out.text("infinity"),
+            Self::NEG_INFINITY => return out.text("-infinity"),
             _ => {}
         }
-        let year = u64::from(self.year.unsigned_abs());
+
+        let year = self.year.unsigned_abs();
         if year >= 10_000 {
-            out.push_str(itoa::Buffer::new().format(year / 10_000));
+            out.text(itoa::Buffer::new().format(year / 10_000));
         }
-        push_pair("", year / 100, out);
-        push_pair("", year, out);
-        push_pair("-", self.month.into(), out);
-        push_pair("-", self.day.into(), out);
+        let mut day = *b"0000-00-00";
+        put_pairs(
+            [(0, year / 100), (2, year), (5, self.month.into()), (8, self.day.into())],
+            &mut day,
+        );
+        out.ascii(&day);
+
         if let Some(separator) = separator {
-            let (seconds, fraction) = (self.micros / SECOND, self.micros % SECOND);
-            out.push(separator);
-            push_pair("", seconds / 3600, out);
-            push_pair(":", seconds / 60 % 60, out);
-            push_pair(":", seconds % 60, out);
-            if fraction != 0 {
-                push_pair(".", fraction / 10_000, out);
-                push_pair("", fraction / 100, out);
-                push_pair("", fraction, out);
-                out.truncate(out.trim_end_matches('0').len());
-            }
-            out.push_str(zone);
+            let (seconds, micros) = ((self.micros / SECOND) as u32, (self.micros % SECOND) as u32);
+            let mut time = *b"00:00:00.000000";
+            put_pairs([(0, seconds / 3600), (3, seconds / 60 % 60), (6, seconds % 60)], &mut time);
+            put_pairs([(9, micros / 10_000), (11, micros / 100), (13, micros)], &mut time);
+            let zeros = time.iter().rev().take_while(|digit| **digit == b'0').count();
+            let length = if micros == 0 { "00:00:00".len() } else { time.len() - zeros };
+
+            out.text(separator);
+            out.ascii(&time[..length]);
+            out.text(zone);
         }
         if self.year < 0 {
-            out.push_str(" BC");
+            out.text(" BC");
         }
     }
 }
 
-/// Appends `before`, and the last two digits of `number`.
+/// What a time is printed to. Bytes take digits all at once, and a string one by one.
+pub(super) trait Printing {
+    fn text(&mut self, text: &str);
+
+    fn ascii(&mut self, letters: &[u8]);
+}
+
+impl Printing for String {
+    fn text(&mut self, text: &str) {
+        self.push_str(text);
+    }
+
+    fn ascii(&mut self, letters: &[u8]) {
+        self.extend(letters.iter().map(|letter| char::from(letter & 0x7F)));
+    }
+}
+
+impl Printing for Vec<u8> {
+    fn text(&mut self, text: &str) {
+        self.ascii(text.as_bytes());
+    }
+
+    fn ascii(&mut self, letters: &[u8]) {
+        self.extend_from_slice(letters);
+    }
+}
+
+/// Puts the last two digits of each number at its place in `text`.
 #[inline]
-fn push_pair(before: &str, number: u64, out: &mut String) {
-    out.push_str(before);
-    out.push(char::from(b'0' + (number / 10 % 10) as u8));
-    out.push(char::from(b'0' + (number % 10) as u8));
+fn put_pairs<const N: usize>(pairs: [(usize, u32); N], text: &mut [u8]) {
+    for (at, number) in pairs {
+        text[at] = b'0' + (number / 10 % 10) as u8;
+        text[at + 1] = b'0' + (number % 10) as u8;
+    }
 }
 
 fn skip_zero(year: i32, step: i32) -> i32 {
