@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fjall::Slice;
-use nearcopy_core::{ErrorKind, Result};
+use nearcopy_core::{ErrorKind, Result, Row};
 
 use super::access::{Access, Direction};
 use super::run::{Found, Run};
@@ -40,48 +40,117 @@ impl Drop for Demand {
     }
 }
 
+/// What a scan finds of one row.
+pub(super) enum Hit {
+    /// The stored row is in `bytes`, from `start` on.
+    Row { bytes: Slice, start: usize },
+    /// An entry of this index, which has all the columns that are needed.
+    Covered { index: usize, entry: Slice },
+}
+
+impl Hit {
+    fn whole(bytes: Slice) -> Self {
+        Self::Row { bytes, start: 0 }
+    }
+
+    pub(super) fn decode(&self, stored: &Stored, decoder: &mut Decoder) -> Result<Row> {
+        match self {
+            Self::Row { bytes, start } => decoder.row(&bytes[*start..]),
+            Self::Covered { index, entry } => decoder.covered(&stored.indexes[*index], entry),
+        }
+    }
+}
+
+/// How far the reading of one [`Access`] has got.
+pub(super) struct Scan {
+    /// The entries that are left of the range that was begun last.
+    entries: Option<Entries>,
+    ranges_begun: usize,
+    demand: Option<Demand>,
+}
+
+impl Scan {
+    pub(super) fn new(stored: &Stored, access: &Access) -> Self {
+        let demand = |at: usize| Demand { total: stored.indexes[at].demand.clone(), rows: 0 };
+        Self { entries: None, ranges_begun: 0, demand: access.index.map(demand) }
+    }
+
+    /// The arguments must be the same each time.
+    pub(super) fn next(
+        &mut self,
+        run: &Arc<Run>,
+        stored: &Stored,
+        access: &Access,
+    ) -> Result<Option<Hit>> {
+        loop {
+            if let Some(entry) = self.entries.as_mut().and_then(Iterator::next) {
+                run.tick()?;
+                let (key, value) = entry?;
+                return self.hit(run, stored, access, (&key, value)).map(Some);
+            }
+
+            self.entries = None;
+            let Some(range) = access.ranges.get(self.ranges_begun) else { return Ok(None) };
+            self.ranges_begun += 1;
+            if !access.unique || access.index.is_some() {
+                self.entries = Some(run.entries(stored, access, range.clone()));
+                continue;
+            }
+
+            run.tick()?;
+            let found = run.view.get(&stored.rows, &range.start)?;
+            if let Some(bytes) = found.filter(|_| !range.is_empty()) {
+                return Ok(Some(Hit::whole(bytes)));
+            }
+        }
+    }
+
+    fn hit(
+        &mut self,
+        run: &Run,
+        stored: &Stored,
+        access: &Access,
+        (key, value): (&[u8], Slice),
+    ) -> Result<Hit> {
+        let Some((index, demand)) = access.index.zip(self.demand.as_mut()) else {
+            return Ok(Hit::whole(value));
+        };
+        if let Some(carried) = row::carried(&value) {
+            demand.add(!access.covering);
+            return Ok(Hit::Row { start: value.len() - carried.len(), bytes: value });
+        }
+        if access.covering {
+            return Ok(Hit::Covered { index, entry: value });
+        }
+
+        let bytes = run.load(stored, StoredIndex::split(key, &value)?.1)?;
+        demand.add(bytes.len() <= MAX_CARRIED);
+        Ok(Hit::whole(bytes))
+    }
+}
+
 impl Run {
     pub(super) fn scan(self: &Arc<Self>, stored: &Arc<Stored>, access: &Access) -> Found {
-        let (run, stored, Access { index, covering, unique, direction, .. }) =
-            (self.clone(), stored.clone(), access.clone());
-        let ranges = access.ranges.clone().into_iter();
-        if unique && index.is_none() {
-            let get = move |range: Range<Vec<u8>>| {
-                run.tick()?;
-                let bytes = run.view.get(&stored.rows, &range.start)?.filter(|_| !range.is_empty());
-                bytes.map(|bytes| stored.decode(&bytes)).transpose()
-            };
-            return Box::new(ranges.filter_map(move |range| get(range).transpose()));
-        }
-        let (reader, tree) =
-            (run.clone(), index.map_or(&stored.rows, |at| &stored.indexes[at].tree).clone());
-        let entries = ranges.flat_map(move |range| match &direction {
-            Direction::Regroup(resume) => reader.regroup(tree.clone(), range, resume.clone()),
-            direction => reader.view.range(&tree, range, *direction == Direction::Reverse),
-        });
+        let (run, stored, access) = (self.clone(), stored.clone(), access.clone());
+        let mut scan = Scan::new(&stored, &access);
         let mut decoder = Decoder::new(stored.clone());
-        let Some(index) = index else {
-            return Box::new(entries.map(move |entry| {
-                run.tick()?;
-                decoder.row(&entry?.1)
-            }));
-        };
-
-        let mut demand = Demand { total: stored.indexes[index].demand.clone(), rows: 0 };
-        Box::new(entries.map(move |entry| {
-            run.tick()?;
-            let (key, value) = entry?;
-            if let Some(bytes) = row::carried(&value) {
-                demand.add(!covering);
-                return decoder.row(bytes);
-            }
-            if covering {
-                return decoder.covered(&stored.indexes[index], &value);
-            }
-            let bytes = run.load(&stored, StoredIndex::split(&key, &value)?.1)?;
-            demand.add(bytes.len() <= MAX_CARRIED);
-            decoder.row(&bytes)
+        Box::new(std::iter::from_fn(move || {
+            let hit = scan.next(&run, &stored, &access).transpose()?;
+            Some(hit.and_then(|hit| hit.decode(&stored, &mut decoder)))
         }))
+    }
+
+    fn entries(
+        self: &Arc<Self>,
+        stored: &Stored,
+        access: &Access,
+        range: Range<Vec<u8>>,
+    ) -> Entries {
+        let tree = access.index.map_or(&stored.rows, |at| &stored.indexes[at].tree);
+        match &access.direction {
+            Direction::Regroup(resume) => self.regroup(tree.clone(), range, resume.clone()),
+            direction => self.view.range(tree, range, *direction == Direction::Reverse),
+        }
     }
 
     /// The stored row that an index entry with this `key` stands for.

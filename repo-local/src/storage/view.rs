@@ -55,7 +55,7 @@ impl View {
             let entries = iter.map(move |guard| faults.check(guard.into_inner()));
             if reverse { Box::new(entries.rev()) } else { Box::new(entries) }
         };
-        let base = stored(self.state.snapshot.range(&tree.keyspace, range.clone()));
+        let base = stored(self.state.snapshot.range(&tree.keyspace, &*range.start..&*range.end));
         if self.overlay.layers.is_empty() && self.state.unapplied.is_empty() {
             return base;
         }
