@@ -29,6 +29,14 @@ fn decoded(text: impl AsRef<[u8]>, what: &str) -> Result<String> {
     text.map(Into::into).map_err(|_| Error::invalid(format!("{what} is not percent-encoded UTF-8")))
 }
 
+/// In the parameters of a URL, `+` stands for a space.
+fn with_spaces(text: &[u8]) -> Cow<'_, [u8]> {
+    match text.contains(&b'+') {
+        true => text.iter().map(|byte| if *byte == b'+' { b' ' } else { *byte }).collect(),
+        false => text.into(),
+    }
+}
+
 impl<'a> Call<'a> {
     pub(super) fn new(
         context: &'a Context,
@@ -75,18 +83,13 @@ impl<'a> Call<'a> {
     /// The parameters in the URL.
     pub(super) fn parameters(&self) -> Result<Fields> {
         let mut fields = Fields::default();
-        for pair in self
-            .request
-            .uri()
-            .query()
-            .into_iter()
-            .flat_map(|query| query.split('&'))
-            .filter(|pair| !pair.is_empty())
-        {
-            let pair: Cow<'_, str> =
-                if pair.contains('+') { pair.replace('+', " ").into() } else { pair.into() };
-            let (name, value) = pair.split_once('=').unwrap_or((&pair, ""));
-            fields.add_text(decoded(name, "a parameter's name")?, decoded(value, name)?);
+        let query = self.request.uri().query().unwrap_or_default().as_bytes();
+        for pair in query.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty()) {
+            let mut parts = pair.splitn(2, |byte| *byte == b'=');
+            let (name, value) = (parts.next().unwrap_or(pair), parts.next().unwrap_or_default());
+            let name = decoded(with_spaces(name), "a parameter's name")?;
+            let value = decoded(with_spaces(value), &name)?;
+            fields.add_text(name, value);
         }
         Ok(fields)
     }

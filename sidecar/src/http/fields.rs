@@ -39,18 +39,24 @@ impl Fields {
     }
 
     fn one(&mut self, name: &'static str) -> Result<Option<Input>> {
-        let mut values = self.extract(name);
-        match (values.next(), values.next()) {
+        self.know(name);
+        let mut places = (0..self.given.len()).filter(|at| self.given[*at].0 == name);
+        match (places.next(), places.next()) {
             (_, Some(_)) => Err(Error::invalid(format!("{name} is given twice"))),
-            (value, None) => Ok(value),
+            (place, None) => Ok(place.map(|at| self.given.remove(at).1)),
         }
     }
 
     fn extract(&mut self, name: &'static str) -> impl Iterator<Item = Input> {
+        self.know(name);
+        self.given.extract_if(.., move |(given, _)| given == name).map(|(_, value)| value)
+    }
+
+    /// Keeps `name` to suggest for a misspelt one, if there can be any.
+    fn know(&mut self, name: &'static str) {
         if !self.given.is_empty() {
             self.known.push(name);
         }
-        self.given.extract_if(.., move |(given, _)| given == name).map(|(_, value)| value)
     }
 
     /// A value that is JSON, or in a URL either that or bare text.
