@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use nearcopy_core::backend::{Bound, Sink, Template, identity};
+use nearcopy_core::backend::{Bound, Lent, Sink, Template, identity, lend};
 use nearcopy_core::{Query, Reader, Result, Row, Rows};
 
 use crate::rows::{Held, RowCache};
@@ -44,15 +44,15 @@ struct Recorder<'a> {
 }
 
 impl Sink for Recorder<'_> {
-    fn take(&mut self, row: &Row) -> ControlFlow<()> {
-        let flow = self.sink.take(row);
+    fn take(&mut self, row: &[Lent<'_>]) -> Result<ControlFlow<()>> {
+        let flow = self.sink.take(row)?;
         self.rows = self.rows.take().filter(|_| flow.is_continue()).and_then(|mut rows| {
             let kept = self.template.keep(row).ok()?;
             self.weight += kept.weight();
             rows.push(kept);
             (self.weight <= MAX_WEIGHT).then_some(rows)
         });
-        flow
+        Ok(flow)
     }
 }
 
@@ -106,7 +106,11 @@ impl RowCache {
         let table = &template.table().name;
         let question = match self.look_up(query.identity(MAX_ROWS), table) {
             Lookup::Hit(answer) => {
-                _ = answer.rows.iter().try_for_each(|row| sink.take(row));
+                for row in &answer.rows {
+                    if sink.take(&lend(row))?.is_break() {
+                        break;
+                    }
+                }
                 return Ok(true);
             }
             Lookup::NotWorthKeeping => return store.read_into(query, sink).await,

@@ -64,6 +64,8 @@ pub mod backend {
     pub use crate::schema::{Discovered, Partition, Ranking, RowFilter};
     pub use crate::task::{blocking, detached, uncancellable};
     pub use crate::value::json_path::Step;
+    pub use crate::value::lent::{Lent, LentRow, lend};
+    pub use crate::value::lent_json::JsonWriter;
     pub use crate::write::batch::{Failure, past_deadlocks, patience, run_writes};
     pub use crate::write::{Action, Mutation};
 }

@@ -244,7 +244,7 @@ impl Row {
             return out.push_str(json);
         }
         let start = out.len();
-        self.write_columns(0..self.values().len(), integers, out);
+        self.write_columns(integers, out);
         if usual && Arc::strong_count(&self.0) > 1 && out.len() - start <= self.json_allowance() {
             self.0.json.get_or_init(|| out[start..].into());
         }
@@ -259,22 +259,15 @@ impl Row {
         self.weight() + self.json_allowance()
     }
 
-    /// Appends a JSON object with the columns at `positions`.
-    #[doc(hidden)]
-    pub fn write_columns(
-        &self,
-        positions: impl IntoIterator<Item = usize>,
-        integers: Integers,
-        out: &mut String,
-    ) {
+    fn write_columns(&self, integers: Integers, out: &mut String) {
         let table = self.table();
         out.push('{');
-        for (index, position) in positions.into_iter().enumerate() {
-            if index > 0 {
+        for (position, value) in self.values().iter().enumerate() {
+            if position > 0 {
                 out.push(',');
             }
             out.push_str(&table.json_names()[position]);
-            self.values()[position].write_json(&table.columns[position].ty, integers, out);
+            value.write_json(&table.columns[position].ty, integers, out);
         }
         out.push('}');
     }

@@ -1,11 +1,10 @@
 //! Random queries give the same rows on a master, on its replica, and on one with more indexes.
 
-use nearcopy::backend::{Pager, Template, Window};
 use nearcopy::capability::IndexInfoCapability;
 use nearcopy::*;
 use rand::prelude::*;
 
-use crate::harness::{Kind, Master, Stack, eventually, seeded};
+use crate::harness::{Kind, Master, Stack, eventually, lent_pages, seeded};
 
 on_masters!([sqlite, postgres, mariadb]: the_replica_agrees_with_its_master);
 
@@ -166,28 +165,6 @@ async fn earn_rows(stack: &Stack) {
         carrying == 4
     })
     .await;
-}
-
-/// The JSON of the first two pages of `query`, as they are lent to an encoder. A query that has no
-/// template, or a repository that takes none, has none.
-async fn lent_pages(query: &Query, repository: &dyn Repository, size: u64) -> Option<Vec<String>> {
-    let template = Template::new(query, repository.catalog()).unwrap()?;
-    let mut rows = Vec::new();
-    let mut after = None;
-    for _ in 0..2 {
-        let window = Window { limit: Some(size + 1), offset: 0, after: after.as_ref() };
-        let bound = template.bind(&[], window).unwrap();
-        let mut pager = Pager::new(&bound, usize::MAX, |row: &Row, columns: &[usize]| {
-            let mut json = String::new();
-            row.write_columns(columns.iter().copied(), Integers::Numbers, &mut json);
-            rows.push(json);
-        });
-        repository.read_into(&bound, &mut pager).await.unwrap().then_some(())?;
-
-        let Some(next) = pager.finish().unwrap() else { break };
-        after = Some(next);
-    }
-    Some(rows)
 }
 
 async fn the_replica_agrees_with_its_master(kind: Kind) {

@@ -3,6 +3,7 @@
 mod browser;
 mod events;
 mod kind;
+mod lent;
 mod master;
 mod offering;
 mod proxy;
@@ -18,6 +19,7 @@ use std::time::{Duration, Instant};
 pub(crate) use browser::Browser;
 pub(crate) use events::Events;
 pub(crate) use kind::Kind;
+pub(crate) use lent::lent_pages;
 pub(crate) use master::Master;
 pub(crate) use offering::Offering;
 pub(crate) use proxy::{Fault, Proxy};

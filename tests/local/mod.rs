@@ -2,6 +2,7 @@
 
 mod evolution;
 mod format;
+mod lending;
 mod model;
 mod plans;
 mod references;

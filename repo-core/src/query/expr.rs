@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::lens::Lens;
 use super::pattern::Pattern;
-use crate::{Column, Members, Result, Row, Table, Value};
+use crate::{Column, ErrorKind, Members, Result, Row, Table, Value};
 
 /// One step along a join.
 #[derive(Clone, Debug, PartialEq)]
@@ -315,15 +315,35 @@ impl Expr {
                 Ok(related.find(row, hop, inner)?.is_some() == *wanted)
             }
             Self::And(parts) | Self::Or(parts) => {
-                let decisive = matches!(self, Self::Or(_));
-                for part in parts {
-                    if part.matches(row, related)? == decisive {
-                        return Ok(decisive);
-                    }
-                }
-                Ok(!decisive)
+                self.decide(parts, |part| part.matches(row, related))
             }
         }
+    }
+
+    /// Whether a row of `table` with these `values` passes. The filter must follow no join.
+    pub fn matches_values(&self, table: &Table, values: &[Value]) -> Result<bool> {
+        match self {
+            Self::Const(value) => Ok(*value),
+            Self::Test(field, test) if field.path.is_empty() => field
+                .derive(&values[field.position], |value| test.holds(field.column(table), value)),
+            Self::And(parts) | Self::Or(parts) => {
+                self.decide(parts, |part| part.matches_values(table, values))
+            }
+            Self::Test(..) | Self::Exists(..) => {
+                Err(ErrorKind::Internal.because("a join was followed from values alone"))
+            }
+        }
+    }
+
+    /// Tests the `parts` of this conjunction or disjunction until one decides it.
+    fn decide(&self, parts: &[Self], passes: impl Fn(&Self) -> Result<bool>) -> Result<bool> {
+        let decisive = matches!(self, Self::Or(_));
+        for part in parts {
+            if passes(part)? == decisive {
+                return Ok(decisive);
+            }
+        }
+        Ok(!decisive)
     }
 
     /// Whether `row` passes a filter that follows no join.

@@ -13,6 +13,7 @@ use super::Query;
 use super::expr::Field;
 use super::page::{PageToken, Place, order_id};
 use super::resolve::{Outline, Resolved, Window};
+use crate::value::lent::Lent;
 use crate::{Catalog, Filter, Input, Result, Row, Table, Value};
 
 /// A query on one table, with its names looked up in one catalog.
@@ -71,15 +72,14 @@ impl Template {
         Ok(Bound { template: self, parameters, window, resolved })
     }
 
-    /// A copy of a lent `row`, with null in the columns that a sink does not read.
-    pub fn keep(&self, row: &Row) -> Result<Row> {
-        if self.outline.select.is_none() {
-            return Ok(row.clone());
-        }
+    /// A copy of a lent row, with null in the columns that a sink does not read.
+    pub fn keep(&self, row: &[Lent<'_>]) -> Result<Row> {
         let ordered = self.outline.order.iter().map(|term| &term.field.position);
-        let mut values = vec![Value::Null; row.values().len()];
-        self.columns.iter().chain(ordered).for_each(|at| values[*at] = row.values()[*at].clone());
-        Row::new(row.table().clone(), values)
+        let mut values = vec![Value::Null; row.len()];
+        for at in self.columns.iter().chain(ordered) {
+            row[*at].copy_to(&mut values[*at])?;
+        }
+        Row::new(self.table().clone(), values)
     }
 }
 
@@ -117,11 +117,11 @@ pub(super) const IS_BOUND: bool = true;
 
 /// What is lent the rows of a [`Bound`] query, one after the other.
 ///
-/// Each is a row of the template's table, in which only the columns that are selected or ordered by
-/// count. A store writes the next row over one that nobody has kept a clone of.
+/// Each has one value for each column of the template's table, of which only those that are selected
+/// or ordered by count.
 pub trait Sink: Send {
     /// Takes the next row, and tells whether to go on.
-    fn take(&mut self, row: &Row) -> ControlFlow<()>;
+    fn take(&mut self, row: &[Lent<'_>]) -> Result<ControlFlow<()>>;
 }
 
 /// A sink that passes one page of rows on to an encoder, and tells where the next page starts.
@@ -131,52 +131,58 @@ pub struct Pager<'a, E> {
     /// What the page still has room for.
     rows: u64,
     bytes: usize,
-    /// The row that filled it.
-    last: Option<Row>,
+    /// The place in the order of the row that filled it.
+    last: Option<Vec<Value>>,
     has_more: bool,
 }
 
-impl<'a, E: FnMut(&Row, &[usize]) + Send> Pager<'a, E> {
+impl<'a, E: FnMut(&Template, &[Lent<'_>]) -> Result<()> + Send> Pager<'a, E> {
     /// The page has one row fewer than the query's limit, which tells whether more follow. It ends
-    /// early with the row that takes it past `max_bytes`. `encode` gets each with its selected columns.
+    /// early with the row that takes it past `max_bytes`.
     pub fn new(query: &'a Bound<'a>, max_bytes: usize, encode: E) -> Self {
         let rows = query.window.limit.map_or(u64::MAX, |limit| limit.saturating_sub(1));
         Self { query, encode, rows, bytes: max_bytes, last: None, has_more: false }
     }
 
     /// Where the next page starts, if there is one.
-    pub fn finish(self) -> Result<Option<PageToken>> {
-        let Some(last) = self.last.filter(|_| self.has_more) else { return Ok(None) };
+    pub fn finish(self) -> Option<PageToken> {
+        let values = self.last.filter(|_| self.has_more)?;
         let Template { outline: Outline { table, order, .. }, order_id, .. } = self.query.template;
+        let place = Place { values, offset: self.query.window.offset };
+        Some(PageToken::encode(*order_id, table, order, &place))
+    }
 
-        let fields = order.iter().map(|term| &term.field);
-        let values = fields.map(|field| field.derive(&last.values()[field.position], Value::clone));
-        let place =
-            Place { values: values.collect::<Result<_>>()?, offset: self.query.window.offset };
-        Ok(Some(PageToken::encode(*order_id, table, order, &place)))
+    fn place_of(&self, row: &[Lent<'_>]) -> Result<Vec<Value>> {
+        let value = |field: &Field| match (row[field.position].to_value()?, &field.lens) {
+            (value, None) => Ok(value),
+            (source, Some(_)) => field.derive(&source, Value::clone),
+        };
+        self.query.template.outline.order.iter().map(|term| value(&term.field)).collect()
     }
 }
 
-impl<E: FnMut(&Row, &[usize]) + Send> Sink for Pager<'_, E> {
-    fn take(&mut self, row: &Row) -> ControlFlow<()> {
+impl<E: FnMut(&Template, &[Lent<'_>]) -> Result<()> + Send> Sink for Pager<'_, E> {
+    fn take(&mut self, row: &[Lent<'_>]) -> Result<ControlFlow<()>> {
         if self.rows == 0 || self.last.is_some() {
             self.has_more = true;
             // At its limit the query ends by itself, and a cache then knows that it has seen all.
-            return if self.rows == 0 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) };
+            let is_at_limit = self.rows == 0;
+            return Ok(if is_at_limit {
+                ControlFlow::Continue(())
+            } else {
+                ControlFlow::Break(())
+            });
         }
 
-        let columns = self.query.template.columns();
-        (self.encode)(row, columns);
+        let template = self.query.template;
+        (self.encode)(template, row)?;
 
-        let weight = match columns.len() == row.values().len() {
-            true => row.weight(),
-            false => columns.iter().map(|at| row.values()[*at].weight()).sum(),
-        };
+        let weight = template.columns.iter().map(|at| row[*at].weight()).sum();
         self.rows -= 1;
         match self.bytes.checked_sub(weight) {
             Some(left) if self.rows > 0 => self.bytes = left,
-            _ => self.last = Some(row.clone()),
+            _ => self.last = Some(self.place_of(row)?),
         }
-        ControlFlow::Continue(())
+        Ok(ControlFlow::Continue(()))
     }
 }

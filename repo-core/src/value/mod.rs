@@ -6,6 +6,8 @@ mod decimal;
 pub(crate) mod interval;
 pub(crate) mod json;
 pub(crate) mod json_path;
+pub(crate) mod lent;
+pub(crate) mod lent_json;
 pub(crate) mod network;
 mod order;
 mod temporal;

@@ -16,13 +16,14 @@ fn put_time(at: nearcopy_core::DateTime, out: &mut Vec<u8>) {
 }
 
 fn take_time(input: &mut &[u8]) -> Option<nearcopy_core::DateTime> {
-    let mut bits = [0; 16];
-    bits[16 - TIME_BYTES..].copy_from_slice(take(input, TIME_BYTES)?);
-    nearcopy_core::DateTime::from_bits(u128::from_be_bytes(bits))
+    let (high, low) = take(input, TIME_BYTES)?.split_last_chunk()?;
+    let high = high.iter().fold(0, |bits, byte| bits << 8 | u128::from(*byte));
+    nearcopy_core::DateTime::from_bits(high << 64 | u128::from(u64::from_be_bytes(*low)))
 }
 
 #[cfg(test)]
 mod tests {
+    use nearcopy_core::backend::Lent;
     use nearcopy_core::{DateTime, Value};
     use proptest::prelude::*;
 
@@ -91,6 +92,16 @@ mod tests {
             prop_assert_eq!(row::decode_over(&bytes, &mut before[..1]), None);
             prop_assert_eq!(row::decode_over(&bytes, &mut before), Some(()));
             prop_assert_eq!(before, values);
+        }
+
+        #[test]
+        fn a_row_is_lent_exactly_unless_it_has_an_array(values in prop::collection::vec(value(), 0..6)) {
+            let mut bytes = Vec::new();
+            row::encode(7, &values, &mut bytes);
+            let mut lent = vec![Lent::Null; values.len()];
+            let copies = row::lend(&bytes, 0..lent.len(), &mut lent).map(|()| lent.iter().map(|value| value.to_value().unwrap()).collect());
+            let has_array = values.iter().any(|value| value.as_array().is_some());
+            prop_assert_eq!(copies, (!has_array).then_some(values));
         }
 
         #[test]

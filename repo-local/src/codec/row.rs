@@ -1,6 +1,7 @@
 //! A number followed by exact values: a row with its layout, or the payload of an index entry.
 
 use nearcopy_core::Value;
+use nearcopy_core::backend::Lent;
 
 use super::{put_time, take, take_time};
 
@@ -79,6 +80,20 @@ pub(crate) fn decode_at(mut bytes: &[u8], positions: &[usize], places: &mut [Val
     bytes.is_empty().then_some(())
 }
 
+/// Points `row` at the values that follow the number, which belong at `positions`. There must be one
+/// for each. An array cannot be lent.
+pub(crate) fn lend<'a>(
+    mut bytes: &'a [u8],
+    positions: impl IntoIterator<Item = usize>,
+    row: &mut [Lent<'a>],
+) -> Option<()> {
+    take_varint(&mut bytes)?;
+    for at in positions {
+        take_lent(&mut bytes, row.get_mut(at)?)?;
+    }
+    bytes.is_empty().then_some(())
+}
+
 fn put(value: &Value, out: &mut Vec<u8>) {
     let mut tagged = |tag, number: u64, bytes: &[u8]| {
         out.push(tag);
@@ -132,6 +147,28 @@ fn take_value(input: &mut &[u8], depth: usize) -> Option<Value> {
         }
         _ => return None,
     })
+}
+
+/// Each arm writes to `place` itself. A value that is put together and then moved stalls the processor.
+#[inline]
+fn take_lent<'a>(input: &mut &'a [u8], place: &mut Lent<'a>) -> Option<()> {
+    match take(input, 1)?[0] {
+        NULL => *place = Lent::Null,
+        FALSE => *place = Lent::Bool(false),
+        TRUE => *place = Lent::Bool(true),
+        NATURAL => *place = Lent::Int(take_varint(input)?.into()),
+        NEGATIVE => *place = Lent::Int(!i128::from(take_varint(input)?)),
+        FLOAT => *place = Lent::Float(f64::from_le_bytes(take(input, 8)?.try_into().ok()?)),
+        DECIMAL => *place = Lent::Decimal(take_string(input)?),
+        TEXT => *place = Lent::Text(take_string(input)?),
+        JSON => *place = Lent::Json(take_string(input)?),
+        BYTES => *place = Lent::Bytes(take_string(input)?),
+        DATE => *place = Lent::Date(take_time(input)?),
+        TIMESTAMP => *place = Lent::Timestamp(take_time(input)?),
+        TIMESTAMP_TZ => *place = Lent::TimestampTz(take_time(input)?),
+        _ => return None,
+    }
+    Some(())
 }
 
 fn take_over(input: &mut &[u8], place: &mut Value) -> Option<()> {

@@ -27,20 +27,24 @@ impl Goal {
         Self { filter, order: Vec::new(), after: None, select: None, limit: None, offset: 0 }
     }
 
+    /// What a row must pass.
+    pub(super) fn conditions(&self) -> impl Iterator<Item = &Expr> {
+        [&self.filter].into_iter().chain(self.after.iter().map(|(_, condition)| condition))
+    }
+
+    /// The columns that the conditions read, in order and each once.
+    pub(super) fn tested(&self) -> Vec<usize> {
+        let mut tested = Vec::new();
+        self.conditions().for_each(|condition| add_columns(condition, &mut tested));
+        tested.sort_unstable();
+        tested.dedup();
+        tested
+    }
+
     /// The columns that selecting, filtering and ordering read, unless all are selected.
     pub(super) fn needed(&self) -> Option<Vec<usize>> {
-        fn of_filter(filter: &Expr, out: &mut Vec<usize>) {
-            match filter {
-                Expr::Const(_) => {}
-                Expr::Test(field, _) => out.extend(field.starts()),
-                Expr::Exists(hop, ..) => out.extend(hop.columns.iter().map(|(here, _)| here)),
-                Expr::And(parts) | Expr::Or(parts) => {
-                    parts.iter().for_each(|part| of_filter(part, out))
-                }
-            }
-        }
         let mut needed = self.select.clone()?;
-        of_filter(&self.filter, &mut needed);
+        add_columns(&self.filter, &mut needed);
         needed.extend(self.order.iter().flat_map(|term| term.field.starts()));
         Some(needed)
     }
@@ -78,5 +82,16 @@ impl Goal {
                 .collect();
         }
         self
+    }
+}
+
+/// Adds the row's own columns that `filter` reads.
+fn add_columns(filter: &Expr, out: &mut Vec<usize>) {
+    match filter {
+        Expr::Const(_) => {}
+        Expr::Test(field, _) if field.path.is_empty() => out.push(field.position),
+        Expr::Test(field, _) => out.extend(field.starts()),
+        Expr::Exists(hop, ..) => out.extend(hop.columns.iter().map(|(here, _)| here)),
+        Expr::And(parts) | Expr::Or(parts) => parts.iter().for_each(|part| add_columns(part, out)),
     }
 }

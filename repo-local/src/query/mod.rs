@@ -3,6 +3,7 @@
 mod access;
 mod explain;
 mod goal;
+mod lender;
 mod plan;
 mod run;
 mod scan;
@@ -11,11 +12,12 @@ mod sort;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use nearcopy_core::backend::{Bound, Expr, Field, Grouping, Resolved, Sink, blocking};
+use nearcopy_core::backend::{Bound, Expr, Field, Grouping, Resolved, Sink, blocking, lend};
 use nearcopy_core::{Aggregate, ErrorKind, Key, Plan, Query, Result, Row, Rows};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use self::goal::Goal;
+use self::lender::{Lender, Loan};
 use self::plan::Node;
 use self::run::{Found, Run, after};
 use crate::storage::{Allowance, Engine, View};
@@ -98,33 +100,31 @@ impl Executor {
         let node = Arc::new(Self::plan(&view, query.resolved().clone())?);
         let run = Run::new(&self.engine, view, INLINE_ROWS);
 
+        let mut lender = Lender::new(&run, &node);
         let mut delivered = 0;
         let mut allowance = Allowance::default();
-        for row in run.rows(&node) {
-            if run.ran_out() {
-                break;
-            }
-            let row = row?;
-            if sink.take(&row).is_break() {
-                return Ok(true);
+        loop {
+            match lender.lend_next(sink) {
+                Ok(Loan::Taken(bytes)) => allowance.spend(bytes),
+                Ok(Loan::Over) => return Ok(true),
+                Err(_) if run.ran_out() => break,
+                Err(error) => return Err(error),
             }
             delivered += 1;
             run.set_fuel(INLINE_ROWS + delivered);
 
-            allowance.spend(row.weight());
             if allowance.is_spent() {
                 allowance = Allowance::default();
                 tokio::task::yield_now().await;
             }
         }
+        drop(lender);
 
-        if run.ran_out() {
-            // The order is total and the snapshot the same, so the same rows come first again.
-            let mut rest = self.on_worker(&run, || after(delivered, run.rows(&node)));
-            while let Some(row) = rest.try_next().await?
-                && sink.take(&row).is_continue()
-            {}
-        }
+        // The order is total and the snapshot the same, so the same rows come first again.
+        let mut rest = self.on_worker(&run, || after(delivered, run.rows(&node)));
+        while let Some(row) = rest.try_next().await?
+            && sink.take(&lend(&row))?.is_continue()
+        {}
         Ok(true)
     }
 

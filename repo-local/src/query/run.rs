@@ -86,10 +86,7 @@ impl Run {
         };
         let (joins, shared) = (Joins(self.clone()), node.clone());
         let passes = move |row: Row| {
-            let mut conditions = [&shared.goal.filter]
-                .into_iter()
-                .chain(shared.goal.after.iter().map(|after| &after.1));
-            let passed = conditions.try_fold(true, |passed, filter| {
+            let passed = shared.goal.conditions().try_fold(true, |passed, filter| {
                 Result::<_>::Ok(passed && filter.matches(&row, &joins)?)
             })?;
             Ok(passed.then_some(row))

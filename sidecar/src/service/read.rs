@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use nearcopy_core::backend::{Collector, Grouping, Pager, Window};
+use nearcopy_core::backend::{Collector, Grouping, Lent, Pager, Template, Window};
 use nearcopy_core::capability::FreshnessCapability;
 use nearcopy_core::{
     Aggregate, Error, ErrorKind, Expanded, Input, Key, PageToken, Plan, Reader, Repository,
-    RepositoryExt, Result, Row, Rows, TransactionOptions,
+    RepositoryExt, Result, Rows, TransactionOptions,
 };
 
 use super::access::Rights;
@@ -81,13 +81,13 @@ impl Reads {
     }
 
     /// The short way to a page of one table of the replica: the query is prepared once for its shape,
-    /// and `encode` is lent each row with the positions of its selected columns.
+    /// and `encode` is lent each row.
     pub(crate) async fn encode_page(
         &self,
         rights: &Rights,
         request: &QueryRequest,
         freshness: Freshness,
-        encode: impl FnMut(&Row, &[usize]) + Send,
+        encode: impl FnMut(&Template, &[Lent<'_>]) -> Result<()> + Send,
     ) -> Result<Encoded> {
         let QueryRequest { text, parameters, after, offset, limit } = request;
         rights.check(&text.table)?;
@@ -104,7 +104,7 @@ impl Reads {
         };
         let mut pager = Pager::new(&query, PAGE_BYTES, encode);
         Ok(match self.repository.read_into(&query, &mut pager).await? {
-            true => Encoded::Page(Aged { value: pager.finish()?, age }),
+            true => Encoded::Page(Aged { value: pager.finish(), age }),
             false => Encoded::Nothing(freshness),
         })
     }

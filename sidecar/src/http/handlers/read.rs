@@ -3,7 +3,8 @@
 use futures::StreamExt;
 use hyper::StatusCode;
 use hyper::header::{ACCEPT, ETAG, IF_NONE_MATCH};
-use nearcopy_core::{Error, Expand, Input, Integers, PageToken, Result, Row};
+use nearcopy_core::backend::{Lent, Template};
+use nearcopy_core::{Error, Expand, Input, Integers, PageToken, Result};
 use serde_json::value::RawValue;
 
 use crate::http::call::Call;
@@ -66,10 +67,10 @@ async fn page_or_stream(call: &mut Call<'_>, fields: Fields) -> Result<Response>
 
     if !is_stream && !style.etags && asked.expand.is_empty() {
         let mut page = PageWriter::new(style.integers);
-        let encode = |row: &Row, columns: &[usize]| page.row(row, columns);
+        let encode = |template: &Template, row: &[Lent<'_>]| page.row(template, row);
         match reads.encode_page(&call.rights, &asked.query, style.freshness, encode).await? {
             Encoded::Page(Aged { value: next, age }) => {
-                return Ok(reply::json(page.finish(next)).aged(age));
+                return Ok(reply::json(page.finish(next)?).aged(age));
             }
             Encoded::Nothing(freshness) => style.freshness = freshness,
         }

@@ -2,7 +2,7 @@
 //!
 //! They are written by hand, since a row keeps its own JSON, which must not be parsed again.
 
-use nearcopy_core::backend::{MAX_ANSWER_BYTES, answer_too_large};
+use nearcopy_core::backend::{JsonWriter, Lent, MAX_ANSWER_BYTES, Template, answer_too_large};
 use nearcopy_core::{Etag, Expanded, Integers, Joined, PageToken, Result, Row, Written};
 
 use super::text::{one_line, to_json};
@@ -74,33 +74,35 @@ pub(crate) fn written(
 
 /// A page whose rows are written as they are found.
 pub(crate) struct PageWriter {
-    integers: Integers,
-    out: String,
+    json: JsonWriter,
+    has_rows: bool,
 }
 
 impl PageWriter {
-    const START: &str = "{\"rows\":[";
-
     pub(crate) fn new(integers: Integers) -> Self {
-        let mut out = String::with_capacity(8 << 10);
-        out += Self::START;
-        Self { integers, out }
+        let mut json = JsonWriter::new(integers, 8 << 10);
+        json.push("{\"rows\":[");
+        Self { json, has_rows: false }
     }
 
-    pub(crate) fn row(&mut self, row: &Row, columns: &[usize]) {
-        if self.out.len() > Self::START.len() {
-            self.out.push(',');
+    pub(crate) fn row(&mut self, template: &Template, row: &[Lent<'_>]) -> Result<()> {
+        if std::mem::replace(&mut self.has_rows, true) {
+            self.json.push(",");
         }
-        row.write_columns(columns.iter().copied(), self.integers, &mut self.out);
+        self.json.row(template.table(), template.columns(), row)
     }
 
-    pub(crate) fn finish(mut self, next: Option<PageToken>) -> String {
+    pub(crate) fn finish(mut self, next: Option<PageToken>) -> Result<String> {
         // A token has no letter that JSON escapes.
         match next {
-            Some(token) => self.out.extend(["],\"next\":\"", &token.to_string(), "\"}"]),
-            None => self.out += "],\"next\":null}",
+            Some(token) => {
+                self.json.push("],\"next\":\"");
+                self.json.push(&token.to_string());
+                self.json.push("\"}");
+            }
+            None => self.json.push("],\"next\":null}"),
         }
-        self.out
+        self.json.finish()
     }
 }
 
