@@ -4,6 +4,7 @@
 //! takes one number from each path, checks nothing, and follows no master.
 
 use std::sync::Arc;
+use std::task::Poll;
 
 use anyhow::{Context, Result};
 use fjall::config::{
@@ -118,7 +119,17 @@ fn start_thread(answer: Answer) -> Result<mpsc::Sender<std::net::TcpStream>> {
 async fn converse(stream: std::net::TcpStream, answer: Answer) -> Result<()> {
     let respond = service_fn(|request: Request<Incoming>| {
         let body = answer(request.uri());
-        std::future::ready(body.map(|body| Response::new(Full::new(Bytes::from(body)))))
+        let mut response = Some(body.map(|body| Response::new(Full::new(Bytes::from(body)))));
+        // As in the sidecar, the other requests that have come are answered before this reply is sent.
+        let mut has_waited = false;
+        std::future::poll_fn(move |context| {
+            if !std::mem::replace(&mut has_waited, true) {
+                context.waker().wake_by_ref();
+            } else if let Some(response) = response.take() {
+                return Poll::Ready(response);
+            }
+            Poll::Pending
+        })
     });
     let stream = TokioIo::new(TcpStream::from_std(stream)?);
     Ok(http1::Builder::new().writev(false).serve_connection(stream, respond).await?)

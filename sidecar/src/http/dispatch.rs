@@ -1,5 +1,6 @@
 //! One request's way to its handler: find the route, admit the caller, and answer any error.
 
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use http_body_util::BodyExt;
@@ -34,10 +35,26 @@ pub(super) async fn respond(context: &Context, mut request: Request<Incoming>) -
         };
 
     context.metrics.record(number, response.status(), began.elapsed());
+    let_others_go_first().await;
     if request.body().is_end_stream() || Box::pin(discard_body(request)).await {
         return response;
     }
     response.with(CONNECTION, "close")
+}
+
+/// Goes to the end of the thread's queue, so that the requests that came together are all answered before
+/// any reply is sent. Work of one kind in a row stays in the processor's caches, and a client is woken once
+/// for several replies. Unlike tokio's `yield_now`, it takes in no new requests and makes no system call.
+async fn let_others_go_first() {
+    let mut has_waited = false;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 /// Reads what is left of a refused body, and tells whether it ended. A client that is cut off while
