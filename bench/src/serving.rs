@@ -22,51 +22,48 @@ pub(crate) async fn run(master: &Postgres) -> Result<()> {
     let data = tempfile::tempdir()?;
     let sidecar = Sidecar::start(&master.url(), data.path(), &[]).await?;
     let redis = Redis::start(master).await?;
+    let memory = redis.memory()?;
+    let bare = BareServer::by_key(master, memory).await?;
+    let script = |keys| format!("\\set id random(1, {keys})\nSELECT * FROM items WHERE id = :id");
 
-    for (keys, work) in
-        [(HOT, "HTTP read by key, 10,000 hot keys"), (ROWS, "HTTP read by key, all keys")]
-    {
-        let script = format!("\\set id random(1, {keys})\nSELECT * FROM items WHERE id = :id");
-        let [ours, redis, postgres] = medians(ROUNDS, async || {
-            let ours = by_key(keys).rate(sidecar.port, SECONDS)?;
-            Ok([ours, redis.rate(keys)?, master.rate(&script, SECONDS)?])
-        })
-        .await?;
-        row(work, "/s", ours, ("Redis", redis));
-        row(work, "/s", ours, ("PostgreSQL", postgres));
-    }
+    let [ours, floor, theirs, postgres] = medians(ROUNDS, async || {
+        Ok([
+            by_key(HOT).rate(sidecar.port, SECONDS)?,
+            by_key(HOT).rate(bare.port, SECONDS)?,
+            redis.rate(HOT)?,
+            master.rate(&script(HOT), SECONDS)?,
+        ])
+    })
+    .await?;
+    row("HTTP read by key, 10,000 hot keys", "/s", ours, ("Redis", theirs));
+    row("HTTP read by key, 10,000 hot keys", "/s", ours, ("PostgreSQL", postgres));
+    row("floor: hyper alone", "/s", floor, ("Redis", theirs));
+
+    let [ours, theirs, postgres] = medians(ROUNDS, async || {
+        let ours = by_key(ROWS).rate(sidecar.port, SECONDS)?;
+        Ok([ours, redis.rate(ROWS)?, master.rate(&script(ROWS), SECONDS)?])
+    })
+    .await?;
+    row("HTTP read by key, all keys", "/s", ours, ("Redis", theirs));
+    row("HTTP read by key, all keys", "/s", ours, ("PostgreSQL", postgres));
     during_a_resync(&sidecar).await?;
     drop(sidecar);
 
-    let memory = redis.memory()?;
     let mut serve = command("serve", &master.url(), data.path())?;
     let sidecar = Sidecar::spawn(serve.env("NEARCOPY_MEMORY", format!("{memory} B"))).await?;
     // A start is followed by a resync, and the caches are empty.
     sidecar.resync(ROWS, 0).await?;
     by_key(ROWS).run(sidecar.port, 3 * SECONDS)?;
-    let [ours, theirs] = medians(ROUNDS, async || {
-        Ok([by_key(ROWS).rate(sidecar.port, SECONDS)?, redis.rate(ROWS)?])
+    by_key(ROWS).run(bare.port, 3 * SECONDS)?;
+    let [ours, floor, theirs] = medians(ROUNDS, async || {
+        let ours = by_key(ROWS).rate(sidecar.port, SECONDS)?;
+        Ok([ours, by_key(ROWS).rate(bare.port, SECONDS)?, redis.rate(ROWS)?])
     })
     .await?;
     let work =
         format!("HTTP read by key, all keys, with Redis's {} MB as `memory`", memory / 1_000_000);
     row(&work, "/s", ours, ("Redis", theirs));
-    drop(sidecar);
-
-    floors(master, &redis).await
-}
-
-async fn floors(master: &Postgres, redis: &Redis) -> Result<()> {
-    let bare = BareServer::by_key(master, redis.memory()?).await?;
-    by_key(ROWS).run(bare.port, 3 * SECONDS)?;
-    for (keys, work) in [
-        (HOT, "floor: hyper alone, hot keys"),
-        (ROWS, "floor: hyper and fjall alone, all keys, with that memory"),
-    ] {
-        let round = async || Ok([by_key(keys).rate(bare.port, SECONDS)?, redis.rate(keys)?]);
-        let [floor, theirs] = medians(ROUNDS, round).await?;
-        row(work, "/s", floor, ("Redis", theirs));
-    }
+    row("floor: hyper and fjall alone, with that memory", "/s", floor, ("Redis", theirs));
     Ok(())
 }
 
