@@ -34,8 +34,8 @@ pub(super) async fn respond(context: &Context, mut request: Request<Incoming>) -
             }
         };
 
-    context.metrics.record(number, response.status(), began.elapsed());
     let_others_go_first().await;
+    context.metrics.record(number, response.status(), began.elapsed());
     if request.body().is_end_stream() || Box::pin(discard_body(request)).await {
         return response;
     }
