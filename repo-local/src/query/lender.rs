@@ -1,7 +1,7 @@
 //! Lending the rows of a plan to a sink.
 //!
-//! The rows of a scan that needs no sort are lent as they are stored. Only the columns that the filter
-//! tests are copied.
+//! The rows of one scan that needs no sort are lent as they are stored. Only the columns that the goal's
+//! conditions test are copied. The rows of any other plan are decoded first.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
