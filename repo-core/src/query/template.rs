@@ -153,10 +153,7 @@ impl<'a, E: FnMut(&Template, &[Lent<'_>]) -> Result<()> + Send> Pager<'a, E> {
     }
 
     fn place_of(&self, row: &[Lent<'_>]) -> Result<Vec<Value>> {
-        let value = |field: &Field| match (row[field.position].to_value()?, &field.lens) {
-            (value, None) => Ok(value),
-            (source, Some(_)) => field.derive(&source, Value::clone),
-        };
+        let value = |field: &Field| field.derive(&row[field.position].to_value()?, Value::clone);
         self.query.template.outline.order.iter().map(|term| value(&term.field)).collect()
     }
 }

@@ -89,7 +89,6 @@ impl Goal {
 fn add_columns(filter: &Expr, out: &mut Vec<usize>) {
     match filter {
         Expr::Const(_) => {}
-        Expr::Test(field, _) if field.path.is_empty() => out.push(field.position),
         Expr::Test(field, _) => out.extend(field.starts()),
         Expr::Exists(hop, ..) => out.extend(hop.columns.iter().map(|(here, _)| here)),
         Expr::And(parts) | Expr::Or(parts) => parts.iter().for_each(|part| add_columns(part, out)),
