@@ -35,7 +35,8 @@ pub struct Pattern {
 }
 
 impl Pattern {
-    pub(crate) fn new(text: &str, column: &Column, ignores_case: bool) -> Result<Self> {
+    /// Reads `text`, in which `\` escapes.
+    pub fn new(text: &str, column: &Column, ignores_case: bool) -> Result<Self> {
         if text.chars().count() > MAX_LENGTH {
             return Err(ErrorKind::TooLarge
                 .because(format!("a pattern may have at most {MAX_LENGTH} characters")));
@@ -147,7 +148,7 @@ impl Pattern {
     }
 
     /// SQLite matches an integer by its digits, and text as far as its first NUL.
-    pub(crate) fn matches(&self, value: &Value) -> bool {
+    pub fn matches(&self, value: &Value) -> bool {
         match (value, &self.ty) {
             (Value::Text(text), Type::Dynamic(_)) => {
                 self.matches_text(text.split('\0').next().unwrap_or_default())

@@ -45,6 +45,17 @@ impl DateTime {
         Some(Self { year: (i128::from(at.year) + 400 * cycles).try_into().ok()?, ..at })
     }
 
+    /// The inverse of [`DateTime::from_distant_unix_micros`]. An infinity has none.
+    #[doc(hidden)]
+    pub fn to_distant_unix_micros(self) -> Option<i128> {
+        let year = if self.year < 0 { self.year + 1 } else { self.year };
+        let (cycles, year) = (year.div_euclid(400), year.rem_euclid(400));
+        let day = jiff::civil::Date::new(year as i16, self.month as i8, self.day as i8).ok()?;
+        let days = day.duration_since(jiff::civil::date(1970, 1, 1)).as_hours() / 24;
+        let days = i128::from(days) + i128::from(cycles) * 146_097;
+        Some(days * i128::from(DAY) + i128::from(self.micros))
+    }
+
     /// The microseconds since midnight.
     pub fn micros(self) -> u64 {
         self.micros

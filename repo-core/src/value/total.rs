@@ -8,7 +8,7 @@ use crate::Result;
 
 /// A sum with as many decimals as the longest of its terms.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Total {
+pub struct Total {
     digits: BigInt,
     scale: u32,
     /// The sum of the terms that are not finite, or else zero.
@@ -16,7 +16,8 @@ pub(crate) struct Total {
 }
 
 impl Total {
-    pub(crate) fn add(&mut self, term: &Decimal) {
+    /// Adds a term.
+    pub fn add(&mut self, term: &Decimal) {
         let (whole, fraction) = term.as_str().split_once('.').unwrap_or((term.as_str(), ""));
         self.merge(match [whole, fraction].concat().parse() {
             Ok(digits) => Self { digits, scale: fraction.len() as u32, beyond: 0.0 },
@@ -24,7 +25,8 @@ impl Total {
         });
     }
 
-    pub(crate) fn add_integer(&mut self, term: i128) {
+    /// Adds a term that has no decimals.
+    pub fn add_integer(&mut self, term: i128) {
         match self.scale {
             0 => self.digits += term,
             scale => self.digits += term * power_of_ten(scale),
@@ -51,7 +53,8 @@ impl Total {
         self.digits.bits() as usize / 8
     }
 
-    pub(crate) fn to_decimal(&self) -> Result<Decimal> {
+    /// The sum.
+    pub fn to_decimal(&self) -> Result<Decimal> {
         if self.beyond != 0.0 {
             return self.beyond.to_string().parse();
         }
@@ -64,7 +67,7 @@ impl Total {
     }
 
     /// The mean of `count` terms, with the decimals that PostgreSQL gives it: 16 digits at least.
-    pub(crate) fn mean(&self, count: u64) -> Result<Decimal> {
+    pub fn mean(&self, count: u64) -> Result<Decimal> {
         if self.beyond != 0.0 {
             return self.to_decimal();
         }
