@@ -42,6 +42,7 @@ pub mod backend {
     pub use crate::capability::replica::{
         Applied, Batch, Change, Handle, ReplicaCapability, Summary, Visitor,
     };
+    pub use crate::capability::snapshot::{Scan, Snapshot, SnapshotCapability};
     pub use crate::capability::source::{
         Digests, Outcome, PageLimit, Probe, ScannedPage, Shortcut, SourceCapability,
     };

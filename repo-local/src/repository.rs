@@ -7,7 +7,9 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use nearcopy_core::backend::{Bound, ReceiptCapability, ReplicaCapability, Sink, blocking};
+use nearcopy_core::backend::{
+    Bound, ReceiptCapability, ReplicaCapability, Sink, Snapshot, SnapshotCapability, blocking,
+};
 use nearcopy_core::capability::{
     BackupCapability, CatalogCapability, DefineCapability, IndexInfo, IndexInfoCapability, Request,
     ShutdownCapability,
@@ -165,6 +167,7 @@ impl Repository for Local {
             .offer::<dyn DefineCapability>(this.clone())
             .offer::<dyn CatalogCapability>(this.clone())
             .offer::<dyn IndexInfoCapability>(this.clone())
+            .offer::<dyn SnapshotCapability>(this.clone())
             .offer::<dyn BackupCapability>(this.clone())
             .offer::<dyn ShutdownCapability>(this);
     }
@@ -174,6 +177,12 @@ impl Repository for Local {
 impl CatalogCapability for Local {
     async fn refresh(&self) -> Result<Arc<Catalog>> {
         Ok(self.catalog())
+    }
+}
+
+impl SnapshotCapability for Local {
+    fn snapshot(&self) -> Arc<dyn Snapshot> {
+        self.0.executor.snapshot(self.view())
     }
 }
 

@@ -11,6 +11,7 @@ mod health;
 pub(crate) mod receipts;
 pub(crate) mod replica;
 mod resync;
+pub(crate) mod snapshot;
 pub(crate) mod source;
 
 use std::any::{Any, TypeId};

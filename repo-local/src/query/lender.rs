@@ -6,6 +6,7 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use fjall::Slice;
 use nearcopy_core::backend::{Lent, LentRow, Sink, lend};
 use nearcopy_core::{Result, Value};
 
@@ -48,6 +49,16 @@ impl<'a> Lender<'a> {
                 None => Ok(Loan::Over),
             },
         }
+    }
+}
+
+/// Lends one row, given as it is stored.
+pub(super) fn lend_one(bytes: Slice, stored: &Stored, sink: &mut dyn Sink) -> Result<()> {
+    let hit = Hit::Row { bytes: bytes.clone(), start: 0 };
+    let mut row = LentRow::from_elem(Lent::Null, stored.table.columns.len());
+    match lend_stored(&hit, stored, &mut row) {
+        Some(_) => sink.take(&row).map(drop),
+        None => sink.take(&lend(&stored.decode(&bytes)?)).map(drop),
     }
 }
 

@@ -7,12 +7,15 @@ mod lender;
 mod plan;
 mod run;
 mod scan;
+mod snapshot;
 mod sort;
 
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use nearcopy_core::backend::{Bound, Expr, Field, Grouping, Resolved, Sink, blocking, lend};
+use nearcopy_core::backend::{
+    Bound, Expr, Field, Grouping, Resolved, Sink, Snapshot, blocking, lend,
+};
 use nearcopy_core::{Aggregate, ErrorKind, Key, Plan, Query, Result, Row, Rows};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -20,6 +23,7 @@ use self::goal::Goal;
 use self::lender::{Lender, Loan};
 use self::plan::Node;
 use self::run::{Found, Run, after};
+use self::snapshot::Scans;
 use crate::storage::{Allowance, Engine, View};
 
 /// A query is first tried on the caller's thread, and moved off it if it examines more than this,
@@ -58,6 +62,10 @@ impl Executor {
     pub(crate) fn select(&self, view: &View, table: &str, filter: Expr) -> Result<Found> {
         let node = Node::plan(view, view.state.stored(table)?, Goal::new(filter))?;
         Ok(Run::new(&self.engine, view.clone(), u64::MAX).rows(&Arc::new(node)))
+    }
+
+    pub(crate) fn snapshot(&self, view: View) -> Arc<dyn Snapshot> {
+        Arc::new(Scans(Run::new(&self.engine, view, 0)))
     }
 
     pub(crate) fn explain(&self, view: &View, query: &Query) -> Result<Plan> {
