@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
+use nearcopy_core::backend::{Currency, FollowerCapability};
 use nearcopy_core::capability::{
     CatalogCapability, ChangeEvent, ChangeStreamCapability, DeclareCapability, EventId,
     FreshnessCapability, HealthCapability, PlacementCapability, Position, Request,
@@ -12,7 +13,7 @@ use nearcopy_core::capability::{
 };
 use nearcopy_core::{Catalog, Index, Reader, RepositoryExt, Result};
 
-use crate::fresh::{MasterSnapshot, wait_for_position};
+use crate::fresh::{MasterSnapshot, catch_up, wait_for_position};
 use crate::parts::Parts;
 use crate::resync::Resyncs;
 use crate::writer::Declaration;
@@ -25,6 +26,7 @@ pub(crate) fn provide(parts: &Arc<Parts>, resyncs: &Arc<Resyncs>, request: &mut 
         .offer::<dyn ShutdownCapability>(own.clone())
         .offer::<dyn ResyncCapability>(resyncs.clone())
         .offer::<dyn FreshnessCapability>(own.clone())
+        .offer::<dyn FollowerCapability>(own.clone())
         .offer::<dyn ChangeStreamCapability>(own.clone())
         .offer::<dyn DeclareCapability>(own.clone())
         .offer::<dyn PlacementCapability>(own.clone())
@@ -105,5 +107,28 @@ impl FreshnessCapability for Capabilities {
 
     async fn read_master(&self) -> Result<Box<dyn Reader>> {
         Ok(Box::new(MasterSnapshot::begin(self.0.clone()).await?))
+    }
+}
+
+#[async_trait]
+impl FollowerCapability for Capabilities {
+    fn is_master_down(&self) -> bool {
+        self.0.link.is_down()
+    }
+
+    fn round_trip(&self) -> Duration {
+        self.0.link.round_trip()
+    }
+
+    fn currency(&self, table: &str) -> Currency {
+        self.0.tables.currency(table)
+    }
+
+    async fn catch_up(&self) -> Result<()> {
+        catch_up(&self.0).await
+    }
+
+    async fn review(&self) -> Result<()> {
+        self.0.link.await_review().await.map(drop)
     }
 }

@@ -38,6 +38,7 @@ pub use write::{Write, Written};
 #[doc(hidden)]
 pub mod backend {
     pub use crate::capability::feed::{ChangeFeedCapability, Coverage, Feed, FeedEvent, Waypoint};
+    pub use crate::capability::follower::{Currency, FollowerCapability};
     pub use crate::capability::receipts::{ReceiptCapability, ReceiptName};
     pub use crate::capability::replica::{
         Applied, Batch, Change, Handle, ReplicaCapability, Summary, Visitor,

@@ -4,5 +4,5 @@ mod extent;
 mod position;
 mod snapshot;
 
-pub(crate) use position::wait_for_position;
+pub(crate) use position::{catch_up, wait_for_position};
 pub(crate) use snapshot::MasterSnapshot;

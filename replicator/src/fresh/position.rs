@@ -1,7 +1,7 @@
 //! Waiting until the copy has a commit that was made elsewhere.
 
 use nearcopy_core::capability::Position;
-use nearcopy_core::{Error, Result};
+use nearcopy_core::{Error, ErrorKind, Result};
 use tokio::time::Instant;
 
 use crate::parts::Parts;
@@ -36,4 +36,19 @@ pub(crate) async fn wait_for_position(
     let is_decided = || tables.iter().all(has_all) || tables.iter().any(is_hopeless);
     let decided = tokio::time::timeout_at(deadline, parts.tables.wait_until(is_decided)).await;
     Ok(decided.is_ok() && tables.iter().all(has_all))
+}
+
+/// Waits until the feed has applied every commit that a read can have seen before this call.
+pub(crate) async fn catch_up(parts: &Parts) -> Result<()> {
+    // A barrier may cost the master a commit, which is of no use while nothing reads the log.
+    if !parts.progress.is_live() {
+        return Err(ErrorKind::Busy.because("the change feed is down"));
+    }
+
+    let barrier = parts.link.barrier().await?;
+    parts.progress.wait_for(barrier, parts.options.feed_wait).await;
+    match parts.progress.has_reached(barrier) {
+        true => Ok(()),
+        false => Err(ErrorKind::Busy.because("the change feed is behind")),
+    }
 }

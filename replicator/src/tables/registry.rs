@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
 
-use nearcopy_core::backend::Partition;
+use nearcopy_core::backend::{Currency, Partition};
 use nearcopy_core::capability::TableState;
 use nearcopy_core::{Catalog, Table};
 use parking_lot::RwLock;
@@ -199,6 +199,18 @@ impl Tables {
     pub(crate) fn age(&self, table: &str) -> Option<Duration> {
         let as_of = self.as_of(table)?;
         Some(nearcopy_core::backend::now().duration_since(as_of).unwrap_or_default())
+    }
+
+    pub(crate) fn currency(&self, table: &str) -> Currency {
+        let is_level = |record: &Record| {
+            let is_followed = record.is_followed() && !record.has_left_the_log();
+            is_followed.then(|| record.is_level_with_feed())
+        };
+        match (self.age(table), self.read(table, is_level).flatten()) {
+            (Some(age), Some(true)) => Currency::Level { age },
+            (_, Some(_)) => Currency::Behind,
+            (_, None) => Currency::Unfollowed,
+        }
     }
 
     /// The feed's time, as far as it counts for `table`.

@@ -7,6 +7,7 @@
 mod changes;
 mod define;
 pub(crate) mod feed;
+pub(crate) mod follower;
 mod health;
 pub(crate) mod receipts;
 pub(crate) mod replica;
