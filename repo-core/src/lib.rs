@@ -37,8 +37,15 @@ pub use write::{Write, Written};
 /// What nearcopy's own layers need of each other. It is no part of the stable interface.
 #[doc(hidden)]
 pub mod backend {
+    pub use crate::capability::definitions::{
+        Attribute, Definitions, Grants, NamedType, Profile, Relation, Routine, Use, Volatility,
+        ZoneOffset,
+    };
     pub use crate::capability::feed::{ChangeFeedCapability, Coverage, Feed, FeedEvent, Waypoint};
     pub use crate::capability::follower::{Currency, FollowerCapability};
+    pub use crate::capability::gateway::{
+        Admission, Admitted, Duplex, GatewayCapability, Guest, Prompt, Proof,
+    };
     pub use crate::capability::receipts::{ReceiptCapability, ReceiptName};
     pub use crate::capability::replica::{
         Applied, Batch, Change, Handle, ReplicaCapability, Summary, Visitor,

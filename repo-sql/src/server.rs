@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use async_trait::async_trait;
-use nearcopy_core::backend::{ChangeFeedCapability, Discovered, Outcome, Probe};
+use nearcopy_core::backend::{ChangeFeedCapability, Discovered, GatewayCapability, Outcome, Probe};
 use nearcopy_core::capability::Finding;
 use nearcopy_core::{Catalog, Result, Selection, Table, TransactionOptions};
 
@@ -62,6 +62,11 @@ pub(crate) trait Server: Send + Sync {
         _table: &Table,
     ) -> Result<Option<Box<dyn Hashing>>> {
         Ok(None)
+    }
+
+    /// What a front for this server's own clients needs, if there is such a front.
+    fn gateway(&self, _pools: Arc<Pools>) -> Option<Arc<dyn GatewayCapability>> {
+        None
     }
 
     /// The follower of this server's log, if it keeps one.

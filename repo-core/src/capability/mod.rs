@@ -6,8 +6,10 @@
 
 mod changes;
 mod define;
+pub(crate) mod definitions;
 pub(crate) mod feed;
 pub(crate) mod follower;
+pub(crate) mod gateway;
 mod health;
 pub(crate) mod receipts;
 pub(crate) mod replica;

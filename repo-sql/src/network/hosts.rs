@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use nearcopy_core::backend::Duplex;
 use nearcopy_core::{ErrorKind, Result};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
 use crate::connection::within;
@@ -15,9 +15,6 @@ use crate::error::unavailable;
 
 /// How long one of several hosts has to answer, before the next is tried.
 const TURN: Duration = Duration::from_secs(2);
-
-pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 pub(crate) type Stream = Box<dyn Duplex>;
 
@@ -97,6 +94,10 @@ impl Hosts {
 
     pub(crate) fn are_one(&self) -> bool {
         self.addresses.len() == 1
+    }
+
+    pub(crate) fn in_use(&self) -> &Address {
+        &self.addresses[self.in_use.load(Relaxed)]
     }
 
     /// What `connect` gives for the first host that it succeeds on.

@@ -11,6 +11,7 @@ mod connection;
 mod dialect;
 mod feed;
 mod fingerprint;
+mod gateway;
 mod hash;
 mod native;
 mod script;

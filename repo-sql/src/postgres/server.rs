@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use nearcopy_core::backend::{Discovered, Outcome, Probe};
+use nearcopy_core::backend::{Discovered, GatewayCapability, Outcome, Probe};
 use nearcopy_core::capability::Finding;
 use nearcopy_core::{ErrorKind, Isolation, Result, Selection, Table, TransactionOptions};
 
@@ -13,6 +13,7 @@ use super::connection::{Connector, SESSION};
 use super::dialect::PostgresDialect;
 use super::feed::{self, Slot};
 use super::fingerprint::Fingerprint;
+use super::gateway::Gateway;
 use super::hash::TextHash;
 use crate::connection::{Connect, Lease, Pools, Statement};
 use crate::dialect::{Dialect, Hashing};
@@ -151,6 +152,16 @@ impl Server for Postgres {
 
     async fn hashing(&self, lease: &mut Lease, _: &Table) -> Result<Option<Box<dyn Hashing>>> {
         TextHash::agreed(lease).await
+    }
+
+    fn gateway(&self, pools: Arc<Pools>) -> Option<Arc<dyn GatewayCapability>> {
+        Some(Arc::new(Gateway {
+            endpoint: self.connector.endpoint.clone(),
+            direct: self.feed_endpoint.clone(),
+            pools,
+            catalog: self.fingerprint.clone(),
+            last: Default::default(),
+        }))
     }
 
     fn follower(

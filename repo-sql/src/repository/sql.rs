@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use nearcopy_core::backend::{ChangeFeedCapability, SourceCapability};
+use nearcopy_core::backend::{ChangeFeedCapability, GatewayCapability, SourceCapability};
 use nearcopy_core::capability::{
     CatalogCapability, CheckCapability, DeclareCapability, Finding, Request,
 };
@@ -27,6 +27,7 @@ use crate::server::Follower;
 pub struct Sql {
     database: Arc<Database>,
     follower: Option<Arc<dyn Follower>>,
+    gateway: Option<Arc<dyn GatewayCapability>>,
     retired: Option<Arc<Retired>>,
 }
 
@@ -48,7 +49,8 @@ impl Sql {
         let retired = options.retired.as_ref().and_then(|follow| {
             Some(Arc::new(Retired::new(follow.slot.clone(), follower_for(follow)?)))
         });
-        Ok(Self { database, follower, retired })
+        let gateway = server.gateway(pools.clone());
+        Ok(Self { database, follower, gateway, retired })
     }
 
     /// Connects, and reads the list of tables.
@@ -112,6 +114,9 @@ impl Repository for Sql {
             .offer::<dyn CheckCapability>(this);
         if let Some(follower) = &self.follower {
             request.offer::<dyn ChangeFeedCapability>(follower.clone());
+        }
+        if let Some(gateway) = &self.gateway {
+            request.offer(gateway.clone());
         }
     }
 }

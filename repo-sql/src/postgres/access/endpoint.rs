@@ -8,7 +8,7 @@ use nearcopy_core::backend::blocking;
 use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgConnection, PgSslMode};
 
-use super::login::{Attempt, Login, Protocol};
+use super::login::{Attempt, Caller, Login, Protocol};
 use super::password;
 use super::settings::{Settings, Target};
 use crate::error::unavailable;
@@ -19,8 +19,8 @@ const ABOUT: &str = "
 
 /// Where a server is, and how to log in to it.
 pub(in crate::postgres) struct Endpoint {
-    settings: Settings,
-    hosts: Hosts,
+    pub(super) settings: Settings,
+    pub(super) hosts: Hosts,
     pub(in crate::postgres) warnings: Vec<String>,
 }
 
@@ -80,9 +80,8 @@ impl Endpoint {
         protocol: Protocol,
     ) -> Result<Reached<'a>> {
         let password = self.password_for(address).await?;
-        let attempt =
-            Attempt { settings: &self.settings, address, password: password.as_deref(), protocol };
-        let mut login = attempt.log_in().await?;
+        let caller = Caller::Own { password: password.as_deref(), protocol };
+        let mut login = Attempt { settings: &self.settings, address, caller }.log_in().await?;
 
         let about = login.ask(ABOUT).await?;
         let [process, in_recovery, read_only] = [0, 1, 2].map(|at| about.split(' ').nth(at));

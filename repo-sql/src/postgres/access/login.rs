@@ -2,7 +2,7 @@
 
 use std::io;
 
-use nearcopy_core::backend::blocking;
+use nearcopy_core::backend::{Admitted, Guest, Proof, blocking};
 use nearcopy_core::{Error, Result};
 use postgres_protocol::authentication::md5_hash;
 use postgres_protocol::authentication::sasl::{
@@ -15,7 +15,7 @@ use super::encryption::Use;
 use super::settings::Settings;
 use super::wire::{Message, read_untagged, send, terminated};
 use crate::error::{login_refused, unavailable};
-use crate::network::{Address, Pace, Relay, Stream, channel_binding, pass_on};
+use crate::network::{Address, Pace, Relay, Stream, Tls, channel_binding, pass_on};
 
 const VERSION_3: u32 = 3 << 16;
 const TLS_REQUEST: u32 = 80_877_103;
@@ -42,6 +42,7 @@ pub(in crate::postgres) enum Protocol {
 pub(in crate::postgres) struct Login {
     stream: Stream,
     pub(super) is_encrypted: bool,
+    has_given_password: bool,
     /// What the server said of itself, for the driver to hear too.
     greeting: Vec<Message>,
 }
@@ -50,30 +51,92 @@ pub(in crate::postgres) struct Login {
 pub(super) struct Attempt<'a> {
     pub(super) settings: &'a Settings,
     pub(super) address: &'a Address,
-    pub(super) password: Option<&'a str>,
-    pub(super) protocol: Protocol,
+    pub(super) caller: Caller<'a>,
 }
 
-enum Failure {
-    /// Another try, with TLS or without, may do better.
-    OfEncryption(Error),
-    Final(Error),
+/// Who logs in.
+pub(super) enum Caller<'a> {
+    Own { password: Option<&'a str>, protocol: Protocol },
+    Guest(Guest<'a>),
+}
+
+/// A connection on which nothing but TLS has been spoken.
+pub(super) struct Opened {
+    pub(super) stream: Stream,
+    is_encrypted: bool,
+    binding: Option<Vec<u8>>,
+}
+
+pub(super) struct Failure {
+    pub(super) error: Error,
+    pub(super) cause: Cause,
+    /// Whether another try, with TLS or without, may do better.
+    is_of_encryption: bool,
+}
+
+pub(super) enum Cause {
+    Connection,
+    /// The server sent this error.
+    Refused(Message),
+    /// The server asks for what cannot be given.
+    Unmet(&'static str),
+}
+
+impl Failure {
+    fn of_encryption(error: Error) -> Self {
+        Self { is_of_encryption: true, ..error.into() }
+    }
+
+    fn unmet(demand: &'static str) -> Self {
+        Self { cause: Cause::Unmet(demand), ..login_refused(demand).into() }
+    }
+
+    fn refused(message: Message) -> Self {
+        let (code, text) = (message.field('C'), message.field('M'));
+        let error = match code.as_str() {
+            "28000" | "28P01" => login_refused(&text),
+            _ => unavailable(text),
+        };
+        // With this code, no line of pg_hba.conf lets the connection in.
+        Self { error, cause: Cause::Refused(message), is_of_encryption: code == "28000" }
+    }
 }
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self::Final(error)
+        Self { error, cause: Cause::Connection, is_of_encryption: false }
     }
 }
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
-        Self::Final(unavailable(error))
+        unavailable(error).into()
     }
 }
 
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        failure.error
+    }
+}
+
+/// A pooler refuses any setting that it does not track, so all others are made later.
+pub(super) fn startup_parameters(settings: &Settings, protocol: Protocol) -> Vec<u8> {
+    let Settings { user, database, application, options, .. } = settings;
+    let parameters = [
+        ("user", user.as_str()),
+        ("database", database),
+        ("application_name", application),
+        ("client_encoding", "UTF8"),
+        ("options", options),
+        ("replication", if protocol == Protocol::Replication { "database" } else { "" }),
+    ];
+    let given = parameters.into_iter().filter(|(_, value)| !value.is_empty());
+    given.flat_map(|(name, value)| [name, value]).chain([""]).flat_map(terminated).collect()
+}
+
 impl Attempt<'_> {
-    pub(super) async fn log_in(&self) -> Result<Login> {
+    pub(super) async fn log_in(&self) -> Result<Login, Failure> {
         let (first, second) = match (self.address, self.settings.encryption) {
             (Address::Socket(_), _) | (_, Use::Never) => (Use::Never, None),
             (_, Use::IfRefusedWithout) => (Use::Never, Some(Use::Always)),
@@ -82,37 +145,50 @@ impl Attempt<'_> {
         };
 
         match (self.log_in_with(first).await, second) {
-            (Ok(login), _) => Ok(login),
-            (Err(Failure::OfEncryption(before)), Some(second)) => {
-                self.log_in_with(second).await.map_err(|failure| match failure {
-                    Failure::OfEncryption(_) => before,
-                    Failure::Final(error) => error,
-                })
+            (Err(before), Some(second)) if before.is_of_encryption => {
+                let outcome = self.log_in_with(second).await;
+                outcome.map_err(|failure| if failure.is_of_encryption { before } else { failure })
             }
-            (Err(Failure::OfEncryption(error) | Failure::Final(error)), _) => Err(error),
+            (outcome, _) => outcome,
         }
     }
 
-    async fn log_in_with(&self, encryption: Use) -> Result<Login, Failure> {
+    pub(super) async fn open(&self, encryption: Use) -> Result<Opened, Failure> {
         let mut stream = self.address.dial().await?;
-        let mut is_encrypted = false;
-        let mut binding = None;
         if let Address::Tcp { name, .. } = self.address
             && encryption != Use::Never
         {
             if self.settings.is_tls_direct || offers_tls(&mut stream).await? {
-                let connector = self.settings.tls.connector().await?;
-                let tls = connector.handshake(name, stream).await.map_err(Failure::OfEncryption)?;
-                binding = tls.certificate.as_ref().and_then(channel_binding);
-                stream = tls.stream;
-                is_encrypted = true;
+                let connector = self.tls().connector().await?;
+                let tls =
+                    connector.handshake(name, stream).await.map_err(Failure::of_encryption)?;
+                let binding = tls.certificate.as_ref().and_then(channel_binding);
+                return Ok(Opened { stream: tls.stream, is_encrypted: true, binding });
             } else if encryption == Use::Always {
-                return Err(Failure::OfEncryption(unavailable("the server does not offer TLS")));
+                return Err(Failure::of_encryption(unavailable("the server does not offer TLS")));
             }
         }
+        Ok(Opened { stream, is_encrypted: false, binding: None })
+    }
 
-        send(&mut stream, None, &self.startup()).await?;
-        let mut login = Login { stream, is_encrypted, greeting: Vec::new() };
+    /// The server could take nearcopy's certificate for a guest's.
+    fn tls(&self) -> Tls {
+        match self.caller {
+            Caller::Own { .. } => self.settings.tls.clone(),
+            Caller::Guest(_) => Tls { identity: None, ..self.settings.tls.clone() },
+        }
+    }
+
+    async fn log_in_with(&self, encryption: Use) -> Result<Login, Failure> {
+        let Opened { mut stream, is_encrypted, binding } = self.open(encryption).await?;
+        let parameters = match &self.caller {
+            Caller::Own { protocol, .. } => &startup_parameters(self.settings, *protocol),
+            Caller::Guest(guest) => guest.parameters,
+        };
+        send(&mut stream, None, &[&VERSION_3.to_be_bytes(), parameters].concat()).await?;
+
+        let mut login =
+            Login { stream, is_encrypted, has_given_password: false, greeting: Vec::new() };
         self.authenticate(&mut login, binding).await?;
         loop {
             match login.receive().await? {
@@ -123,20 +199,12 @@ impl Attempt<'_> {
         }
     }
 
-    /// A pooler refuses any setting that it does not track, so all others are made later.
-    fn startup(&self) -> Vec<u8> {
-        let Settings { user, database, application, options, .. } = self.settings;
-        let parameters = [
-            ("user", user.as_str()),
-            ("database", database),
-            ("application_name", application),
-            ("client_encoding", "UTF8"),
-            ("options", options),
-            ("replication", if self.protocol == Protocol::Replication { "database" } else { "" }),
-        ];
-        let given = parameters.into_iter().filter(|(_, value)| !value.is_empty());
-        let texts = given.flat_map(|(name, value)| [name, value]).chain([""]).flat_map(terminated);
-        VERSION_3.to_be_bytes().into_iter().chain(texts).collect()
+    /// The user, and the password if there is one.
+    async fn credentials(&self) -> (&str, Option<String>) {
+        match &self.caller {
+            Caller::Own { password, .. } => (&self.settings.user, password.map(str::to_owned)),
+            Caller::Guest(guest) => (guest.user, guest.prompt.password().await),
+        }
     }
 
     async fn authenticate(
@@ -152,20 +220,20 @@ impl Attempt<'_> {
                 && data.split(|byte| *byte == 0).any(|name| name == mechanism.as_bytes())
         };
         if must_bind && !(binding.is_some() && offers(SCRAM_SHA_256_PLUS)) {
-            return Err(unavailable(
-                "channel binding is required, and the server does not offer it",
-            )
-            .into());
+            let demand = "channel binding is required, and the server does not offer it";
+            return Err(Failure { cause: Cause::Unmet(demand), ..unavailable(demand).into() });
         }
         if kind == request::NONE {
             return Ok(());
         }
 
-        let password = self.password.ok_or_else(|| login_refused("no password is given"))?;
+        let (user, password) = self.credentials().await;
+        let password = &password.ok_or_else(|| Failure::unmet("no password is given"))?;
+        login.has_given_password = true;
         match (kind, data.first_chunk()) {
             (request::CLEARTEXT, _) => login.answer(&terminated(password)).await?,
             (request::MD5, Some(salt)) => {
-                let hash = md5_hash(self.settings.user.as_bytes(), password.as_bytes(), *salt);
+                let hash = md5_hash(user.as_bytes(), password.as_bytes(), *salt);
                 login.answer(&terminated(&hash)).await?;
             }
             _ if offers(SCRAM_SHA_256) || offers(SCRAM_SHA_256_PLUS) => {
@@ -178,7 +246,7 @@ impl Attempt<'_> {
                 };
                 login.scram(mechanism, ScramSha256::new(password.as_bytes(), binding)).await?;
             }
-            _ => return Err(login_refused("it asks for a method other than a password").into()),
+            _ => return Err(Failure::unmet("it asks for a method other than a password")),
         }
         login.expect_request(request::NONE).await.map(drop)
     }
@@ -201,15 +269,7 @@ impl Login {
     /// The next message, unless that is an error.
     async fn receive(&mut self) -> Result<Message, Failure> {
         let message = Message::read(&mut self.stream).await?;
-        if message.tag != b'E' {
-            return Ok(message);
-        }
-        Err(match message.field('C').as_str() {
-            // No line of pg_hba.conf lets this connection in.
-            "28000" => Failure::OfEncryption(login_refused(&message.field('M'))),
-            "28P01" => login_refused(&message.field('M')).into(),
-            _ => unavailable(message.field('M')).into(),
-        })
+        if message.tag == b'E' { Err(Failure::refused(message)) } else { Ok(message) }
     }
 
     async fn receive_request(&mut self) -> Result<(u32, Vec<u8>), Failure> {
@@ -264,9 +324,20 @@ impl Login {
                 }
                 Ok(Message { tag: b'Z', .. }) => return Ok(value),
                 Ok(_) => {}
-                Err(Failure::OfEncryption(error) | Failure::Final(error)) => return Err(error),
+                Err(failure) => return Err(failure.error),
             }
         }
+    }
+
+    /// The connection, as that of a guest who reached the server at `address`.
+    pub(super) fn into_admitted(self, address: &Address) -> Admitted {
+        let proof = match address {
+            _ if self.has_given_password => Proof::Password,
+            Address::Tcp { .. } => Proof::Address,
+            Address::Socket(_) => Proof::ProcessOwner,
+        };
+        let greeting = self.greeting.iter().flat_map(Message::to_bytes).collect();
+        Admitted { stream: self.stream, greeting, proof }
     }
 
     /// Says goodbye, so that the server logs no complaint.

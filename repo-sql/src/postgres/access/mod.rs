@@ -6,6 +6,7 @@
 mod encryption;
 mod endpoint;
 mod given;
+mod guests;
 mod login;
 mod password;
 mod settings;

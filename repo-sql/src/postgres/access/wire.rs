@@ -17,6 +17,10 @@ impl Message {
         Ok(Self { tag: from.read_u8().await?, body: read_untagged(from).await? })
     }
 
+    pub(super) fn to_bytes(&self) -> Vec<u8> {
+        [&[self.tag][..], &(self.body.len() as u32 + 4).to_be_bytes(), &self.body].concat()
+    }
+
     /// The texts of a body that ends each with a NUL.
     pub(super) fn texts(&self) -> Vec<String> {
         self.body
