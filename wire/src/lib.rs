@@ -1,0 +1,5 @@
+//! The parts of the PostgreSQL front.
+
+#![allow(dead_code, unused_imports, reason = "no session uses them yet")]
+
+mod protocol;
