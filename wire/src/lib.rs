@@ -3,3 +3,5 @@
 #![allow(dead_code, unused_imports, reason = "no session uses them yet")]
 
 mod protocol;
+mod reason;
+mod sql;
