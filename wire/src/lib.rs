@@ -5,3 +5,4 @@
 mod protocol;
 mod reason;
 mod sql;
+mod types;
