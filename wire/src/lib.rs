@@ -4,5 +4,7 @@
 
 mod protocol;
 mod reason;
+mod rounds;
+mod rules;
 mod sql;
 mod types;
