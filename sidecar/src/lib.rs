@@ -5,6 +5,7 @@
 
 mod cli;
 mod http;
+mod net;
 mod service;
 mod stacks;
 

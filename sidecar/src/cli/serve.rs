@@ -11,7 +11,8 @@ use nearcopy_core::{Error, Repository, RepositoryExt, Result};
 use tracing_subscriber::EnvFilter;
 
 use super::signals::Signals;
-use crate::http::{Listener, Metrics, Threads, route_names, serve};
+use crate::http::{Listener, Metrics, route_names, serve};
+use crate::net::Threads;
 use crate::stacks::Stacks;
 
 /// The libraries log each retry and each flush.

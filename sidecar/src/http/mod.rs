@@ -19,10 +19,8 @@ mod routes;
 mod server;
 mod streaming;
 mod style;
-mod threads;
 
-pub(crate) use listener::{Connection, Listener, check};
+pub(crate) use listener::{Listener, check};
 pub(crate) use metrics::Metrics;
 pub(crate) use routes::route_names;
 pub(crate) use server::serve;
-pub(crate) use threads::Threads;

@@ -8,6 +8,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use nearcopy_config::Config;
+use nearcopy_core::backend::Duplex;
 use nearcopy_core::{ErrorKind, Repository, Result};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -16,10 +17,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::context::Context;
 use super::dispatch::respond;
-use super::listener::{Connection, Listener};
+use super::listener::Listener;
 use super::metrics::Metrics;
-use super::threads::Threads;
 use super::{openapi, reply};
+use crate::net::Threads;
 use crate::service::{Access, Service};
 
 /// How long a client may be idle, or take over its headers or handshake.
@@ -58,8 +59,8 @@ pub(crate) async fn serve<T>(
             reason = &mut stop => break reason,
             Some(_) = connections.join_next() => {}
             _ = upkeep.tick() => context.metrics.upkeep(),
-            (accepted, home) = threads.deal(listener.accept()) => match accepted {
-                Ok(stream) if connections.len() < config.max_connections + REFUSALS => {
+            (accepted, home) = threads.deal(listener.socket.accept()) => match accepted {
+                Ok((stream, _)) if connections.len() < config.max_connections + REFUSALS => {
                     let admitted = connections.len() < config.max_connections;
                     let talk = converse(context.clone(), stream, listener.tls.clone(), admitted, draining.subscribe());
                     match admitted {
@@ -90,7 +91,7 @@ pub(crate) async fn serve<T>(
 
 async fn converse(
     context: Arc<Context>,
-    mut stream: Box<dyn Connection>,
+    mut stream: Box<dyn Duplex>,
     tls: Option<TlsAcceptor>,
     admitted: bool,
     mut draining: watch::Receiver<()>,

@@ -24,7 +24,7 @@ impl Threads {
     }
 
     /// Runs `accept` so that its socket belongs to the thread whose turn it is, and returns that too.
-    pub(super) async fn deal<T>(&self, accept: impl Future<Output = T>) -> (T, &Handle) {
+    pub(crate) async fn deal<T>(&self, accept: impl Future<Output = T>) -> (T, &Handle) {
         let home = &self.threads[self.turn.load(Relaxed) % self.threads.len()].runtime;
         let mut accept = std::pin::pin!(accept);
         let accepted = std::future::poll_fn(|context| {
