@@ -106,6 +106,12 @@ config! {
     watch: bool = true,
     /// The address to serve on, or `unix:` and a path.
     listen: String = "127.0.0.1:7070".into(),
+    /// The addresses for PostgreSQL's clients, each as for `listen`.
+    pg_listen: Vec<String> = Vec::new(),
+    /// While the master is up, a copy that is older than this answers none of those.
+    pg_max_stale: Duration = Duration::from_secs(1),
+    /// How long after the master has accepted a login it still holds in an outage.
+    pg_login_keep: Duration = Duration::from_secs(24 * 3600),
     /// A PEM file with the listener's certificate chain.
     tls_cert: Option<PathBuf> = None,
     /// A PEM file with its key.

@@ -11,9 +11,12 @@
  * @typedef {{id: number, state: string, tables: string[], compared: number, total: number,
  *   inserted: number, updated: number, deleted: number, speed: number, dry_run: boolean,
  *   error: string | null}} Job
+ * @typedef {{statement: string, local: number, local_seconds: number, passed: number, passed_seconds: number,
+ *   refused: number, reasons: {reason: string, remedy: string}[]}} Statement
  */
 
 const POINTS = 60;
+const STATEMENTS = 50;
 const READS = ["get_row", "list_rows", "query", "count", "reads"];
 /** @type {Record<string, string>} */
 const TONES = {
@@ -167,6 +170,22 @@ function showJobs(jobs) {
   });
 }
 
+/** @type {(report: {enabled: boolean, statements: Statement[]}) => void} */
+function showStatements({ enabled, statements }) {
+  /** @type {(seconds: number, count: number) => string} */
+  const mean = (seconds, count) => (count ? `${number((1000 * seconds) / count)} ms` : "–");
+  element("front").hidden = !enabled;
+  list("statements", statements.slice(0, STATEMENTS), (entry) => entry.statement, 7, (cells, entry) => {
+    put(cells[0], entry.statement, "note");
+    put(cells[1], number(entry.local), "number");
+    put(cells[2], mean(entry.local_seconds, entry.local), "number");
+    put(cells[3], number(entry.passed), "number");
+    put(cells[4], mean(entry.passed_seconds, entry.passed), "number");
+    put(cells[5], number(entry.refused), entry.refused ? "number warn" : "number");
+    put(cells[6], entry.reasons.map(({ reason, remedy }) => `${reason} (${remedy})`).join("; "), "note");
+  });
+}
+
 /** @type {Record<string, number[]>} */
 const series = { reads: [], hits: [], lag: [], repairs: [] };
 /** @type {Record<string, number> | undefined} */
@@ -196,7 +215,7 @@ function showCharts(metrics, { feed }) {
   /** @type {Record<string, number>} */
   const now = {
     seconds: performance.now() / 1000,
-    reads: sum(...READS.map((route) => `request_duration_seconds_count{route="${route}"}`)),
+    reads: sum("pg_local_total", ...READS.map((route) => `request_duration_seconds_count{route="${route}"}`)),
     hits: sum("cache_hits_total"),
     misses: sum("cache_misses_total"),
     repairs: sum('rows_applied_total{cause="repair"}', 'rows_applied_total{cause="resync"}'),
@@ -215,10 +234,12 @@ const ifAllowed = (path) => call("GET", path).catch((error) => (error.cause === 
 /** @type {() => Promise<void>} */
 async function refresh() {
   try {
-    const [text, resyncs, metrics] = await Promise.all([call("GET", "v1/status"), ifAllowed("v1/resyncs"), ifAllowed("metrics")]);
+    const optional = ["v1/resyncs", "metrics", "v1/statements"].map(ifAllowed);
+    const [text, resyncs, metrics, statements] = await Promise.all([call("GET", "v1/status"), ...optional]);
     const [status, jobs] = [JSON.parse(text), resyncs ? JSON.parse(resyncs).resyncs : []];
     showStatus(status);
     showJobs(jobs);
+    if (statements) showStatements(JSON.parse(statements));
     if (metrics) showCharts(metrics, status);
     put(element("verdict"), ...verdict(status, jobs));
     showLogin(false);

@@ -6,6 +6,7 @@
 mod cli;
 mod http;
 mod net;
+mod postgres;
 mod service;
 mod stacks;
 

@@ -29,8 +29,9 @@ pub(super) enum Command {
     /// Make a SQLite shop, serve it, and print things to try
     #[command(after_help = "Example:\n  nearcopy demo --listen 127.0.0.1:8080")]
     Demo(Demo),
-    /// Copy a master's tables and serve them over HTTP
+    /// Copy a master's tables and serve them over HTTP, and to PostgreSQL's clients
     #[command(after_help = "Examples:
+  nearcopy serve --master postgres://app@localhost/shop --follow --pg-listen 127.0.0.1:6432
   nearcopy serve --master sqlite:shop.db
   nearcopy serve --master mysql://app@localhost/shop --table 'order*' --follow")]
     Serve(Settings),
@@ -57,6 +58,9 @@ pub(super) enum Command {
     /// Show how the master, the feed and each table are doing
     #[command(after_help = "Example:\n  nearcopy status --url http://127.0.0.1:7070 --json")]
     Status(Remote),
+    /// List what the PostgreSQL front has answered or passed on, and why
+    #[command(after_help = "Example:\n  nearcopy statements --url http://127.0.0.1:7070")]
+    Statements(Remote),
     /// Read rows from a running sidecar
     #[command(after_help = "Examples:
   nearcopy query product 'price_cents < ?' 1000 --order -price_cents --limit 5
@@ -139,6 +143,9 @@ pub(super) struct Settings {
     /// HOST:PORT or unix:PATH [default: 127.0.0.1:7070]
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
+    /// Serve PostgreSQL's own clients at HOST:PORT or unix:PATH; it needs --follow
+    #[arg(long, value_name = "ADDR")]
+    pg_listen: Vec<String>,
     /// A table to copy, or a pattern with * and ? [default: all]
     #[arg(long, value_name = "NAME")]
     table: Vec<String>,
@@ -178,6 +185,9 @@ impl Settings {
         }
         config.data = self.data.clone().unwrap_or(config.data);
         config.include = if self.table.is_empty() { config.include } else { self.table.clone() };
+        if !self.pg_listen.is_empty() {
+            config.pg_listen.clone_from(&self.pg_listen);
+        }
         config.follow |= self.follow;
         Ok(config)
     }

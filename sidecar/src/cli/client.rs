@@ -17,7 +17,7 @@ use rustls::pki_types::{CertificateDer, ServerName};
 use serde_json::Value;
 
 use super::args::Remote;
-use crate::http::Connection;
+use nearcopy_core::backend::Duplex;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -61,7 +61,7 @@ impl Client {
     }
 
     /// The connection, and the value of the Host header.
-    async fn connect(&self) -> io::Result<(Box<dyn Connection>, String)> {
+    async fn connect(&self) -> io::Result<(Box<dyn Duplex>, String)> {
         #[cfg(unix)]
         if let Some(path) = self.url.strip_prefix("unix:") {
             return Ok((

@@ -10,6 +10,7 @@ mod resync;
 mod serve;
 mod setup;
 mod signals;
+mod statements;
 mod verdict;
 mod write;
 
@@ -70,6 +71,7 @@ async fn dispatch(command: Command, stacks: &impl Stacks) -> Result<Verdict> {
         }
         Command::Detach(settings) => setup::detach(settings.load()?, stacks).await?,
         Command::Status(remote) => inspect::status(&remote).await?,
+        Command::Statements(remote) => statements::list(&remote).await?,
         Command::Query(query) => read::query(&query).await?,
         Command::Aggregate(aggregate) => read::aggregate(&aggregate).await?,
         Command::Insert(insert) => write::insert(&insert).await?,

@@ -4,15 +4,18 @@ use std::io::{IsTerminal, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use nearcopy_config::{Config, LogFormat};
 use nearcopy_core::backend::blocking;
 use nearcopy_core::capability::{HealthCapability, ShutdownCapability};
 use nearcopy_core::{Error, Repository, RepositoryExt, Result};
+use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use super::signals::Signals;
 use crate::http::{Listener, Metrics, route_names, serve};
 use crate::net::Threads;
+use crate::postgres;
 use crate::stacks::Stacks;
 
 /// The libraries log each retry and each flush.
@@ -44,6 +47,7 @@ pub(super) async fn run(
 ) -> Result<()> {
     config.master_url()?;
     start_logging(config)?;
+    postgres::check(config, stacks).await?;
     #[cfg(unix)]
     {
         use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
@@ -57,6 +61,7 @@ pub(super) async fn run(
         Arc::new(Metrics::install(route_names())?),
         Listener::bind(config).await?,
     );
+    let postgres = postgres::Listeners::bind(config).await?;
     let (mut repository, mut when_ready) = (stacks.start(config).await?, Some(when_ready));
     let threads = Threads::start().await?;
     tracing::info!("listening on {}", listener.url);
@@ -70,14 +75,21 @@ pub(super) async fn run(
             when_ready.take().into_iter().for_each(|tell| tell(&listener.url));
             std::future::pending().await
         };
+        let closing = CancellationToken::new();
         let end = async {
+            let _closing = closing.drop_guard_ref();
             tokio::select! {
                 () = signals.next() => true,
                 () = can_recover(&*health, config) => false,
                 never = announce => never,
             }
         };
-        let stopping = serve(&listener, &threads, repository, config, metrics.clone(), end).await?;
+
+        let front = postgres.start_front(repository.clone(), config)?;
+        let http =
+            serve(&listener, &threads, repository, front.clone(), config, metrics.clone(), end);
+        let wire = postgres.serve(front, &threads, config, &closing).map(Ok);
+        let (stopping, ()) = tokio::try_join!(http, wire)?;
         let stopped = shutdown.shutdown().await;
         if stopping {
             tracing::info!("stopped");

@@ -41,7 +41,9 @@ pub(super) async fn init(settings: Settings, force: bool, stacks: &impl Stacks) 
 }
 
 pub(super) async fn check(config: &Config, json: bool, stacks: &impl Stacks) -> Result<Verdict> {
-    let mut findings = vec![match crate::http::check(config).await {
+    let listeners =
+        crate::http::check(config).await.and(crate::postgres::check(config, stacks).await);
+    let mut findings = vec![match listeners {
         Ok(()) => Severity::Ok.finding("the configuration is valid"),
         Err(error) => Severity::Error.finding(error.to_string()),
     }];

@@ -82,6 +82,8 @@ routes! {
     GET "/v1/tables/{table}", READ, overview::table() -> [(200, "Table")];
     /// Tell how the master, the feed and each table are doing.
     GET "/v1/status", READ, overview::status() -> [(200, "Status")];
+    /// List the PostgreSQL front's statements by shape, without their values.
+    GET "/v1/statements", READ, overview::statements() -> [(200, "Statements")];
     /// Start a resync.
     POST "/v1/resyncs", ADMIN, admin::start_resync(; ResyncRequest) -> [(200, "Resync"), (202, "Resync")];
     /// List the running and the latest resyncs.

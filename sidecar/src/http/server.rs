@@ -10,6 +10,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use nearcopy_config::Config;
 use nearcopy_core::backend::Duplex;
 use nearcopy_core::{ErrorKind, Repository, Result};
+use nearcopy_wire::Front;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
@@ -37,12 +38,14 @@ pub(crate) async fn serve<T>(
     listener: &Listener,
     threads: &Threads,
     repository: Arc<dyn Repository>,
+    front: Option<Arc<Front>>,
     config: &Config,
     metrics: Arc<Metrics>,
     stop: impl Future<Output = T>,
 ) -> Result<T> {
     let context = Arc::new(Context {
         service: Service::new(repository)?,
+        front,
         access: Access::new(config)?,
         config: config.clone(),
         metrics,

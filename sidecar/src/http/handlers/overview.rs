@@ -24,6 +24,15 @@ pub(in crate::http) async fn status(call: &mut Call<'_>) -> Result<Response> {
     to_json(&describe::status(&report)).map(reply::json)
 }
 
+pub(in crate::http) async fn statements(call: &mut Call<'_>) -> Result<Response> {
+    // They name the tables and columns of the whole database.
+    call.rights.check_all()?;
+    let front = call.context.front.as_ref();
+    let mut report = json!(front.map(|front| front.statements()).unwrap_or_default());
+    report["enabled"] = front.is_some().into();
+    to_json(&report).map(reply::json)
+}
+
 pub(in crate::http) async fn healthz(_: &mut Call<'_>) -> Result<Response> {
     Ok(reply::text(StatusCode::OK, "text/plain", "ok\n"))
 }
