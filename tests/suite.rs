@@ -14,6 +14,7 @@ mod harness;
 mod conformance;
 mod faults;
 mod following;
+mod front;
 mod harm;
 mod local;
 mod masters;

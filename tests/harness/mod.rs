@@ -2,6 +2,7 @@
 
 mod browser;
 mod events;
+mod front;
 mod kind;
 mod lent;
 mod master;
@@ -12,12 +13,14 @@ mod sidecar;
 mod stack;
 mod tap;
 mod valve;
+mod wire;
 
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 pub(crate) use browser::Browser;
 pub(crate) use events::Events;
+pub(crate) use front::Front;
 pub(crate) use kind::Kind;
 pub(crate) use lent::lent_pages;
 pub(crate) use master::Master;
@@ -29,6 +32,7 @@ pub(crate) use sidecar::{Reply, Sidecar, nearcopy};
 pub(crate) use stack::{Stack, follow, json};
 pub(crate) use tap::{Gate, Point, Tap};
 pub(crate) use valve::{Jump, Valve};
+pub(crate) use wire::{Message, Wire};
 
 /// Only a test that fails waits this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
