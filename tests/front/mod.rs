@@ -2,6 +2,7 @@
 
 mod access;
 mod bad_input;
+mod clients;
 mod freshness;
 mod insight;
 mod outage;
