@@ -2,6 +2,7 @@
 
 mod access;
 mod bad_input;
+mod bank;
 mod clients;
 mod freshness;
 mod insight;
