@@ -4,6 +4,7 @@ mod access;
 mod bad_input;
 mod bank;
 mod clients;
+mod differential;
 mod freshness;
 mod insight;
 mod outage;
