@@ -7,6 +7,7 @@ mod copying;
 mod embedded;
 mod feed;
 mod floor;
+mod front;
 mod inserts;
 mod mariadb;
 mod postgres;
@@ -27,9 +28,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const ROWS: i64 = 1_000_000;
 const HOT: i64 = 10_000;
-const PARTS: [&str; 11] = [
+const PARTS: [&str; 12] = [
     "reads", "sqlite", "http", "queries", "fill", "resync", "writes", "inserts", "feed", "audit",
-    "scale",
+    "scale", "front",
 ];
 
 #[tokio::main]
@@ -37,7 +38,10 @@ async fn main() -> Result<()> {
     let chosen: Vec<_> = std::env::args().skip(1).collect();
     ensure!(chosen.iter().all(|part| PARTS.contains(&part.as_str())), "the parts are {PARTS:?}");
     let master = Postgres::start().await?;
-    master.create_items(ROWS)?;
+    // That part has servers and tables of its own.
+    if chosen != ["front"] {
+        master.create_items(ROWS)?;
+    }
     report::header();
     for part in
         PARTS.into_iter().filter(|part| chosen.is_empty() || chosen.iter().any(|name| name == part))
@@ -53,6 +57,7 @@ async fn main() -> Result<()> {
             "writes" => embedded::writes(&master).await?,
             "feed" => feed::run(&master).await?,
             "audit" => audit::run().await?,
+            "front" => front::run().await?,
             _ => copying::scale().await?,
         }
     }

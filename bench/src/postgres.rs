@@ -21,10 +21,14 @@ pub(crate) struct Postgres {
     directory: tempfile::TempDir,
 }
 
-fn program(name: &str) -> Command {
+pub(crate) fn program(name: &str) -> Command {
     let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let newest = versions.map(|version| version.path().join("bin").join(name)).max();
-    let mut command = Command::new(newest.unwrap_or_else(|| name.into()));
+    unprivileged(Command::new(newest.unwrap_or_else(|| name.into())))
+}
+
+/// PostgreSQL and PgBouncer refuse to run as root.
+pub(crate) fn unprivileged(mut command: Command) -> Command {
     if rustix::process::geteuid().is_root() {
         command.uid(65534).gid(65534).current_dir("/");
     }

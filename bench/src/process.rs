@@ -61,7 +61,7 @@ pub(crate) fn output(command: &mut Command) -> Result<String> {
 
 pub(crate) fn number_after(text: &str, label: &str) -> Result<f64> {
     let rest = text.split_once(label).with_context(|| format!("no {label} in {text}"))?.1;
-    Ok(rest.trim_start().split([' ', '"']).next().unwrap_or_default().parse()?)
+    Ok(rest.trim_start().split([' ', '"', '\n']).next().unwrap_or_default().parse()?)
 }
 
 pub(crate) fn free_port() -> Result<u16> {
