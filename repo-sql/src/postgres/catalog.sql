@@ -111,7 +111,10 @@ SELECT json_build_object(
             'virtual_expression', (
                 SELECT x.oid::text FROM pg_attrdef x
                 WHERE a.attgenerated = 'v' AND x.adrelid = c.oid AND x.adnum = a.attnum),
-            'nullable', NOT a.attnotnull,
+            -- From version 18 on, NOT NULL can be NOT VALID, and older rows may then break it.
+            'nullable', NOT a.attnotnull OR EXISTS (
+                SELECT FROM pg_constraint k
+                WHERE k.conrelid = c.oid AND k.contype = 'n' AND NOT k.convalidated AND k.conkey = ARRAY[a.attnum]),
             'generated', a.attgenerated <> '' OR a.attidentity = 'a',
             'automatic', a.attidentity <> '' OR (a.atthasdef AND a.attgenerated = ''),
             'readable', has_column_privilege(c.oid, a.attnum, 'SELECT'),

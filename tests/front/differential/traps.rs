@@ -2,9 +2,10 @@
 
 use super::pair::{Order, Pair};
 use super::{connect, every_type, front_of, report, settings};
-use crate::harness::{Kind, Message, seeded};
+use crate::harness::{Kind, Master, Message, seeded};
 
 on_masters!([postgres, postgres18]: replies_equal_the_masters);
+on_masters!([postgres18]: a_constraint_that_is_not_valid_rules_out_no_null);
 
 fn traps() -> impl Iterator<Item = (String, Order)> {
     let lines = include_str!("traps.sql").lines();
@@ -44,4 +45,18 @@ async fn replies_equal_the_masters(kind: Kind) {
     println!("{} statements were answered locally", front.local_reads());
     report::print_reasons(&front.statements());
     pair.finish();
+}
+
+async fn a_constraint_that_is_not_valid_rules_out_no_null(kind: Kind) {
+    let schema = "
+        CREATE TABLE t (id integer PRIMARY KEY, n integer);
+        INSERT INTO t VALUES (1, 10), (2, 20), (3, NULL);
+        ALTER TABLE t ADD NOT NULL n NOT VALID";
+    let master = Master::new(kind, schema);
+    let front = front_of(&master, "t");
+
+    for (order, first) in [("n NULLS FIRST", "3"), ("n DESC NULLS LAST", "2")] {
+        let query = format!("SELECT id FROM t ORDER BY {order} LIMIT 1");
+        assert_eq!(front.await_local(&mut front.connect(), &query), first);
+    }
 }
