@@ -35,12 +35,24 @@ async fn privileges_hold_for_local_answers(kind: Kind) {
 
     // However the role is taken on, it is the one that counts.
     let secret = "SELECT secret FROM item WHERE id = 1";
-    admin.sql(&format!("CREATE FUNCTION demote() RETURNS text LANGUAGE sql AS $$ SELECT set_config('role', '{role}', false) $$"));
+    let demotion = format!("set_config('role', '{role}', false)");
+    admin.sql(&format!(
+        "CREATE FUNCTION demote() RETURNS text LANGUAGE sql AS $$ SELECT {demotion} $$;
+        CREATE VIEW demoting AS SELECT {demotion};
+        CREATE TABLE by_default (said text DEFAULT {demotion});
+        CREATE TABLE by_check (said text CHECK ({demotion} <> ''));
+        CREATE TABLE by_rule (said text);
+        CREATE RULE demote AS ON INSERT TO by_rule DO ALSO SELECT {demotion}"
+    ));
     for (change, back) in [
         (format!("SET ROLE {role}"), "RESET ROLE"),
         (format!("SET SESSION AUTHORIZATION {role}"), "DISCARD ALL"),
         (format!("BEGIN; SET LOCAL ROLE {role}"), "ROLLBACK"),
         ("SELECT demote()".into(), "RESET ROLE"),
+        ("SELECT * FROM demoting".into(), "RESET ROLE"),
+        ("INSERT INTO by_default DEFAULT VALUES".into(), "RESET ROLE"),
+        ("INSERT INTO by_check DEFAULT VALUES".into(), "RESET ROLE"),
+        ("INSERT INTO by_rule DEFAULT VALUES".into(), "RESET ROLE"),
     ] {
         front.await_local(&mut admin, secret);
         admin.sql(&change);

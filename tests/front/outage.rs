@@ -131,13 +131,23 @@ async fn only_a_login_that_still_holds_is_remembered(kind: Kind) {
 }
 
 async fn a_session_that_would_lose_something_is_closed(kind: Kind) {
-    let tenant = "CREATE FUNCTION enter() RETURNS void LANGUAGE plpgsql AS $$ BEGIN SET app.tenant = 'acme'; END $$";
-    let master = Master::private(kind, &format!("{ITEMS} CREATE ROLE low; {tenant}"));
+    let code = "
+        CREATE FUNCTION enter() RETURNS void LANGUAGE plpgsql AS $$ BEGIN SET app.tenant = 'acme'; END $$;
+        CREATE FUNCTION enter_parsed() RETURNS text RETURN set_config('app.tenant', 'acme', false);
+        CREATE FUNCTION lock_parsed() RETURNS boolean RETURN pg_try_advisory_lock(1);
+        CREATE VIEW locking AS SELECT pg_try_advisory_lock(2);
+        CREATE TABLE visit (tenant text DEFAULT enter_parsed());
+        CREATE FUNCTION arrive() RETURNS void BEGIN ATOMIC INSERT INTO visit DEFAULT VALUES; END";
+    let master = Master::private(kind, &format!("{ITEMS} CREATE ROLE low; {code}"));
     let (front, mut busy) = serving(&master, "");
     let asked = "SELECT current_setting('app.tenant', true)";
     let queries = |texts: &[&str]| Vec::from_iter(texts.iter().map(|text| Message::query(text)));
     let sessions = [
         queries(&["SELECT enter()", asked]),
+        queries(&["SELECT enter_parsed()"]),
+        queries(&["SELECT lock_parsed()"]),
+        queries(&["SELECT * FROM locking"]),
+        queries(&["SELECT arrive()"]),
         queries(&["LISTEN news", "BEGIN", "UNLISTEN *", "ROLLBACK"]),
         queries(&["BEGIN", "SET ROLE low", "COMMIT AND CHAIN", "ROLLBACK"]),
         queries(&["UPDATE pg_settings SET setting = '9MB' WHERE name = 'work_mem'"]),

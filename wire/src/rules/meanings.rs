@@ -49,7 +49,7 @@ struct Meaning {
     always: Effects,
     called: Effects,
     as_table: Effects,
-    /// In a statement that writes.
+    /// In a statement that writes, or if it is a routine that does.
     written: Effects,
 }
 
@@ -92,6 +92,9 @@ fn declared(routine: &Routine) -> Meaning {
         _ if routine.source.is_some() => (Effects::CODE, Effects::empty()),
         Volatility::Volatile if name.contains("advisory_lock") => {
             (Effects::QUERY | Effects::LOCKS, Effects::empty())
+        }
+        Volatility::Volatile if name == "set_config" => {
+            (Effects::CODE | Effects::UNTOLD, Effects::empty())
         }
         Volatility::Volatile if HARMLESS.contains(&name) => (Effects::empty(), Effects::QUERY),
         Volatility::Volatile => (Effects::CODE, Effects::empty()),
@@ -172,11 +175,12 @@ impl Meanings {
                 effects |= if mention.is_called { Effects::ANY } else { Effects::empty() };
                 continue;
             };
+            let may_write = (outline.effects | meaning.always).contains(Effects::WRITES);
             let uses = [
                 (true, meaning.always),
                 (mention.is_called, meaning.called),
                 (mention.may_be_table, meaning.as_table),
-                (outline.effects.contains(Effects::WRITES), meaning.written),
+                (may_write, meaning.written),
             ];
             effects |=
                 uses.into_iter().filter(|(is_so, _)| *is_so).map(|(_, effects)| effects).collect();

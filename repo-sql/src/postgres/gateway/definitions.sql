@@ -48,25 +48,35 @@ WITH RECURSIVE schemas AS (
             ELSE false END AS sorts_by_code_point
     FROM pg_collation o, to_jsonb(o) c, (SELECT to_jsonb(b) FROM pg_database b WHERE datname = current_database()) own (d)
 ), names AS (
-    SELECT 'pg_class'::regclass AS class, oid, relname AS name FROM pg_class WHERE oid >= 16384
+    SELECT 'pg_class'::regclass AS class, oid, relname AS name FROM pg_class WHERE oid >= 16384 OR relname = 'pg_settings'
     UNION ALL SELECT 'pg_proc'::regclass, oid, proname FROM pg_proc WHERE oid >= 16384
     UNION ALL SELECT 'pg_operator'::regclass, oid, oprname FROM pg_operator WHERE oid >= 16384
 ), owners AS (
-    -- Each object with dependencies, and the name by which a statement reaches it.
-    SELECT 'pg_rewrite'::regclass AS class, r.oid, c.relname AS name, r.ev_type <> '1' AS is_on_write
-        FROM pg_rewrite r JOIN pg_class c ON c.oid = r.ev_class WHERE c.relkind <> 'm'
-    UNION ALL SELECT 'pg_policy'::regclass, p.oid, c.relname, false FROM pg_policy p JOIN pg_class c ON c.oid = p.polrelid
-    UNION ALL SELECT 'pg_trigger'::regclass, g.oid, c.relname, true FROM pg_trigger g JOIN pg_class c ON c.oid = g.tgrelid
-        WHERE NOT g.tgisinternal
-    UNION ALL SELECT 'pg_attrdef'::regclass, d.oid, c.relname, true FROM pg_attrdef d JOIN pg_class c ON c.oid = d.adrelid
-    UNION ALL SELECT 'pg_constraint'::regclass, k.oid, c.relname, true FROM pg_constraint k JOIN pg_class c ON c.oid = k.conrelid
-        WHERE k.contype = 'c'
-    UNION ALL SELECT class, oid, name, false FROM names WHERE class <> 'pg_class'::regclass
+    -- Each object with dependencies, the name by which a statement reaches it, and its parsed expressions.
+    SELECT 'pg_rewrite'::regclass AS class, r.oid, c.relname AS name, r.ev_type <> '1' AS is_on_write,
+            concat(r.ev_qual, r.ev_action) AS tree
+        FROM pg_rewrite r JOIN pg_class c ON c.oid = r.ev_class WHERE r.oid >= 16384 AND c.relkind <> 'm'
+    UNION ALL SELECT 'pg_policy'::regclass, p.oid, c.relname, false, concat(p.polqual, p.polwithcheck)
+        FROM pg_policy p JOIN pg_class c ON c.oid = p.polrelid
+    UNION ALL SELECT 'pg_trigger'::regclass, g.oid, c.relname, true, g.tgqual::text
+        FROM pg_trigger g JOIN pg_class c ON c.oid = g.tgrelid WHERE NOT g.tgisinternal
+    UNION ALL SELECT 'pg_attrdef'::regclass, d.oid, c.relname, true, d.adbin::text
+        FROM pg_attrdef d JOIN pg_class c ON c.oid = d.adrelid
+    UNION ALL SELECT 'pg_constraint'::regclass, k.oid, c.relname, true, k.conbin::text
+        FROM pg_constraint k JOIN pg_class c ON c.oid = k.conrelid WHERE k.contype = 'c'
+    UNION ALL SELECT 'pg_proc'::regclass, oid, proname, false,
+            concat(proargdefaults, CASE WHEN prosrc = '' THEN to_jsonb(p) ->> 'prosqlbody' END)
+        FROM pg_proc p WHERE oid >= 16384
+    UNION ALL SELECT class, oid, name, false, NULL FROM names WHERE class = 'pg_operator'::regclass
 ), uses AS (
     SELECT o.name AS "user", n.name AS used, o.is_on_write
     FROM owners o
     JOIN pg_depend d ON (d.classid, d.objid) = (o.class, o.oid)
     JOIN names n ON (n.class, n.oid) = (d.refclassid, d.refobjid)
+    -- No dependency is recorded on what is built in.
+    UNION SELECT o.name, p.proname, o.is_on_write
+    FROM owners o CROSS JOIN regexp_matches(o.tree, ':funcid ([0-9]{1,5}) ', 'g') AS called (number)
+    JOIN pg_proc p ON p.oid = called.number[1]::oid AND p.provolatile = 'v'
     UNION SELECT parent.relname, child.relname, true
     FROM pg_inherits i JOIN pg_class parent ON parent.oid = i.inhparent JOIN pg_class child ON child.oid = i.inhrelid
     WHERE child.relhastriggers
