@@ -64,6 +64,14 @@ async fn privileges_hold_for_local_answers(kind: Kind) {
     front.await_local(&mut wire, FIRST);
     admin.sql(&format!("REVOKE ALL ON item FROM {role}"));
     assert_eq!(wire.try_sql(FIRST), failed(DENIED));
+    admin.sql(&format!(
+        "GRANT SELECT ON item TO {role};
+        CREATE FUNCTION expel() RETURNS void LANGUAGE sql AS 'REVOKE ALL ON item FROM {role}';
+        PREPARE later AS SELECT expel()"
+    ));
+    front.await_local(&mut wire, FIRST);
+    admin.sql("EXECUTE later");
+    assert_eq!(wire.try_sql(FIRST), failed(DENIED));
     admin.sql(&format!("ALTER ROLE {role} SUPERUSER"));
     front.await_local(&mut wire, secret);
     master.sql(&format!("ALTER ROLE {role} NOSUPERUSER"));

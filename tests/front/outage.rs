@@ -67,7 +67,7 @@ async fn sessions_outlive_the_master(kind: Kind) {
             wire.sql("SELECT current_setting('app.tenant'), current_setting('TimeZone')"),
             "seven|Europe/Berlin"
         );
-        assert_eq!(wire.sql("EXECUTE first"), master.sql(FIRST));
+        assert_eq!(wire.sql("SELECT statement FROM pg_prepared_statements"), FIRST);
         fresh.sql(WRITE);
         assert_eq!(front.await_local(&mut wire, FIRST), "11");
     }

@@ -148,9 +148,8 @@ impl Outline {
             ["notify", ..] => Effects::QUERY | Effects::WRITES,
             ["listen", ..] => Effects::QUERY | Effects::LISTENS,
             ["prepare", ..] => Effects::QUERY | Effects::PREPARED,
-            ["execute", ..] => Effects::CODE | self.query(statement),
             ["call", ..] => Effects::ANY | self.query(statement),
-            ["do", ..] => Effects::ANY | Effects::LOCKS | Effects::UNTOLD,
+            ["do" | "execute", ..] => Effects::ANY | Effects::LOCKS | Effects::UNTOLD,
             _ => Effects::ANY,
         };
         self.effects |= effects;
@@ -200,16 +199,7 @@ impl Outline {
                     name,
                     // After these comes a name that is being given, or that of a table or a type.
                     is_called: precedes("(")
-                        && !follows(&[
-                            "with",
-                            "recursive",
-                            "as",
-                            "into",
-                            "copy",
-                            "execute",
-                            ")",
-                            "::",
-                        ]),
+                        && !follows(&["with", "recursive", "as", "into", "copy", ")", "::"]),
                     may_be_table: follows(&["from", "join", "table", "only", ",", "(", "."])
                         && !precedes("."),
                 }),
