@@ -143,6 +143,21 @@ fn sequences() -> Vec<Vec<Message>> {
             query("SELECT repeat('y', 3000000)"),
             query(FIRST),
         ],
+        // A prepared statement's strings were read by the settings of that time.
+        vec![
+            query("SET TIME ZONE 'UTC'"),
+            query("SET standard_conforming_strings = off"),
+            vec![M::parse("slash", r"SELECT 'a\\b' FROM item WHERE id = 2", &[])],
+            sync(),
+            query("RESET standard_conforming_strings"),
+            vec![bind("", "slash"), M::execute("", 0)],
+            sync(),
+            vec![M::parse("noon", "SELECT '2020-01-01 12:00'::timestamptz FROM item LIMIT 1", &[])],
+            sync(),
+            query("SET TIME ZONE 'Asia/Tokyo'"),
+            vec![bind("", "noon"), M::execute("", 0)],
+            sync(),
+        ],
         // The master refuses a statement whose columns have changed.
         vec![
             vec![M::parse("star", "SELECT * FROM item WHERE id = 2", &[])],

@@ -165,6 +165,9 @@ impl Session<'_> {
             _ => return Err(Cause::Command.into()),
         }
         let view = self.view().await?;
+        if let Some(name) = statement.changed_setting(&self.reported) {
+            return Err(Cause::Setting.about(name).into());
+        }
         let plan = match self.shared.shapes.plan(&statement.shape, &statement.types, &view.scope) {
             Some(planned) => planned?,
             None => Box::pin(self.make_plan(statement, &view.scope)).await?,

@@ -4,14 +4,17 @@ use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
 
+use crate::memory::Reported;
 use crate::protocol::Description;
 use crate::protocol::request::Parse;
 use crate::shapes::Shape;
 use crate::shared::Shared;
-use crate::sql::{Command, Escapes, Literal, Scanned};
+use crate::sql::{Command, Escapes, Literal, LiteralKind, Scanned};
 
 /// The memory for the named statements of one session. Further ones are known only to the master.
 const MAX_BYTES: usize = 4 << 20;
+/// The master reads a statement's strings by these as they are at its Parse.
+const READING: [&str; 3] = ["TimeZone", "client_encoding", "standard_conforming_strings"];
 
 /// A prepared statement, or the text of a Query.
 pub(super) struct Statement {
@@ -23,13 +26,15 @@ pub(super) struct Statement {
     /// All of its Parse after the name. Empty for a Query.
     pub(super) definition: Vec<u8>,
     pub(super) types: Vec<u32>,
+    /// The values of [`READING`] at its Parse, if it has strings.
+    read_under: Vec<Option<Vec<u8>>>,
     /// What the client has been told, or would be.
     pub(super) description: OnceLock<Arc<Description>>,
 }
 
 impl Statement {
     pub(super) fn unknown(shared: &Shared) -> Self {
-        let (text, literals, definition, types, description) = Default::default();
+        let (text, literals, definition, types, read_under, description) = Default::default();
         Self {
             shape: shared.shapes.unknown.clone(),
             text,
@@ -37,6 +42,7 @@ impl Statement {
             is_forced: false,
             definition,
             types,
+            read_under,
             description,
         }
     }
@@ -45,17 +51,40 @@ impl Statement {
         let Ok(text) = str::from_utf8(text) else { return Self::unknown(shared) };
         let scanned = Scanned::new(text, escapes);
         let shape = shared.shapes.of(&scanned, &shared.statements);
-        let (definition, types, description) = Default::default();
+        let (definition, types, read_under, description) = Default::default();
         let (literals, is_forced) = (scanned.literals(), scanned.is_forced);
-        Self { shape, text: text.into(), literals, is_forced, definition, types, description }
+        Self {
+            shape,
+            text: text.into(),
+            literals,
+            is_forced,
+            definition,
+            types,
+            read_under,
+            description,
+        }
     }
 
-    pub(super) fn of_parse(parse: Parse<'_>, escapes: Escapes, shared: &Shared) -> Self {
-        Self {
-            definition: parse.definition.into(),
-            types: parse.types,
-            ..Self::of_query(parse.text, escapes, shared)
+    pub(super) fn of_parse(
+        parse: Parse<'_>,
+        escapes: Escapes,
+        settings: &Reported,
+        shared: &Shared,
+    ) -> Self {
+        let mut statement = Self::of_query(parse.text, escapes, shared);
+        (statement.definition, statement.types) = (parse.definition.into(), parse.types);
+        if statement.literals.iter().any(|literal| literal.kind == LiteralKind::String) {
+            statement.read_under =
+                READING.map(|name| settings.get(name.as_bytes()).cloned()).into();
         }
+        statement
+    }
+
+    /// A setting by which its strings would now be read otherwise than they were.
+    pub(super) fn changed_setting(&self, settings: &Reported) -> Option<&'static str> {
+        let mut earlier = READING.into_iter().zip(&self.read_under);
+        let changed = earlier.find(|(name, value)| settings.get(name.as_bytes()) != value.as_ref());
+        changed.map(|(name, _)| name)
     }
 
     pub(super) fn command(&self) -> &Command {

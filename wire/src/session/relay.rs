@@ -163,7 +163,9 @@ impl Session<'_> {
         let body = Some(frame.body()).filter(|_| frame.is_whole)?;
         Some(Arc::new(match frame.tag() {
             b'Q' => Statement::of_query(request::query_text(body)?, self.escapes(), self.shared),
-            _ => Statement::of_parse(Parse::read(body)?, self.escapes(), self.shared),
+            _ => {
+                Statement::of_parse(Parse::read(body)?, self.escapes(), &self.reported, self.shared)
+            }
         }))
     }
 
