@@ -5,7 +5,7 @@ use rustix::process::Signal;
 use super::{FIRST, ITEMS, PASSWORD, create_role, failed, log_in, run, serving};
 use crate::harness::{Fault, Front, Kind, Master, Message, Proxy, until};
 
-on_masters!([postgres, postgres18]: sessions_outlive_the_master);
+on_masters!([postgres, postgres18]: sessions_outlive_the_master, a_reply_about_definitions_lasts_until_they_change);
 on_masters!([postgres]: a_session_that_would_lose_something_is_closed, a_transaction_sets_up_a_session_in_an_outage);
 on_masters!([postgres]: a_silent_master_is_down_too, only_a_login_that_still_holds_is_remembered);
 
@@ -198,4 +198,36 @@ async fn a_transaction_sets_up_a_session_in_an_outage(kind: Kind) {
     assert_eq!(["COMMIT", "ROLLBACK"].map(read_after), ["-1", "10"]);
     master.server().stop(Signal::INT);
     assert_eq!(["COMMIT", "ROLLBACK"].map(read_after), ["-1", "10"]);
+}
+
+async fn a_reply_about_definitions_lasts_until_they_change(kind: Kind) {
+    let schema =
+        format!("{ITEMS} CREATE TYPE mood AS ENUM ('ok'); CREATE TABLE scratch (n integer)");
+    let master = Master::private(kind, &schema);
+    let (front, mut admin) = serving(&master, "");
+    let questions = [
+        "SELECT * FROM current_schema()",
+        "SELECT 1 FROM pg_database WHERE datname = 'postgres'",
+        "SELECT enumlabel FROM pg_enum e JOIN pg_type t ON t.oid = e.enumtypid",
+        "SELECT attname, col_description(attrelid, attnum) FROM pg_attribute WHERE attrelid = 'item'::regclass",
+    ];
+    let ask = || questions.map(|question| front.connect().try_sql(question));
+
+    for (change, lasting) in [
+        ("TRUNCATE scratch", 4),
+        ("COMMENT ON COLUMN item.stock IS 'pieces'", 3),
+        ("ALTER TABLE scratch ADD more integer", 3),
+        ("ALTER TYPE mood ADD VALUE 'glad'", 2),
+    ] {
+        front.await_local(&mut admin, FIRST);
+        let mut expected = ask();
+        assert!(expected.iter().all(Result::is_ok), "{expected:?}");
+        admin.sql(change);
+        front.await_local(&mut admin, FIRST);
+
+        master.server().stop(Signal::INT);
+        expected[lasting..].fill(failed(DOWN));
+        assert_eq!(ask(), expected, "{change}");
+        master.server().start();
+    }
 }

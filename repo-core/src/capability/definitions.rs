@@ -15,6 +15,8 @@ pub struct Definitions {
     pub interval_style: String,
     /// The `lc_monetary` of the copy.
     pub monetary: String,
+    /// It changes with each migration, but not with a TRUNCATE or a restart.
+    pub stamp: String,
     /// The roles that may log in to the database.
     pub logins: BTreeSet<String>,
     /// All that has a name among tables, but for what is temporary.
@@ -78,7 +80,7 @@ pub struct Attribute {
 }
 
 /// A type that a cast can name.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, Hash)]
 pub struct NamedType {
     /// Its number.
     pub oid: u32,

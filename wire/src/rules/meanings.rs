@@ -5,6 +5,7 @@
 use foldhash::HashMap;
 use nearcopy_core::backend::{Definitions, Routine, Volatility};
 
+use super::steady;
 use crate::sql::{Effects, Outline};
 
 /// Volatile functions that are built in, and change nothing that a later read depends on.
@@ -24,24 +25,6 @@ const HARMLESS: [&str; 14] = [
     "uuidv4",
     "uuidv7",
 ];
-/// Functions that drivers call to set themselves up, and that give the same until the next migration.
-const STEADY: [&str; 12] = [
-    "array_to_string",
-    "concat",
-    "current_database",
-    "current_schema",
-    "current_schemas",
-    "current_setting",
-    "format_type",
-    "pg_get_expr",
-    "pg_type_is_visible",
-    "regtype",
-    "to_regtype",
-    "version",
-];
-/// Drivers read these catalogs to learn the types, and may join the others to them.
-const TYPE_CATALOGS: [&str; 3] = ["pg_enum", "pg_range", "pg_type"];
-const JOINED_CATALOGS: [&str; 4] = ["pg_attribute", "pg_class", "pg_namespace", "pg_proc"];
 
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Meaning {
@@ -98,7 +81,9 @@ fn declared(routine: &Routine) -> Meaning {
         }
         Volatility::Volatile if HARMLESS.contains(&name) => (Effects::empty(), Effects::QUERY),
         Volatility::Volatile => (Effects::CODE, Effects::empty()),
-        Volatility::Stable if !STEADY.contains(&name) => (Effects::empty(), Effects::VARIES),
+        Volatility::Stable if steady::of_function(name).is_none() => {
+            (Effects::empty(), Effects::VARIES)
+        }
         Volatility::Stable | Volatility::Immutable => Default::default(),
     };
     Meaning { always, called, ..Meaning::default() }
@@ -111,8 +96,7 @@ impl Meanings {
         meanings.extend(plain.map(|name| (name.clone(), Meaning::default())));
         for relation in &definitions.relations {
             let name = relation.name.as_str();
-            let is_steady = relation.schema == "pg_catalog"
-                && (TYPE_CATALOGS.contains(&name) || JOINED_CATALOGS.contains(&name));
+            let is_steady = relation.schema == "pg_catalog" && steady::of_catalog(name).is_some();
             meanings.entry(name.into()).or_default().as_table |=
                 if is_steady { Effects::empty() } else { Effects::QUERY };
         }
@@ -186,9 +170,10 @@ impl Meanings {
                 uses.into_iter().filter(|(is_so, _)| *is_so).map(|(_, effects)| effects).collect();
         }
 
-        let reads_types =
-            outline.mentions.iter().any(|mention| TYPE_CATALOGS.contains(&mention.name.as_str()));
-        if outline.has_from && !reads_types {
+        // What else it selects from may be a table that has just been made.
+        let reads_catalog =
+            outline.mentions.iter().any(|mention| steady::of_catalog(&mention.name).is_some());
+        if outline.has_from && !reads_catalog {
             effects |= Effects::QUERY;
         }
         // Only a statement that does nothing else can be repeated on a new connection.

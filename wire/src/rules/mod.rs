@@ -2,14 +2,18 @@
 
 mod book;
 mod meanings;
+mod steady;
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
 pub(crate) use book::Rulebook;
 use foldhash::HashMap;
+use foldhash::quality::FixedState;
 use meanings::Meanings;
 use nearcopy_core::backend::{Definitions, Grants, NamedType, Relation};
 use parking_lot::Mutex;
+use steady::Subject;
 
 use crate::sql::{Effects, Outline};
 use crate::types::{Enum, Type};
@@ -25,6 +29,8 @@ pub(crate) struct Rules {
     /// The enums and their arrays.
     enums: HashMap<u32, Type>,
     meanings: Meanings,
+    /// A hash of the types that are no table's rows.
+    types_stamp: u64,
     /// Those of the roles that have been asked about.
     grants: Mutex<HashMap<String, Arc<Grants>>>,
 }
@@ -47,8 +53,10 @@ impl Rules {
             enums.extend(ty.array().into_iter().chain([ty]).map(|ty| (ty.oid(), ty)));
         }
 
+        let hashes = definitions.types.iter().map(|ty| FixedState::default().hash_one(ty));
         Self {
             number,
+            types_stamp: hashes.fold(0, u64::wrapping_add),
             type_names: definitions.types.iter().map(|ty| (ty.oid, ty.name.clone())).collect(),
             relations: by_name(std::mem::take(&mut definitions.relations), |relation| {
                 &relation.name
@@ -77,6 +85,15 @@ impl Rules {
 
     pub(crate) fn enum_type(&self, oid: u32) -> Option<Type> {
         self.enums.get(&oid).cloned()
+    }
+
+    /// It changes with the definitions that the reply to a steady statement depends on, if on any.
+    pub(crate) fn stamp(&self, outline: &Outline) -> Option<u64> {
+        match steady::of_statement(outline) {
+            Subject::Server => None,
+            Subject::Types => Some(self.types_stamp),
+            Subject::Schema => Some(FixedState::default().hash_one(&self.definitions.stamp)),
+        }
     }
 
     /// All that a statement may do, with the objects that it mentions.

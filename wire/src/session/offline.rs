@@ -84,6 +84,11 @@ impl Session<'_> {
         self.shared.memory.description(self.setup.login.and(&statement.definition))
     }
 
+    /// What the definitions were when its reply was kept, if that depends on them.
+    fn stamp_for(&self, statement: &Statement) -> Option<u64> {
+        self.shared.rulebook.rules()?.stamp(&statement.shape.outline)
+    }
+
     fn reply_key(
         &self,
         statement: &Statement,
@@ -94,7 +99,8 @@ impl Session<'_> {
             self.lazy.as_ref().map_or(self.transaction.is_read_only, Lazy::is_read_only);
         let base =
             if reads_no_settings(statement) { self.setup.login } else { self.setup.fingerprint() };
-        base.and(request).and(format!("{limit:?} {is_read_only}").as_bytes())
+        let stamp = self.stamp_for(statement);
+        base.and(request).and(format!("{limit:?} {is_read_only} {stamp:?}").as_bytes())
     }
 
     pub(super) fn keep_reply(&mut self, statement: &Statement, recording: Recording) {
@@ -203,11 +209,13 @@ impl Session<'_> {
             _ => None,
         };
         reply.into_iter().for_each(|tag| reply::put_complete(&mut made_up, tag, None));
+        let rounds = &self.shared.rulebook.rounds;
+        let is_outdated = !rounds.is_served(rounds.owed()) && self.stamp_for(statement).is_some();
         let kept = || {
             self.shared
                 .memory
                 .reply(self.reply_key(statement, &request, limit))
-                .filter(|_| self.is_steady(statement))
+                .filter(|_| self.is_steady(statement) && !is_outdated)
         };
         let Some(reply) = reply.map(|_| Bytes::from(made_up)).or_else(kept) else { return false };
 

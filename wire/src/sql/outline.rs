@@ -35,7 +35,7 @@ pub(crate) struct Outline {
     /// What the session no longer holds after it.
     pub(crate) releases: Effects,
     pub(crate) mentions: Vec<Mention>,
-    /// Whether a query in it has a FROM.
+    /// Whether a query in it has a FROM, other than one that ends it with a function alone.
     pub(crate) has_from: bool,
     /// Whether it has a SHOW.
     pub(crate) shows: bool,
@@ -166,7 +166,7 @@ impl Outline {
         for (at, token) in tokens.iter().enumerate() {
             let follows = |words: &[&str]| at > 0 && tokens[at - 1].is_any(words);
             let precedes = |word| tokens.get(at + 1).is_some_and(|next| next.is(word));
-            self.has_from |= token.is_any(&["from", "table"]);
+            self.has_from |= token.is_any(&["from", "table"]) && !is_bare_call(&tokens[at + 1..]);
 
             if token.is_any(&["update", "share"]) && follows(&["for", "key"]) {
                 self.locks_rows = true;
@@ -207,6 +207,10 @@ impl Outline {
         }
         effects
     }
+}
+
+fn is_bare_call(tokens: &[Token<'_>]) -> bool {
+    matches!(tokens, [_, open, close] if open.is("(") && close.is(")"))
 }
 
 fn is_role(setting: &str) -> bool {

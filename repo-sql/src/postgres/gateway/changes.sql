@@ -10,6 +10,9 @@ FROM (
     UNION ALL SELECT p.xmin, c.relnamespace FROM pg_policy p JOIN pg_class c ON c.oid = p.polrelid
     UNION ALL SELECT i.xmin, c.relnamespace FROM pg_inherits i JOIN pg_class c ON c.oid = i.inhrelid
     UNION ALL SELECT xmin, 0 FROM pg_cast WHERE oid >= 16384
+    UNION ALL SELECT xmin, collnamespace FROM pg_collation WHERE oid >= 16384
+    UNION ALL SELECT xmin, 0 FROM pg_description WHERE objoid >= 16384
+    UNION ALL SELECT xmin, 0 FROM pg_extension
     UNION ALL SELECT xmin, 0 FROM pg_namespace WHERE nspname = 'pg_catalog'
 ) AS changes
 WHERE schema NOT IN (SELECT oid FROM pg_namespace WHERE nspname ~ '^pg_(toast_)?temp_')

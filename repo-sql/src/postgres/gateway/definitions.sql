@@ -1,9 +1,10 @@
 -- One value of JSON, as the type Definitions has it.
 WITH RECURSIVE schemas AS (
     SELECT oid, nspname FROM pg_namespace WHERE nspname !~ '^pg_(toast|temp_)'
+), lasting AS (
+    SELECT * FROM pg_class WHERE oid >= 16384 AND relpersistence <> 't'
 ), tables AS (
-    SELECT oid FROM pg_class
-    WHERE oid >= 16384 AND relkind IN ('r', 'p') AND NOT relispartition AND relpersistence <> 't'
+    SELECT oid FROM lasting WHERE relkind IN ('r', 'p') AND NOT relispartition
 ), chain AS (
     -- A domain's values are described by the type and the modifier at the end of its chain.
     SELECT oid, typbasetype AS type, typtypmod AS modifier FROM pg_type WHERE typtype = 'd'
@@ -89,6 +90,24 @@ SELECT json_build_object(
     'encoding', current_setting('server_encoding'),
     'interval_style', current_setting('IntervalStyle'),
     'monetary', current_setting('lc_monetary'),
+    'stamp', (
+        SELECT concat_ws(' ', count(*), sum(xmin::text::int8), (
+            SELECT md5(string_agg(concat_ws(' ', oid, relname, relnamespace, relowner, relacl, reloptions, relrowsecurity), ' ' ORDER BY oid))
+            FROM lasting))
+        FROM (
+            SELECT xmin FROM pg_attribute WHERE attrelid IN (SELECT oid FROM lasting)
+            UNION ALL SELECT xmin FROM pg_attrdef WHERE adrelid IN (SELECT oid FROM lasting)
+            UNION ALL SELECT xmin FROM pg_index WHERE indrelid IN (SELECT oid FROM lasting)
+            UNION ALL SELECT xmin FROM pg_inherits WHERE inhrelid IN (SELECT oid FROM lasting)
+            UNION ALL SELECT xmin FROM pg_constraint WHERE connamespace IN (SELECT oid FROM schemas)
+            UNION ALL SELECT xmin FROM pg_proc WHERE pronamespace IN (SELECT oid FROM schemas)
+            UNION ALL SELECT xmin FROM pg_type WHERE typnamespace IN (SELECT oid FROM schemas)
+            UNION ALL SELECT xmin FROM pg_namespace WHERE oid IN (SELECT oid FROM schemas)
+            UNION ALL SELECT xmin FROM pg_collation
+            UNION ALL SELECT xmin FROM pg_description
+            UNION ALL SELECT xmin FROM pg_enum
+            UNION ALL SELECT xmin FROM pg_extension
+        ) AS changes),
     'logins', ARRAY(
         SELECT rolname FROM pg_roles
         WHERE rolcanlogin AND (rolvaliduntil > now()) IS NOT FALSE AND has_database_privilege(oid, current_database(), 'CONNECT')),
