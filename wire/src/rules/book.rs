@@ -92,14 +92,21 @@ impl Rulebook {
         })?;
         follower.review().await?;
         let rules = Arc::new(blocking(move || Ok(Rules::new(number, definitions))).await?);
-        let roles = self.roles.lock().clone();
-        for role in roles {
-            self.read_grants(&rules, &role).await?;
-        }
 
-        on_change(&rules);
-        *self.reading.write() = Some(Reading { rules, fingerprint, checked });
-        Ok(())
+        // A role may log in meanwhile, and read its grants into the rules that are about to go.
+        loop {
+            let missing = {
+                let roles = self.roles.lock();
+                let is_missing = |role: &&String| Self::known_grants(&rules, role).is_none();
+                let Some(role) = roles.iter().find(is_missing) else {
+                    on_change(&rules);
+                    *self.reading.write() = Some(Reading { rules, fingerprint, checked });
+                    return Ok(());
+                };
+                role.clone()
+            };
+            self.read_grants(&rules, &missing).await?;
+        }
     }
 
     /// Those that are known already.
@@ -144,5 +151,82 @@ impl Rulebook {
             return self.zones.get_or_insert_async(name, read).await.map(drop);
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Range;
+    use std::sync::Weak;
+
+    use async_trait::async_trait;
+    use nearcopy_core::backend::{Admission, Currency, Definitions, Guest, ZoneOffset};
+
+    use super::*;
+
+    /// The role `late` logs in whenever grants are being read from it.
+    struct Master(Weak<Rulebook>);
+
+    #[async_trait]
+    impl GatewayCapability for Master {
+        async fn grants(&self, _: &str) -> Result<Grants> {
+            self.0.upgrade().unwrap().watch("late");
+            Ok(Grants::default())
+        }
+        async fn fingerprint(&self) -> Result<String> {
+            Ok(String::new())
+        }
+        async fn definitions(&self) -> Result<Definitions> {
+            Ok(Definitions::default())
+        }
+        fn database(&self) -> &str {
+            unreachable!()
+        }
+        async fn log_in(&self, _: Guest<'_>) -> Result<Admission> {
+            unreachable!()
+        }
+        async fn cancel(&self, _: &[u8]) -> Result<()> {
+            unreachable!()
+        }
+        async fn is_reachable(&self) -> bool {
+            unreachable!()
+        }
+        fn profile_query(&self) -> &'static str {
+            unreachable!()
+        }
+        async fn zone(&self, _: &str, _: Range<i64>) -> Result<Vec<ZoneOffset>> {
+            unreachable!()
+        }
+    }
+
+    #[async_trait]
+    impl FollowerCapability for Master {
+        async fn review(&self) -> Result<()> {
+            Ok(())
+        }
+        fn is_master_down(&self) -> bool {
+            unreachable!()
+        }
+        fn round_trip(&self) -> Duration {
+            unreachable!()
+        }
+        fn currency(&self, _: &str) -> Currency {
+            unreachable!()
+        }
+        async fn catch_up(&self) -> Result<()> {
+            unreachable!()
+        }
+    }
+
+    #[tokio::test]
+    async fn new_rules_have_the_grants_of_a_role_that_came_while_they_were_read() {
+        let book = Arc::new_cyclic(|book| Rulebook::new(Arc::new(Master(book.clone()))));
+        book.watch("early");
+        book.check(&Master(Weak::new()), &|_| {}).await.unwrap();
+
+        let rules = book.rules().unwrap();
+        for role in ["early", "late"] {
+            assert!(Rulebook::known_grants(&rules, role).is_some(), "{role}");
+        }
     }
 }
