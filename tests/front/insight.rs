@@ -1,11 +1,13 @@
 //! The list of statements, the metrics, and sending reads to the master on purpose.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 
 use super::{FIRST, ITEMS, serving};
 use crate::harness::{Browser, Kind, Master, nearcopy};
 
-on_masters!([postgres]: statements_are_listed_without_their_values);
+on_masters!([postgres]: statements_are_listed_without_their_values, the_runbook_names_each_metric);
 on_masters!([sqlite, postgres, mariadb]: a_front_needs_postgresql_and_a_feed);
 
 async fn statements_are_listed_without_their_values(kind: Kind) {
@@ -60,6 +62,22 @@ async fn statements_are_listed_without_their_values(kind: Kind) {
     assert!(
         front.sidecar.get("/metrics").text.contains("nearcopy_pg_passed_total{cause=\"forced\"} 2")
     );
+}
+
+async fn the_runbook_names_each_metric(kind: Kind) {
+    let master = Master::new(kind, ITEMS);
+    let (front, mut wire) = serving(&master, "");
+    wire.sql("UPDATE item SET stock = 0");
+
+    let is_the_fronts = |name: &&str| name.starts_with("nearcopy_pg_");
+    let metrics = front.sidecar.get("/metrics").text;
+    let served = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
+    let named = include_str!("../../docs/runbook.md").split('`');
+    assert_eq!(
+        BTreeSet::from_iter(served.filter(is_the_fronts)),
+        BTreeSet::from_iter(named.filter(is_the_fronts))
+    );
+    assert!(metrics.contains("nearcopy_pg_sessions 1"), "{metrics}");
 }
 
 async fn a_front_needs_postgresql_and_a_feed(kind: Kind) {
