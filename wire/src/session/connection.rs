@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use nearcopy_core::backend::{Profile, Prompt, detached};
 
 use super::login;
-use super::relay::Audience;
+use super::owed::Audience;
 use super::replies::changed_statement;
 use super::state::{Break, Credentials, Flow, Session};
 use super::upstream::{self, Attempt, Upstream};
@@ -187,7 +187,7 @@ impl<'a> Session<'a> {
         &mut self,
         name: &[u8],
         definition: &[u8],
-    ) -> Flow<super::relay::Private> {
+    ) -> Flow<super::owed::Private> {
         let mut messages = Vec::new();
         request::put_parse(&mut messages, name, definition);
         request::put_describe_statement(&mut messages, name);
@@ -279,7 +279,7 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    fn relay_has_spoken(&self, relay: &Option<super::relay::Relay>) -> bool {
+    fn relay_has_spoken(&self, relay: &Option<super::owed::Relay>) -> bool {
         relay.as_ref().is_none_or(|relay| relay.unanswered.is_none())
     }
 }

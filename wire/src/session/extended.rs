@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::answer::Declined;
+use super::owed::{Audience, Expected, Step};
 use super::portal::{Content, Cursor, MAX_PORTALS, Portal};
 use super::prepared::Statement;
-use super::relay::{Audience, Expected, Step};
 use super::requests::Handled;
 use super::state::{Flow, Session};
 use crate::protocol::reply::{self, Status};

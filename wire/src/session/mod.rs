@@ -2,7 +2,7 @@
 //!
 //! Between two requests the master owes the session no reply, and each message is first tried here
 //! (`requests`, `extended`, `commands`, `answer`). One that is passed on opens a *relay*, and all that follows it up to the next Sync
-//! goes to the master too (`relay`, `replies`).
+//! goes to the master too (`relay`, `owed`, `replies`).
 
 mod answer;
 mod commands;
@@ -13,6 +13,7 @@ mod greeting;
 mod lazy;
 mod login;
 mod offline;
+mod owed;
 mod portal;
 mod prepared;
 mod pump;

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll};
 
 use super::login;
-use super::relay::{Audience, Expected, Private, Step};
+use super::owed::{Audience, Expected, Private, Step};
 use super::state::{Break, Flow, Session};
 use crate::protocol::reply::{self, code};
 use crate::protocol::request::{FLUSH, TERMINATE};

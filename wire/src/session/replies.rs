@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::relay::{Audience, Expected, Run, Step};
+use super::owed::{Audience, Expected, Run, Step};
 use super::state::{Break, Flow, Session};
 use super::upstream;
 use crate::protocol::reply::{self, Status, code};

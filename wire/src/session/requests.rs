@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::answer::Declined;
 use super::lazy::Lazy;
+use super::owed::Relay;
 use super::prepared::Statement;
 use super::pump::violation;
-use super::relay::Relay;
 use super::state::{Break, Flow, Session};
 use crate::protocol::Frame;
 use crate::protocol::reply::{self, Status, code};

@@ -8,9 +8,9 @@ use nearcopy_core::backend::Profile;
 
 use super::greeting::Origin;
 use super::lazy::Lazy;
+use super::owed::{Expected, Private, Relay};
 use super::portal::Portal;
 use super::prepared::Statements;
-use super::relay::{Expected, Private, Relay};
 use super::setup::{Setup, Step};
 use crate::memory::Reported;
 use crate::plan::Scope;
