@@ -2,7 +2,8 @@
 
 use nearcopy_core::Value;
 
-use super::binder::{Binder, Lineage, Typed};
+use super::binder::Binder;
+use super::typed::{Lineage, Typed};
 use super::{Aggregate, Key, Term};
 use crate::reason::{Cause, Reason};
 use crate::sql::syntax::{Expr, Function, TypeName};

@@ -1,8 +1,9 @@
 //! The clauses of a query, bound in the master's order, since that decides the types of parameters.
 
-use super::binder::{Binder, Output, Typed};
-use super::from::Level;
+use super::binder::Binder;
 use super::joins::Arrangement;
+use super::level::Level;
+use super::typed::{Output, Typed};
 use super::{Assignment, Grouping, Key, Select, Slot, Sort, Source, Term};
 use crate::reason::{Cause, Reason};
 use crate::sql::syntax::{self, Expr, Item};

@@ -1,7 +1,8 @@
 //! Tests, with the operators that the master would choose for them.
 
-use super::binder::{Binder, Typed};
+use super::binder::Binder;
 use super::casts::{common_type, mismatch, refuse_overloaded};
+use super::typed::Typed;
 use super::{Key, Term};
 use crate::reason::{Cause, Reason};
 use crate::sql::syntax::{Expr, Operator};

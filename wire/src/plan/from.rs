@@ -1,109 +1,15 @@
-//! The sources of a query, and finding a column among them.
+//! Binding the sources of a query, and finding a column among them.
 
-use nearcopy_core::backend::{Attribute, Relation};
+use nearcopy_core::backend::Attribute;
 
-use super::binder::{Binder, Lineage, Output, Typed};
-use super::{Aggregate, Source, TableScan, Term};
+use super::binder::Binder;
+use super::level::{Columns, Level, Named, Place};
+use super::typed::{Lineage, Output, Typed};
+use super::{Source, TableScan, Term};
 use crate::reason::{Cause, Reason};
 use crate::sql::syntax::{self, JoinOn, Joined, Operator};
 
 const MAX_SOURCES: usize = 16;
-
-/// One query while it is being bound.
-#[derive(Default)]
-pub(super) struct Level<'a> {
-    pub(super) sources: Vec<Named<'a>>,
-    /// What `*` stands for, and a bare name can mean.
-    columns: Vec<Place>,
-    /// Names are not looked for in the sources before this one.
-    first_visible: usize,
-    /// The conditions of WHERE and of inner joins.
-    pub(super) conditions: Vec<Term>,
-    /// None in the clauses that may have none.
-    pub(super) aggregates: Option<Vec<Aggregate>>,
-}
-
-pub(super) struct Named<'a> {
-    alias: String,
-    /// That of a table without an alias.
-    schema: Option<&'a str>,
-    columns: Columns<'a>,
-    pub(super) source: Source,
-    pub(super) outer_on: Option<Vec<Term>>,
-}
-
-enum Columns<'a> {
-    Table(&'a Relation, &'a [Attribute]),
-    Subquery(Vec<Output>),
-}
-
-#[derive(Clone, Copy, PartialEq)]
-struct Place {
-    source: usize,
-    column: usize,
-}
-
-impl Named<'_> {
-    fn names(&self) -> Vec<&str> {
-        match &self.columns {
-            Columns::Table(_, columns) => {
-                columns.iter().map(|column| column.name.as_str()).collect()
-            }
-            Columns::Subquery(outputs) => {
-                outputs.iter().map(|output| output.name.as_str()).collect()
-            }
-        }
-    }
-
-    fn name(&self, column: usize) -> &str {
-        match &self.columns {
-            Columns::Table(_, columns) => &columns[column].name,
-            Columns::Subquery(outputs) => &outputs[column].name,
-        }
-    }
-}
-
-impl Level<'_> {
-    fn places_of(&self, source: usize) -> Vec<Place> {
-        (0..self.sources[source].names().len()).map(|column| Place { source, column }).collect()
-    }
-
-    /// The columns that these names of a schema and a table lead to, unless they are not of this query.
-    fn within(&self, qualifiers: &[String]) -> Option<Vec<Place>> {
-        let is_meant = |source: &usize| {
-            let Named { alias, schema, .. } = &self.sources[*source];
-            match qualifiers {
-                [table] => alias == table,
-                [given, table] => alias == table && *schema == Some(given),
-                _ => false,
-            }
-        };
-        match qualifiers {
-            [] => Some(
-                self.columns
-                    .iter()
-                    .copied()
-                    .filter(|place| place.source >= self.first_visible)
-                    .collect(),
-            ),
-            _ => (self.first_visible..self.sources.len())
-                .find(is_meant)
-                .map(|source| self.places_of(source)),
-        }
-    }
-
-    fn named(&self, places: &[Place], name: &str) -> Vec<Place> {
-        places
-            .iter()
-            .copied()
-            .filter(|place| self.sources[place.source].name(place.column) == name)
-            .collect()
-    }
-
-    pub(super) fn has_column(&self, name: &str) -> bool {
-        !self.named(&self.columns, name).is_empty()
-    }
-}
 
 fn only(places: &[Place], name: &str) -> Result<Place, Reason> {
     if let [place] = places { Ok(*place) } else { Err(Cause::Name.about(name)) }

@@ -5,7 +5,7 @@ use nearcopy_core::backend::{Field, SortKey};
 use nearcopy_core::{Table, Type, Value};
 
 use super::binder::Owner;
-use super::from::{Level, Named};
+use super::level::{Level, Named};
 use super::{Hint, Join, Select, Sort, Source, TableScan, Term};
 use crate::sql::syntax::Operator;
 use crate::types::Conversion;

@@ -9,8 +9,10 @@ mod clauses;
 mod conditions;
 mod from;
 mod joins;
+mod level;
 mod scope;
 mod term;
+mod typed;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
