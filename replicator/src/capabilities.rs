@@ -124,6 +124,10 @@ impl FollowerCapability for Capabilities {
         self.0.tables.currency(table)
     }
 
+    fn upsets(&self) -> u64 {
+        self.0.tables.upsets()
+    }
+
     async fn catch_up(&self) -> Result<()> {
         catch_up(&self.0).await
     }

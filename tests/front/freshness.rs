@@ -1,12 +1,14 @@
-//! No read is older than what a client has been told.
+//! No read is older than what a client has been told, or shows a part of a transaction.
 
 use rustix::process::Signal;
+use serde_json::json;
 
 use super::{FIRST, ITEMS, failed, run, serving};
-use crate::harness::{Fault, Front, Kind, Master, Message, Proxy, until};
+use crate::harness::{Fault, Front, Kind, Master, Message, Proxy, Reply, Sidecar, until};
 
 on_masters!([postgres, postgres18]: each_kind_of_write_is_seen_on_all_connections);
 on_masters!([postgres]: a_stalled_feed_sends_reads_to_the_master, a_transaction_reads_the_copy_until_it_writes);
+on_masters!([postgres]: rows_that_came_ahead_of_the_feed_are_not_read);
 
 const INDIRECT: &str = "
     CREATE FUNCTION bump() RETURNS integer LANGUAGE sql AS 'UPDATE item SET stock = stock + 1 WHERE id = 1 RETURNING stock';
@@ -102,6 +104,61 @@ async fn a_stalled_feed_sends_reads_to_the_master(kind: Kind) {
     proxy.set(Fault::StallFeed);
     master.sql(BUMP);
     until("the copy is too old", || wire.sql(FIRST) == "13");
+}
+
+/// Each way brings the first row of a transfer, and leaves the second to a feed that cannot deliver it.
+async fn rows_that_came_ahead_of_the_feed_are_not_read(kind: Kind) {
+    let master = Master::private(kind, ITEMS);
+    let (proxy, mut front) = behind_a_proxy(&master, "");
+    let transfer = format!("{BUMP}; UPDATE item SET stock = stock - 1 WHERE id = 2");
+    let total = "SELECT sum(stock) FROM item";
+    let passed_total = |front: &Front| {
+        let (mut wire, before) = (front.connect(), front.local_reads());
+        for _ in 0..3 {
+            assert_eq!(wire.sql(total), "150");
+        }
+        assert_eq!(front.local_reads(), before);
+    };
+
+    type Call = fn(&Sidecar) -> Reply;
+    let ways: [(Fault, Call); 3] = [
+        (Fault::StallFeed, |sidecar| sidecar.get("/v1/tables/item/rows/1?max_stale=0")),
+        (Fault::CutFeed, |sidecar| {
+            sidecar.patch("/v1/tables/item/rows/1", json!({ "secret": "told" }))
+        }),
+        (Fault::CutFeed, |sidecar| {
+            let first =
+                json!({ "tables": ["item"], "filter": "id = ?", "params": [1], "wait": true });
+            sidecar.post("/v1/resyncs", first)
+        }),
+    ];
+    for (stock, (fault, bring_first_row)) in (11..).zip(ways) {
+        assert_eq!(front.await_local(&mut front.connect(), total), "150");
+        proxy.set(fault);
+        if fault == Fault::CutFeed {
+            until("the feed is down", || front.sidecar.status()["feed"]["state"] == "down");
+        }
+        master.sql(&transfer);
+        bring_first_row(&front.sidecar).expect(200);
+        assert_eq!(front.sidecar.row("item", 1)["stock"], stock);
+        passed_total(&front);
+        proxy.set(Fault::None);
+    }
+
+    // A restart does not forget them, and no outage makes them good enough.
+    front.await_local(&mut front.connect(), total);
+    proxy.set(Fault::StallFeed);
+    master.sql(&transfer);
+    front.sidecar.get("/v1/tables/item/rows/1?max_stale=0").expect(200);
+    proxy.set(Fault::CutFeed);
+    front.sidecar.stop(Signal::TERM);
+    front.sidecar.start();
+    front.find_port();
+    passed_total(&front);
+
+    let mut wire = front.connect();
+    master.server().stop(Signal::INT);
+    assert_eq!(wire.try_sql(total), failed("57P03"));
 }
 
 async fn a_transaction_reads_the_copy_until_it_writes(kind: Kind) {

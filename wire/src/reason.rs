@@ -57,7 +57,7 @@ causes! {
     Pipeline "pipeline": "an earlier statement before the same Sync went to the master",
         "send a Sync before it";
     Stale "stale": "the copy of {} is older than pg_max_stale", "see the feed in `nearcopy status`";
-    Behind "behind": "the feed has not delivered all that the client may know of",
+    Behind "behind": "the feed has yet to deliver what the client, or a part of the copy, has seen",
         "see the feed in `nearcopy status`";
     Catalog "catalog": "definitions or grants are being read again", "nothing: it passes by itself";
     Store "store": "the local store failed", "see the log";

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
 
 use nearcopy_core::backend::{Currency, Partition};
@@ -24,6 +24,10 @@ pub(crate) struct Tables {
     master: RwLock<Option<String>>,
     /// How often the feed has shown that a table is no longer as the catalog had it.
     reshapings: AtomicU64,
+    /// Whether some copy has rows that were read past the feed, beside older ones.
+    has_rows_ahead: AtomicBool,
+    /// How often that has come to be, or a record has changed.
+    upsets: AtomicU64,
     progress: Arc<FeedProgress>,
     pub(crate) reviews: Reviews,
     /// Ticks whenever a record changes.
@@ -39,6 +43,8 @@ impl Tables {
             catalog: RwLock::new(copies),
             master: RwLock::default(),
             reshapings: AtomicU64::new(0),
+            has_rows_ahead: AtomicBool::new(false),
+            upsets: AtomicU64::new(0),
             progress,
             reviews: Reviews::new(),
             changed: watch::Sender::default(),
@@ -119,24 +125,40 @@ impl Tables {
         change: impl FnOnce(&mut Record) -> T,
     ) -> Option<T> {
         let result = self.records.write().get_mut(table).map(change);
-        self.changed.send_replace(());
+        self.announce_change();
         result
     }
 
     pub(crate) fn upsert<T>(&self, table: &str, change: impl FnOnce(&mut Record) -> T) -> T {
         let result = change(self.records.write().entry(table.to_owned()).or_default());
-        self.changed.send_replace(());
+        self.announce_change();
         result
     }
 
     pub(crate) fn update_all(&self, change: impl Fn(&mut Record)) {
         self.records.write().values_mut().for_each(change);
-        self.changed.send_replace(());
+        self.announce_change();
     }
 
     pub(crate) fn retain(&self, keep: impl Fn(&str, &Record) -> bool) {
         self.records.write().retain(|name, record| keep(name, record));
+        self.announce_change();
+    }
+
+    fn announce_change(&self) {
+        self.upsets.fetch_add(1, SeqCst);
         self.changed.send_replace(());
+    }
+
+    pub(crate) fn upsets(&self) -> u64 {
+        self.upsets.load(SeqCst)
+    }
+
+    /// To be set before such rows are written, and cleared once the feed has reached them. The lock
+    /// of the order must be held.
+    pub(crate) fn set_rows_ahead(&self, has_rows_ahead: bool) {
+        self.has_rows_ahead.store(has_rows_ahead, SeqCst);
+        self.upsets.fetch_add(u64::from(has_rows_ahead), SeqCst);
     }
 
     /// Waits until `test` holds. It is tried again whenever a record changes.
@@ -204,7 +226,7 @@ impl Tables {
     pub(crate) fn currency(&self, table: &str) -> Currency {
         let is_level = |record: &Record| {
             let is_followed = record.is_followed() && !record.has_left_the_log();
-            is_followed.then(|| record.is_level_with_feed())
+            is_followed.then(|| record.is_level_with_feed() && !self.has_rows_ahead.load(SeqCst))
         };
         match (self.age(table), self.read(table, is_level).flatten()) {
             (Some(age), Some(true)) => Currency::Level { age },

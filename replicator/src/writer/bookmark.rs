@@ -59,7 +59,9 @@ impl Writer {
         self.progress.restore(Place { identity, at: Waypoint { position, landmark, run } }, as_of);
         *self.stored_position.lock() = Some(position);
         if !self.store.notes(AHEAD)?.is_empty() {
-            self.order.lock().lead.begin_unmeasured();
+            let mut ledger = self.order.lock();
+            ledger.lead.begin_unmeasured();
+            self.tables.set_rows_ahead(true);
         }
 
         behind.into_iter().for_each(|(table, as_of)| self.tables.distrust_from(&table, as_of));

@@ -16,7 +16,7 @@ use super::locks::Locked;
 use super::replica::Writer;
 use crate::order::RowId;
 use crate::progress::Place;
-use crate::tables::Record;
+use crate::tables::{AgeHold, Record};
 
 /// Some of a step's changes, in order.
 #[derive(Default)]
@@ -140,13 +140,24 @@ impl Writer {
             let at @ Waypoint { position, .. } = end.at;
             let ends_lead = this.order.lock().lead.ends_by(position);
             if step.has_changes || ends_lead {
-                this.write_step(&mut locked, &mut step, changes, end, ends_lead).await?;
+                // No reader may take the step for whole before its debts are recorded.
+                let mut hold = AgeHold::new(&this.tables);
+                for table in BTreeSet::from_iter(end.owed.iter().map(|row| &row.table)) {
+                    hold.hold(table, this.progress.as_of());
+                }
+                let written =
+                    this.write_step(&mut locked, &mut step, changes, end, ends_lead).await;
+                hold.release();
+                written?;
             } else {
                 this.debts.replace_rows(end.owed, this.progress.as_of());
             }
 
             let mut ledger = this.order.lock();
             ledger.lead.step_applied(position);
+            if !ledger.lead.exists() {
+                this.tables.set_rows_ahead(false);
+            }
             this.progress.reached(at);
             Ok(())
         })

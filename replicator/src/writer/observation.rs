@@ -128,6 +128,9 @@ impl Writer {
             Standing::Ahead(position) if ledger.lead.request(position) => true,
             Standing::Ahead(_) => return None,
         };
+        if is_ahead_of_feed && !purpose.dry_run {
+            self.tables.set_rows_ahead(true);
+        }
         Some(Admitted { rows, is_ahead_of_feed })
     }
 

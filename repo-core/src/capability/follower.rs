@@ -9,12 +9,13 @@ use crate::Result;
 /// How far the feed's word counts for one table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Currency {
-    /// It has every change that the feed has passed.
+    /// It has every change that the feed has passed, and no other.
     Level {
         /// How long ago it was last known to equal the master's table.
         age: Duration,
     },
-    /// It is followed, and waits for changes that the log has left out.
+    /// It is followed, and may show a part of a transaction: it waits for changes that the log has
+    /// left out, or for the feed to reach rows that were read from the master.
     Behind,
     /// The feed does not keep it.
     Unfollowed,
@@ -31,6 +32,10 @@ pub trait FollowerCapability: Send + Sync {
 
     /// How `table` stands now.
     fn currency(&self, table: &str) -> Currency;
+
+    /// A number that grows after a table has ceased to be level, and before its rows show that. It
+    /// grows at other times too.
+    fn upsets(&self) -> u64;
 
     /// Waits until the feed has applied every commit that a read can have seen before this call.
     async fn catch_up(&self) -> Result<()>;

@@ -213,6 +213,9 @@ mod tests {
         fn currency(&self, _: &str) -> Currency {
             unreachable!()
         }
+        fn upsets(&self) -> u64 {
+            unreachable!()
+        }
         async fn catch_up(&self) -> Result<()> {
             unreachable!()
         }

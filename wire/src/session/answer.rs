@@ -268,8 +268,7 @@ impl Session<'_> {
             .map(value)
             .collect::<Result<Vec<_>, _>>()?;
 
-        self.check_copies(&plan.tables).await?;
-        let snapshot = self.shared.store.snapshot();
+        let snapshot = self.snapshot_of(&plan.tables).await?;
         if !Arc::ptr_eq(snapshot.catalog(), &view.scope.catalog) {
             return Err(Cause::Catalog.into());
         }

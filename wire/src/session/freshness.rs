@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use nearcopy_core::backend::Currency;
+use nearcopy_core::backend::{Currency, Snapshot};
 
 use super::prepared::Statement;
 use super::state::{Flow, Session, Transaction};
@@ -11,7 +11,11 @@ use crate::protocol::reply::Status;
 use crate::protocol::request::SYNC;
 use crate::reason::{Cause, Reason};
 use crate::rounds::{Rounds, Ticket};
+use crate::shared::Shared;
 use crate::sql::Effects;
+
+/// Any table's news can spoil a try, but only in the microsecond that it takes.
+const SNAPSHOT_TRIES: usize = 8;
 
 impl Session<'_> {
     pub(super) fn effects_of(&self, statement: &Statement) -> Effects {
@@ -142,22 +146,31 @@ impl Session<'_> {
             || (self.master.is_some() && rounds.wait(ticket, self.shared.patience()).await)
     }
 
-    /// Why the copies of `tables` may not answer this session now, if so.
-    pub(super) async fn check_copies(&self, tables: &[String]) -> Result<(), Reason> {
-        let shared: &Arc<_> = self.shared;
-        if !tables.is_empty()
-            && !self.has_served(&shared.feed, self.seen.max(shared.feed.owed())).await
-        {
+    /// The copy at a moment when `tables` may answer this session.
+    pub(super) async fn snapshot_of(&self, tables: &[String]) -> Result<Arc<dyn Snapshot>, Reason> {
+        let Shared { feed, follower, store, .. } = &**self.shared;
+        if !tables.is_empty() && !self.has_served(feed, self.seen.max(feed.owed())).await {
             return Err(Cause::Behind.into());
         }
         // What holds a table back is recorded before the feed moves on, so this comes second.
-        tables.iter().try_for_each(|table| match shared.follower.currency(table) {
-            Currency::Level { age } if age <= shared.options.max_stale || self.master.is_none() => {
-                Ok(())
+        for _ in 0..SNAPSHOT_TRIES {
+            let upsets = follower.upsets();
+            tables.iter().try_for_each(|table| self.check_copy(table))?;
+            let snapshot = store.snapshot();
+            if follower.upsets() == upsets {
+                return Ok(snapshot);
             }
+        }
+        Err(Cause::Behind.into())
+    }
+
+    fn check_copy(&self, table: &str) -> Result<(), Reason> {
+        let max_stale = self.shared.options.max_stale;
+        match self.shared.follower.currency(table) {
+            Currency::Level { age } if age <= max_stale || self.master.is_none() => Ok(()),
             Currency::Level { .. } => Err(Cause::Stale.about(table)),
             Currency::Behind => Err(Cause::Behind.into()),
             Currency::Unfollowed => Err(Cause::NotFollowed.about(table)),
-        })
+        }
     }
 }
