@@ -12,6 +12,13 @@ on_masters!([postgres]: a_silent_master_is_down_too, only_a_login_that_still_hol
 const DOWN: &str = "57P03";
 const WRITE: &str = "UPDATE item SET stock = 11 WHERE id = 1";
 
+/// Starts the master. A front that took it for silent needs a moment to try it again.
+fn end_outage(master: &Master, front: &Front) {
+    master.server().start();
+    until("the master is found to be up", || front.sidecar.status()["master"]["state"] == "up");
+    until("the front reaches it", || front.connect().try_sql("SELECT now()").is_ok());
+}
+
 async fn sessions_outlive_the_master(kind: Kind) {
     let master = Master::private(kind, ITEMS);
     let (front, mut wire) = serving(&master, "");
@@ -62,7 +69,7 @@ async fn sessions_outlive_the_master(kind: Kind) {
             Message::new(b'C', "ROLLBACK\0")
         );
 
-        master.server().start();
+        end_outage(&master, &front);
         assert_eq!(
             wire.sql("SELECT current_setting('app.tenant'), current_setting('TimeZone')"),
             "seven|Europe/Berlin"
@@ -106,7 +113,7 @@ async fn only_a_login_that_still_holds_is_remembered(kind: Kind) {
         front.await_local(&mut admin, FIRST);
         master.server().stop(Signal::INT);
         during();
-        master.server().start();
+        end_outage(&master, &front);
     };
     let error = |password| log_in(&front, &master, password).err().unwrap_or_default();
 
@@ -178,7 +185,7 @@ async fn a_session_that_would_lose_something_is_closed(kind: Kind) {
     // A transaction that failed here is one that has failed there.
     busy.sql("BEGIN");
     assert_eq!(busy.try_sql(WRITE), failed(DOWN));
-    master.server().start();
+    end_outage(&master, &front);
     assert_eq!(busy.try_sql(WRITE), failed("25P02"));
     assert_eq!(busy.sql(&format!("ROLLBACK; {asked}")), "user 99");
 }
@@ -228,6 +235,6 @@ async fn a_reply_about_definitions_lasts_until_they_change(kind: Kind) {
         master.server().stop(Signal::INT);
         expected[lasting..].fill(failed(DOWN));
         assert_eq!(ask(), expected, "{change}");
-        master.server().start();
+        end_outage(&master, &front);
     }
 }
