@@ -8,7 +8,7 @@ use crate::harness::{Fault, Front, Kind, Master, Message, Proxy, Reply, Sidecar,
 
 on_masters!([postgres, postgres18]: each_kind_of_write_is_seen_on_all_connections);
 on_masters!([postgres]: a_stalled_feed_sends_reads_to_the_master, a_transaction_reads_the_copy_until_it_writes);
-on_masters!([postgres]: rows_that_came_ahead_of_the_feed_are_not_read);
+on_masters!([postgres]: rows_that_came_ahead_of_the_feed_are_not_read, a_resync_brings_no_rows_from_a_master_that_has_died);
 
 const INDIRECT: &str = "
     CREATE FUNCTION bump() RETURNS integer LANGUAGE sql AS 'UPDATE item SET stock = stock + 1 WHERE id = 1 RETURNING stock';
@@ -159,6 +159,27 @@ async fn rows_that_came_ahead_of_the_feed_are_not_read(kind: Kind) {
     let mut wire = front.connect();
     master.server().stop(Signal::INT);
     assert_eq!(wire.try_sql(total), failed("57P03"));
+}
+
+/// The resync has read half of a transfer, and waits for the feed to get as far.
+async fn a_resync_brings_no_rows_from_a_master_that_has_died(kind: Kind) {
+    let master = Master::private(kind, ITEMS);
+    let (proxy, front) = behind_a_proxy(&master, "");
+    let (mut wire, total) = (front.connect(), "SELECT sum(stock) FROM item");
+    front.await_local(&mut wire, total);
+
+    proxy.set(Fault::StallFeed);
+    master.sql(&format!("{BUMP}; UPDATE item SET stock = stock - 1 WHERE id = 2"));
+    let first = json!({ "tables": ["item"], "filter": "id = ?", "params": [1] });
+    let job = format!("/v1/resyncs/{}", front.sidecar.post("/v1/resyncs", first).expect(202)["id"])
+        .replace('"', "");
+    let is_running = || front.sidecar.get(&job).expect(200)["state"] == "running";
+    until("the feed lags", || front.sidecar.status()["feed"]["state"] == "catching_up");
+    assert!(is_running());
+
+    master.server().stop(Signal::QUIT);
+    until("the resync ends", || !is_running());
+    assert_eq!(wire.try_sql(total), Ok("150".into()));
 }
 
 async fn a_transaction_reads_the_copy_until_it_writes(kind: Kind) {

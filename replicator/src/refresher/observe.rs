@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use nearcopy_core::backend::Change;
+use nearcopy_core::capability::Cause;
 use nearcopy_core::{ErrorKind, Key, Repository, Result};
 
 use super::request::{OnLag, Refresh};
@@ -66,6 +67,11 @@ impl Observer {
     async fn await_feed(&self, ticket: &Ticket, how: Refresh<'_>) -> Result<Standing> {
         let barrier = self.link.barrier().await?;
         let waited = self.progress.wait_for(barrier, how.patience).await;
+        if waited == Waited::Down && how.cause == Cause::Resync {
+            // If the master went down with its feed, these rows would stay ahead of their neighbours
+            // for the whole outage. A resync can wait for the master to return.
+            self.link.barrier().await?;
+        }
 
         let ledger = &mut *self.order.lock();
         match waited {
