@@ -191,6 +191,12 @@ impl Record {
         origin.epoch.is_none() || origin.epoch != self.enrollment.epoch()
     }
 
+    /// Whether the rows that readers get are the master's as of the feed's position.
+    pub(super) fn shows_feed_position(&self) -> bool {
+        let is_flipping = matches!(self.work, Work::Flipping { .. });
+        self.is_level_with_feed() && !self.has_left_the_log() && !is_flipping
+    }
+
     pub(crate) fn is_distrusted(&self) -> bool {
         self.distrusted.is_some()
     }

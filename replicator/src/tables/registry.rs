@@ -226,7 +226,7 @@ impl Tables {
     pub(crate) fn currency(&self, table: &str) -> Currency {
         let is_level = |record: &Record| {
             let is_followed = record.is_followed() && !record.has_left_the_log();
-            is_followed.then(|| record.is_level_with_feed() && !self.has_rows_ahead.load(SeqCst))
+            is_followed.then(|| record.shows_feed_position() && !self.has_rows_ahead.load(SeqCst))
         };
         match (self.age(table), self.read(table, is_level).flatten()) {
             (Some(age), Some(true)) => Currency::Level { age },
@@ -290,4 +290,29 @@ fn holds_same_rows(now: &Table, before: &Table) -> bool {
         && now.revision == before.revision
         && now.partitions.iter().all(is_accounted_for)
         && earlier.is_empty()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tables::record::{Enrollment, Work};
+
+    /// With the one table `t`, which is level.
+    fn tables() -> Tables {
+        let tables = Tables::new(Arc::default(), Arc::new(FeedProgress::new(true)));
+        tables.upsert("t", |record| {
+            record.state = Memo { followed: true, epoch: Some(1), ..Memo::default() }.into();
+            record.enrollment = Enrollment::Enrolled { epoch: Some(1) };
+        });
+        assert!(matches!(tables.currency("t"), Currency::Level { .. }));
+        tables
+    }
+
+    #[test]
+    fn a_table_whose_new_copy_is_put_in_place_is_not_level() {
+        let tables = tables();
+        let flipping = Work::Flipping { rows: 1, as_of: SystemTime::UNIX_EPOCH };
+        tables.update("t", |record| record.work = flipping);
+        assert!(matches!(tables.currency("t"), Currency::Behind));
+    }
 }
