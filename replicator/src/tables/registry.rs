@@ -26,7 +26,7 @@ pub(crate) struct Tables {
     reshapings: AtomicU64,
     /// Whether some copy has rows that were read past the feed, beside older ones.
     has_rows_ahead: AtomicBool,
-    /// How often that has come to be, or a record has changed.
+    /// How often that has come to be, or a table has ceased to be level.
     upsets: AtomicU64,
     progress: Arc<FeedProgress>,
     pub(crate) reviews: Reviews,
@@ -124,30 +124,40 @@ impl Tables {
         table: &str,
         change: impl FnOnce(&mut Record) -> T,
     ) -> Option<T> {
-        let result = self.records.write().get_mut(table).map(change);
-        self.announce_change();
+        let result = self.records.write().get_mut(table).map(|record| self.change(record, change));
+        self.changed.send_replace(());
         result
     }
 
     pub(crate) fn upsert<T>(&self, table: &str, change: impl FnOnce(&mut Record) -> T) -> T {
-        let result = change(self.records.write().entry(table.to_owned()).or_default());
-        self.announce_change();
+        let result = self.change(self.records.write().entry(table.to_owned()).or_default(), change);
+        self.changed.send_replace(());
         result
     }
 
     pub(crate) fn update_all(&self, change: impl Fn(&mut Record)) {
-        self.records.write().values_mut().for_each(change);
-        self.announce_change();
+        self.records.write().values_mut().for_each(|record| self.change(record, &change));
+        self.changed.send_replace(());
     }
 
     pub(crate) fn retain(&self, keep: impl Fn(&str, &Record) -> bool) {
-        self.records.write().retain(|name, record| keep(name, record));
-        self.announce_change();
+        self.records.write().retain(|name, record| {
+            let is_kept = keep(name, record);
+            self.count_upset_if(!is_kept && record.shows_feed_position());
+            is_kept
+        });
+        self.changed.send_replace(());
     }
 
-    fn announce_change(&self) {
-        self.upsets.fetch_add(1, SeqCst);
-        self.changed.send_replace(());
+    fn change<T>(&self, record: &mut Record, change: impl FnOnce(&mut Record) -> T) -> T {
+        let was_level = record.shows_feed_position();
+        let result = change(record);
+        self.count_upset_if(was_level && !record.shows_feed_position());
+        result
+    }
+
+    fn count_upset_if(&self, is_upset: bool) {
+        self.upsets.fetch_add(u64::from(is_upset), SeqCst);
     }
 
     pub(crate) fn upsets(&self) -> u64 {
@@ -158,7 +168,7 @@ impl Tables {
     /// of the order must be held.
     pub(crate) fn set_rows_ahead(&self, has_rows_ahead: bool) {
         self.has_rows_ahead.store(has_rows_ahead, SeqCst);
-        self.upsets.fetch_add(u64::from(has_rows_ahead), SeqCst);
+        self.count_upset_if(has_rows_ahead);
     }
 
     /// Waits until `test` holds. It is tried again whenever a record changes.
@@ -314,5 +324,27 @@ mod tests {
         let flipping = Work::Flipping { rows: 1, as_of: SystemTime::UNIX_EPOCH };
         tables.update("t", |record| record.work = flipping);
         assert!(matches!(tables.currency("t"), Currency::Behind));
+    }
+
+    #[test]
+    fn only_a_change_that_ends_a_tables_being_level_is_an_upset() {
+        let upsetting: [fn(&Tables); 5] = [
+            |tables| tables.distrust("t"),
+            |tables| tables.upsert("t", |record| record.state = State::Absent),
+            |tables| tables.update_all(|record| record.enrollment = Enrollment::None),
+            |tables| tables.retain(|_, _| false),
+            |tables| tables.set_rows_ahead(true),
+        ];
+        for upset in upsetting {
+            let tables = tables();
+            let before = tables.upsets();
+            tables.mark_due("t");
+            tables.upsert("other", |_| {});
+            tables.retain(|name, _| name == "t");
+            assert_eq!(tables.upsets(), before);
+
+            upset(&tables);
+            assert!(tables.upsets() > before);
+        }
     }
 }

@@ -33,8 +33,7 @@ pub trait FollowerCapability: Send + Sync {
     /// How `table` stands now.
     fn currency(&self, table: &str) -> Currency;
 
-    /// A number that grows after a table has ceased to be level, and before its rows show that. It
-    /// grows at other times too.
+    /// A number that grows after a table has ceased to be level, and before its rows show that.
     fn upsets(&self) -> u64;
 
     /// Waits until the feed has applied every commit that a read can have seen before this call.

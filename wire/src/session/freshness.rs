@@ -14,7 +14,7 @@ use crate::rounds::{Rounds, Ticket};
 use crate::shared::Shared;
 use crate::sql::Effects;
 
-/// Any table's news can spoil a try, but only in the microsecond that it takes.
+/// Any table that falls behind can spoil a try, but only in the microsecond that it takes.
 const SNAPSHOT_TRIES: usize = 8;
 
 impl Session<'_> {
