@@ -41,7 +41,7 @@ pub(crate) trait Connection: Send {
     /// pooler there is none.
     fn session(&self) -> Option<&str>;
 
-    /// Whether it leads to the server, or the file, that a new connection would.
+    /// Whether it leads to the server, or the file, that a new connection would, and prints alike.
     fn is_current(&self) -> bool;
 
     /// The sqlx connection.

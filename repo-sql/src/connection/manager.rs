@@ -33,7 +33,7 @@ impl managed::Manager for Manager {
         metrics: &Metrics,
     ) -> RecycleResult<Error> {
         if !connection.is_current() {
-            return Err(RecycleError::message("the master has moved"));
+            return Err(RecycleError::message("the master has moved, or has other settings"));
         }
         if metrics.last_used() > TRUSTED {
             within(CONNECT_TIMEOUT, connection.execute(&"SELECT 1".into()))

@@ -15,6 +15,7 @@ use sqlx::{AssertSqlSafe, Row, TypeInfo, ValueRef};
 
 use super::access::{Endpoint, Protocol};
 use super::script::Surroundings;
+use super::style::{NewestStyle, STYLE, Style};
 use super::{cells, text};
 use crate::connection::{Cells, Connect, Connection, Effect, Executed, Form, Purpose, Statement};
 use crate::error::{login_refused, translate, unavailable};
@@ -32,18 +33,35 @@ pub(super) const STAY_WHILE_IDLE: &str = "SELECT set_config('idle_session_timeou
 
 pub(super) struct Connector {
     pub(super) endpoint: Arc<Endpoint>,
-    pub(super) timeout: Duration,
+    timeout: Duration,
+    style: NewestStyle,
 }
 
 #[async_trait]
 impl Connect for Connector {
     async fn connect(&self, purpose: Purpose) -> Result<Box<dyn Connection>> {
+        loop {
+            let session = self.open(purpose).await?;
+            if session.has_newest_style() {
+                return Ok(Box::new(session));
+            }
+        }
+    }
+}
+
+impl Connector {
+    pub(super) fn new(endpoint: Arc<Endpoint>, timeout: Duration) -> Self {
+        Self { endpoint, timeout, style: NewestStyle::default() }
+    }
+
+    async fn open(&self, purpose: Purpose) -> Result<Session> {
+        let expected_style = self.style.expected();
         let (reached, tenure) = self.endpoint.reach(Protocol::Queries).await?;
         let is_pooled = reached.is_pooled;
         let zone = reached.time_zone().filter(|zone| !matches!(zone.as_str(), "UTC" | "Etc/UTC"));
         let surroundings = Surroundings { zone, pooled: None };
         let driver = self.endpoint.driver(reached).await?;
-        let mut session = Session { driver, tenure, surroundings, token: None };
+        let mut session = Session { driver, tenure, surroundings, token: None, style: None };
 
         let timeout =
             format!("statement_timeout = {}", self.timeout.as_millis().min(i32::MAX as u128));
@@ -55,12 +73,15 @@ impl Connect for Connector {
         } else {
             let setup = String::from_iter(settings.map(|setting| format!("SET {setting}; ")))
                 + &format!(
-                    "{STAY_WHILE_IDLE}; SELECT {SESSION} FROM pg_stat_activity WHERE pid = pg_backend_pid()"
+                    "{STAY_WHILE_IDLE}; SELECT {SESSION}, {STYLE} FROM pg_stat_activity WHERE pid = pg_backend_pid()"
                 );
             let mut rows: Vec<_> = session.fetch(&setup.into()).try_collect().await?;
-            session.token = rows.pop().map(|row| Cells(row).text(0));
+            if let Some(found) = rows.pop().map(Cells) {
+                session.token = Some(found.text(0));
+                session.style = Some(expected_style.found(found.text(1)));
+            }
         }
-        Ok(Box::new(session))
+        Ok(session)
     }
 }
 
@@ -69,9 +90,15 @@ struct Session {
     tenure: Tenure,
     surroundings: Surroundings,
     token: Option<String>,
+    /// Behind a pooler it has none of its own.
+    style: Option<Style>,
 }
 
 impl Session {
+    fn has_newest_style(&self) -> bool {
+        self.style.as_ref().is_none_or(Style::is_newest)
+    }
+
     /// What to send as a simple query, unless the statement is to be prepared.
     fn simple_text(&self, statement: &Statement) -> Result<Option<AssertSqlSafe<String>>> {
         let plain = || statement.parameters.is_empty().then(|| statement.text.clone());
@@ -131,7 +158,7 @@ impl Connection for Session {
     }
 
     fn is_current(&self) -> bool {
-        self.tenure.lasts()
+        self.tenure.lasts() && self.has_newest_style()
     }
 
     fn driver(&mut self) -> &mut (dyn Any + Send) {

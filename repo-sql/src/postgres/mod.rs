@@ -16,6 +16,7 @@ mod hash;
 mod native;
 mod script;
 mod server;
+mod style;
 mod text;
 
 pub(crate) use server::Postgres;

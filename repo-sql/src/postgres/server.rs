@@ -43,7 +43,7 @@ impl Postgres {
             None => endpoint.clone(),
         };
 
-        let connector = Arc::new(Connector { endpoint, timeout: options.timeout });
+        let connector = Arc::new(Connector::new(endpoint, options.timeout));
         Ok(Self { connector, feed_endpoint, fingerprint: Arc::default() })
     }
 }

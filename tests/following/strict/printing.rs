@@ -1,10 +1,13 @@
 //! PostgreSQL values that change with no row logged.
 
-use super::Watched;
+use nearcopy::{Repository, Sql, SqlOptions, TransactionOptions};
+
+use super::{Watched, rows};
 use crate::harness::{Kind, Master, Stack};
 
 on_masters!([postgres, postgres18]:
     a_type_changes_at_any_depth, a_setting_changes_how_values_print, names_of_objects_are_not_followed);
+on_masters!([postgres]: no_read_goes_back_to_an_earlier_way_of_printing);
 on_masters!([postgres18]: a_virtual_column_gets_another_expression, a_generated_identity_is_not_published);
 
 async fn a_type_changes_at_any_depth(kind: Kind) {
@@ -54,6 +57,21 @@ async fn a_setting_changes_how_values_print(kind: Kind) {
     ] {
         watched.survives(statements, &["t"]).await;
     }
+}
+
+/// Otherwise a copy could be loaded in the old way and be taken for one in the new.
+async fn no_read_goes_back_to_an_earlier_way_of_printing(kind: Kind) {
+    let schema =
+        "CREATE TABLE t (id integer PRIMARY KEY, v interval); INSERT INTO t VALUES (1, '1 day')";
+    let master = Master::new(kind, schema);
+    let sql = Sql::open(SqlOptions::new(&master.url)).await.unwrap();
+    let on_old_connection = sql.begin(TransactionOptions::default()).await.unwrap();
+    assert_eq!(rows(&*on_old_connection, "t").await, [r#"{"id":1,"v":"1 day"}"#]);
+
+    master.sql(&format!("ALTER DATABASE {} SET IntervalStyle = iso_8601", master.name));
+    assert_eq!(rows(&sql, "t").await, [r#"{"id":1,"v":"P1D"}"#]);
+    on_old_connection.commit().await.unwrap();
+    assert_eq!(rows(&sql, "t").await, [r#"{"id":1,"v":"P1D"}"#]);
 }
 
 async fn names_of_objects_are_not_followed(kind: Kind) {
