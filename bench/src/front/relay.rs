@@ -9,11 +9,16 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use nearcopy::sqlx::{Connection, PgConnection};
 
 use crate::postgres::url_at;
 use crate::report::percentile;
+
+/// A relay is ready once this many measurements in a row are within this share of its aim.
+const AGREEING_MEASUREMENTS: usize = 3;
+const TOLERANCE: f64 = 0.1;
+const MAX_MEASUREMENTS: usize = 100;
 
 /// It listens until the process ends.
 pub(super) struct Relay {
@@ -37,11 +42,20 @@ impl Relay {
         });
 
         // Sleeps overrun and threads take time to wake, which is taken off the delay.
-        for _ in 0..3 {
-            let excess = round_trip(port).await? - micros;
-            delay.store((delay.load(Relaxed) as f64 - excess / 2.0) as u64, Relaxed);
+        let mut agreeing = 0;
+        for _ in 0..MAX_MEASUREMENTS {
+            let round_trip = round_trip(port).await?;
+            let excess = round_trip - micros;
+            if excess.abs() > TOLERANCE * micros {
+                agreeing = 0;
+                delay.store((delay.load(Relaxed) as f64 - excess / 2.0) as u64, Relaxed);
+            } else if agreeing + 1 < AGREEING_MEASUREMENTS {
+                agreeing += 1;
+            } else {
+                return Ok(Self { port, round_trip });
+            }
         }
-        Ok(Self { port, round_trip: round_trip(port).await? })
+        bail!("the machine is too busy to keep a round trip at {micros} µs")
     }
 }
 
