@@ -50,10 +50,15 @@ pub mod backend {
     pub use crate::capability::replica::{
         Applied, Batch, Change, Handle, ReplicaCapability, Summary, Visitor,
     };
+    pub use crate::capability::sharing::{
+        Ages, Changes, Entry, Errand, LogPlace, LogPoint, MembershipCapability, Mirror, MirrorLoad,
+        MirrorStep, Office, Shortfall, Standing, Stretch, TableAge, TableSnapshot, Term,
+    };
     pub use crate::capability::snapshot::{Scan, Snapshot, SnapshotCapability};
     pub use crate::capability::source::{
         Digests, Outcome, PageLimit, Probe, ScannedPage, Shortcut, SourceCapability,
     };
+    pub use crate::capability::stand_in::{Login, StandInCapability};
     pub use crate::cursor::runs::{Merge, Runs};
     pub use crate::error::{nearest, unknown};
     #[cfg(feature = "simulation")]

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use async_trait::async_trait;
-use nearcopy_core::backend::{ChangeFeedCapability, Discovered, GatewayCapability, Outcome, Probe};
+use nearcopy_core::backend::{
+    ChangeFeedCapability, Discovered, GatewayCapability, Login, Outcome, Probe,
+};
 use nearcopy_core::capability::Finding;
 use nearcopy_core::{Catalog, Result, Selection, Table, TransactionOptions};
 
@@ -21,6 +23,10 @@ pub(crate) trait Server: Send + Sync {
     fn dialect(&self) -> &dyn Dialect;
 
     fn endpoint(&self) -> Arc<dyn Connect>;
+
+    fn login(&self) -> Login {
+        Login::default()
+    }
 
     /// What an operator should know of the URL.
     fn warnings(&self) -> Vec<String> {

@@ -168,6 +168,10 @@ impl ReplicaCapability for Disk {
         self.local.spool(spool, changes).await
     }
 
+    fn unspool(&self, spool: Handle) -> BoxStream<'static, Result<Vec<Change>>> {
+        self.local.unspool(spool)
+    }
+
     async fn load(&self, table: Table, rows: BoxStream<'_, Result<Vec<Row>>>) -> Result<Handle> {
         self.before_write().await?;
         self.world.record(format_args!("store loads {table:?}"));

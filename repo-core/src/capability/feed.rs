@@ -6,13 +6,15 @@ use std::str::FromStr;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::replica::Change;
 use crate::{Catalog, Error, Result};
 
 /// A place in a master's log. Later places compare greater; the number means nothing else.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Position(pub u64);
 
 impl fmt::Display for Position {
@@ -33,7 +35,7 @@ impl FromStr for Position {
 /// A position, with what it takes to tell that a later log is still the same up to there.
 ///
 /// After a restore or a reset, a master writes another history under the same positions.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Waypoint {
     /// The position.
     pub position: Position,
@@ -181,6 +183,14 @@ pub trait ChangeFeedCapability: Send + Sync {
     /// Lets the master discard all its log, while no feed is open. Tells whether it was keeping any.
     async fn give_up(&self) -> Result<bool> {
         Ok(false)
+    }
+
+    /// Has the next [`open`](Self::open) end the feed of whoever else reads under the same name.
+    fn displace(&self) {}
+
+    /// How many bytes of log the master keeps for this feed, if it keeps any.
+    async fn retained(&self) -> Result<Option<u64>> {
+        Ok(None)
     }
 
     /// Whether the log holds the changes that foreign keys cascade to.

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use serde::{Serialize, Serializer};
 
+use super::fleet::FleetStatus;
 use crate::{DateTime, Value};
 
 /// Whether the master answers.
@@ -137,6 +138,9 @@ pub struct Status {
     pub tables: Vec<TableStatus>,
     /// Why the local store takes no more writes until it is opened again, if it does not.
     pub storage_error: Option<String>,
+    /// Its place in a fleet, if it is in one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fleet: Option<FleetStatus>,
 }
 
 fn timestamp<S: Serializer>(time: &Option<SystemTime>, serializer: S) -> Result<S::Ok, S::Error> {

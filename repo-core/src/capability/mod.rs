@@ -8,14 +8,17 @@ mod changes;
 mod define;
 pub(crate) mod definitions;
 pub(crate) mod feed;
+mod fleet;
 pub(crate) mod follower;
 pub(crate) mod gateway;
 mod health;
 pub(crate) mod receipts;
 pub(crate) mod replica;
 mod resync;
+pub(crate) mod sharing;
 pub(crate) mod snapshot;
 pub(crate) mod source;
+pub(crate) mod stand_in;
 
 use std::any::{Any, TypeId};
 use std::sync::Arc;
@@ -27,6 +30,7 @@ use serde::Serialize;
 pub use changes::{Cause, ChangeEvent, ChangeKind, ChangeStreamCapability, EventId};
 pub use define::{DefineCapability, Evolution, Evolved, Fields, Migration, MigrationStep};
 pub use feed::{Finding, Position, Severity};
+pub use fleet::{FleetCapability, FleetMember, FleetRole, FleetStatus};
 pub use health::{
     AuditStatus, FeedState, FeedStatus, HealthCapability, MasterState, MasterStatus,
     PendingCommitsStatus, Status, TableState, TableStatus,

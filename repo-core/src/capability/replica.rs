@@ -150,6 +150,9 @@ pub trait ReplicaCapability: Send + Sync {
     /// Adds `changes` to a spool on disk, or to a new one.
     async fn spool(&self, spool: Option<Handle>, changes: Vec<Change>) -> Result<Handle>;
 
+    /// The changes of a spool, some at a time.
+    fn unspool(&self, spool: Handle) -> BoxStream<'static, Result<Vec<Change>>>;
+
     /// Loads a new copy of `table` in bulk, unseen by readers.
     async fn load(&self, table: Table, rows: BoxStream<'_, Result<Vec<Row>>>) -> Result<Handle>;
 

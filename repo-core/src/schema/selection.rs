@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
 use super::RowFilter;
@@ -25,7 +26,8 @@ pub struct Discovered {
 }
 
 /// Settings for one table.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct TableRules {
     /// The columns that tell its rows apart, for a view or a table that has no key. It is then
@@ -48,7 +50,8 @@ pub struct TableRules {
 }
 
 /// The part of a master that is used. The default is every table, whole.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Selection {
     /// Names, or patterns with `*` and `?`. Empty means all tables.
@@ -103,6 +106,52 @@ impl Selection {
                 .unwrap_or_else(|_| table.clone()),
         };
         Catalog::new(chosen.values().map(finish), skipped)
+    }
+
+    /// The catalog that these rules make of one that other rules have made. They must ask for no
+    /// row or column that those have left out, except to leave it out too.
+    #[doc(hidden)]
+    pub fn narrow(&self, carried: &Catalog) -> Catalog {
+        let mut rules = self.clone();
+        let mut discovered = Vec::new();
+        for table in carried.tables() {
+            let own = rules.tables.entry(table.name.clone()).or_default();
+            own.exclude_columns.retain(|name| table.position(name).is_ok());
+            if let Some((at, _)) = table.version {
+                own.version_column.get_or_insert_with(|| table.columns[at].name.clone());
+            }
+            discovered.push(Discovered { schema: (*table).clone(), ..Discovered::default() });
+        }
+        rules.tables.retain(|name, _| self.takes(name));
+
+        let narrowed = rules.apply(&discovered);
+        let tidy = |table: Table| {
+            let mut schema = (*table).clone();
+            // Those of foreign keys have been added by both.
+            schema.indexes.clear();
+            for index in &table.indexes {
+                if !schema.indexes.contains(index) {
+                    schema.indexes.push(index.clone());
+                }
+            }
+
+            let hidden = carried.get(&table.name).into_iter().flat_map(|t| &t.hidden_dependents);
+            let hidden =
+                hidden.chain(&table.hidden_dependents).filter(|t| narrowed.get(t).is_some());
+            schema.hidden_dependents = BTreeSet::from_iter(hidden).into_iter().cloned().collect();
+            Table::new(schema).unwrap_or(table)
+        };
+
+        let mut skipped = narrowed.skipped().clone();
+        skipped.extend(carried.skipped().clone().into_iter().filter(|(name, _)| self.takes(name)));
+        Catalog::new(narrowed.tables().into_iter().map(tidy), skipped)
+    }
+
+    /// Whether `include` and `exclude` let a table of this name through.
+    #[doc(hidden)]
+    pub fn takes(&self, name: &str) -> bool {
+        let is_included = self.include.is_empty() || Patterns::new(&self.include).contain(name);
+        is_included && !Patterns::new(&self.exclude).contain(name)
     }
 
     /// Whether the rules give this very name, without which a view is passed over.

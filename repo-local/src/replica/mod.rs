@@ -6,18 +6,20 @@ pub(crate) mod carrying;
 mod listing;
 mod spool;
 
+use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
-use futures::TryStreamExt;
-use futures::stream::BoxStream;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 use nearcopy_core::backend::{
     Applied, Batch, Change, Handle, ReplicaCapability, Visitor, blocking,
 };
 use nearcopy_core::cursor::SortOptions;
 use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Table, Type};
 use parking_lot::Mutex;
+use tokio::sync::mpsc;
 
 use self::spool::Spool;
 use crate::Local;
@@ -113,6 +115,20 @@ impl ReplicaCapability for Local {
             Ok(handle)
         })
         .await
+    }
+
+    fn unspool(&self, spool: Handle) -> BoxStream<'static, Result<Vec<Change>>> {
+        let (sender, mut receiver) = mpsc::channel(1);
+        let read = blocking(move || {
+            let send = |changes| {
+                let unwanted = |_| ErrorKind::Internal.because("a spool is no longer wanted");
+                sender.blocking_send(Ok(changes)).map_err(unwanted)
+            };
+            downcast::<Mutex<Spool>>(&spool)?.lock().replay_in_parts(send)
+        });
+
+        let failure = stream::once(read).filter_map(|read| ready(read.err().map(Err)));
+        stream::select(stream::poll_fn(move |context| receiver.poll_recv(context)), failure).boxed()
     }
 
     async fn load(

@@ -12,6 +12,8 @@ const PUT: u32 = 0;
 const PATCH: u32 = 1;
 const DELETE: u32 = 2;
 const TRUNCATE: u32 = 3;
+/// The weight of the changes that are handed out together.
+const PART: usize = 1 << 20;
 
 /// Each record is its table's place times four plus its kind, then its values.
 pub(super) struct Spool {
@@ -62,6 +64,24 @@ impl Spool {
             visit(change.ok_or_else(|| ErrorKind::Storage.because("a spool is damaged"))?)?;
         }
         Ok(())
+    }
+
+    pub(super) fn replay_in_parts(
+        &mut self,
+        visit: impl Fn(Vec<Change>) -> Result<()>,
+    ) -> Result<()> {
+        let mut part = Vec::new();
+        let mut weight = 0;
+        self.replay(|change| {
+            weight += change.weight();
+            part.push(change);
+            if weight > PART {
+                weight = 0;
+                visit(std::mem::take(&mut part))?;
+            }
+            Ok(())
+        })?;
+        visit(part)
     }
 }
 

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use deadpool::managed::{self, PoolError};
 use nearcopy_core::{Error, ErrorKind, Result};
+use parking_lot::Mutex;
 
 use super::driver::{Connect, Purpose};
 use super::lease::Lease;
@@ -56,6 +57,11 @@ impl Pools {
         }
     }
 
+    /// How long there has been no lease but for probes.
+    pub(crate) fn idle_for(&self) -> Duration {
+        self.foreground.idle_for().min(self.background.idle_for())
+    }
+
     /// Gives later leases new connections, which have the master's settings as they are now.
     pub(crate) fn renew(&self) {
         for pool in [&self.foreground, &self.background] {
@@ -67,6 +73,8 @@ impl Pools {
 pub(crate) struct Pool {
     pool: ArcSwap<managed::Pool<Manager>>,
     waiting: AtomicUsize,
+    /// When it was last known to be in use.
+    used: Mutex<Option<Instant>>,
     timeout: Duration,
 }
 
@@ -77,7 +85,17 @@ impl Pool {
             .queue_mode(managed::QueueMode::Lifo)
             .build()
             .map_err(|e| Error::invalid(e.to_string()))?;
-        Ok(Self { pool: ArcSwap::from_pointee(pool), waiting: AtomicUsize::new(0), timeout })
+        let pool = ArcSwap::from_pointee(pool);
+        Ok(Self { pool, waiting: AtomicUsize::new(0), used: Mutex::default(), timeout })
+    }
+
+    fn idle_for(&self) -> Duration {
+        let status = self.pool.load().status();
+        let mut used = self.used.lock();
+        if status.size > status.available || self.waiting.load(Relaxed) > 0 {
+            *used = Some(Instant::now());
+        }
+        used.map_or(Duration::MAX, |used| used.elapsed())
     }
 
     pub(crate) async fn lease(&self) -> Result<Lease> {
@@ -93,6 +111,7 @@ impl Pool {
         if ahead >= MAX_WAITING {
             return Err(busy());
         }
+        *self.used.lock() = Some(Instant::now());
         let pool = self.pool.load_full();
         match tokio::time::timeout(self.timeout.max(CONNECT_TIMEOUT + GRACE), pool.get())
             .await

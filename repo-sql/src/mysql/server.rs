@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use nearcopy_core::backend::{Discovered, Outcome, Probe};
+use nearcopy_core::backend::{Discovered, Login, Outcome, Probe};
 use nearcopy_core::{Isolation, Result, Selection, Table, TransactionOptions, Type};
 
 use super::access::Endpoint;
@@ -24,7 +24,6 @@ use crate::server::{CurrentCatalog, Follower, Server};
 pub(crate) struct MySql {
     connector: Arc<Connector>,
     feed_endpoint: Arc<Endpoint>,
-    databases: Databases,
     collations: Collations,
 }
 
@@ -40,9 +39,8 @@ impl MySql {
             None => endpoint.clone(),
         };
 
-        let databases = Databases::new(endpoint.database(), &options.selection);
         let connector = Arc::new(Connector::new(endpoint, options.timeout));
-        Ok(Self { connector, feed_endpoint, databases, collations: Collations::default() })
+        Ok(Self { connector, feed_endpoint, collations: Collations::default() })
     }
 
     fn is_mariadb(&self) -> bool {
@@ -60,6 +58,10 @@ impl Server for MySql {
         self.connector.clone()
     }
 
+    fn login(&self) -> Login {
+        self.connector.endpoint.describe()
+    }
+
     fn warnings(&self) -> Vec<String> {
         let mut warnings =
             [&self.connector.endpoint, &self.feed_endpoint].map(|of| of.warnings.clone()).concat();
@@ -69,8 +71,8 @@ impl Server for MySql {
     }
 
     async fn discover(&self, lease: &mut Lease, selection: &Selection) -> Result<Vec<Discovered>> {
-        catalog::discover(lease, selection, &self.databases, &self.collations, self.is_mariadb())
-            .await
+        let databases = Databases::new(self.connector.endpoint.database(), selection);
+        catalog::discover(lease, selection, &databases, &self.collations, self.is_mariadb()).await
     }
 
     async fn probe(&self, pools: &Pools) -> Result<Probe> {

@@ -88,6 +88,10 @@ impl Tenure {
 }
 
 impl Hosts {
+    pub(crate) fn list(&self) -> String {
+        Vec::from_iter(self.addresses.iter().map(Address::to_string)).join(",")
+    }
+
     pub(crate) fn new(addresses: Vec<Address>) -> Self {
         Self { addresses, first_to_try: AtomicUsize::new(0), in_use: Arc::default() }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use nearcopy_core::backend::{Discovered, GatewayCapability, Outcome, Probe};
+use nearcopy_core::backend::{Discovered, GatewayCapability, Login, Outcome, Probe};
 use nearcopy_core::capability::Finding;
 use nearcopy_core::{ErrorKind, Isolation, Result, Selection, Table, TransactionOptions};
 
@@ -56,6 +56,10 @@ impl Server for Postgres {
 
     fn endpoint(&self) -> Arc<dyn Connect> {
         self.connector.clone()
+    }
+
+    fn login(&self) -> Login {
+        self.connector.endpoint.describe()
     }
 
     fn warnings(&self) -> Vec<String> {

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use nearcopy_core::backend::blocking;
-use nearcopy_core::{Catalog, Index, Result, Selection};
+use nearcopy_core::{Catalog, Index, Result, Selection, TableSchema};
 use tokio::sync::Mutex;
 
 use crate::connection::{Lease, Pools};
@@ -18,7 +18,7 @@ pub(super) struct CatalogCache {
     pub(super) current: CurrentCatalog,
     /// That of an earlier run, until the next one has been made from it.
     recalled: ArcSwapOption<Catalog>,
-    selection: Selection,
+    selection: ArcSwap<Selection>,
     /// Its lock keeps an older reading of the catalog from replacing a newer one.
     basis: Mutex<Basis>,
 }
@@ -41,7 +41,7 @@ impl CatalogCache {
         Self {
             current: Arc::default(),
             recalled: ArcSwapOption::empty(),
-            selection,
+            selection: ArcSwap::from_pointee(selection),
             basis: Mutex::default(),
         }
     }
@@ -55,6 +55,29 @@ impl CatalogCache {
         let mut basis = self.basis.lock().await;
         basis.declared.insert(table.to_owned(), declaration);
         basis.fingerprint = None;
+    }
+
+    /// Takes effect at the next refresh or adoption.
+    pub(super) async fn select(&self, selection: Selection) {
+        let mut basis = self.basis.lock().await;
+        self.selection.store(Arc::new(selection));
+        basis.fingerprint = None;
+    }
+
+    /// Makes the catalog from one that another follower of this master has read.
+    pub(super) async fn adopt(&self, carried: &Catalog) -> Result<Arc<Catalog>> {
+        let mut basis = self.basis.lock().await;
+        let tables = carried.tables();
+        let selection = self.with_declarations(&basis, tables.iter().map(|table| &**table));
+        let skipped = carried.skipped().clone();
+        let fresh = blocking(move || Ok(selection.narrow(&Catalog::new(tables, skipped)))).await?;
+
+        if fresh != **self.current.load() {
+            self.current.store(Arc::new(fresh));
+        }
+        self.recalled.store(None);
+        basis.fingerprint = None;
+        Ok(self.current.load_full())
     }
 
     pub(super) async fn refresh(&self, server: &dyn Server, pools: &Pools) -> Result<Arc<Catalog>> {
@@ -92,7 +115,7 @@ impl CatalogCache {
 
     /// A mistyped version column would otherwise switch locking off without a word.
     pub(super) fn unused_version(&self, catalog: &Catalog) -> Option<String> {
-        let name = self.selection.version_column.as_ref()?;
+        let name = &self.selection.load().version_column.clone()?;
         let tables = catalog.tables();
         let unused = !tables.is_empty() && tables.iter().all(|table| table.position(name).is_err());
         unused.then(|| format!("no table has the version column {name:?}"))
@@ -104,9 +127,18 @@ impl CatalogCache {
         lease: &mut Lease,
         basis: &Basis,
     ) -> Result<Catalog> {
-        let discovered = server.discover(lease, &self.selection).await?;
-        let mut selection = self.selection.clone();
-        for table in discovered.iter().map(|found| &found.schema) {
+        let discovered = server.discover(lease, &self.selection.load_full()).await?;
+        let selection = self.with_declarations(basis, discovered.iter().map(|found| &found.schema));
+        blocking(move || Ok(selection.apply(&discovered))).await
+    }
+
+    fn with_declarations<'a>(
+        &self,
+        basis: &Basis,
+        tables: impl Iterator<Item = &'a TableSchema>,
+    ) -> Selection {
+        let mut selection = Selection::clone(&self.selection.load());
+        for table in tables {
             let Some(Declaration { version, indexes }) = basis.declared.get(&table.name) else {
                 continue;
             };
@@ -117,6 +149,6 @@ impl CatalogCache {
             rules.version_column = rules.version_column.take().or(version.clone().filter(has));
             rules.indexes.extend(indexes.iter().filter(usable).cloned());
         }
-        blocking(move || Ok(selection.apply(&discovered))).await
+        selection
     }
 }

@@ -1,15 +1,18 @@
 //! A SQL database as a repository.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
-use nearcopy_core::backend::{ChangeFeedCapability, GatewayCapability, SourceCapability};
+use nearcopy_core::backend::{
+    ChangeFeedCapability, GatewayCapability, Login, SourceCapability, StandInCapability,
+};
 use nearcopy_core::capability::{
     CatalogCapability, CheckCapability, DeclareCapability, Finding, Request,
 };
 use nearcopy_core::{
-    Catalog, Index, Key, Plan, Query, Reader, Repository, Result, Row, Rows, Transaction,
-    TransactionOptions,
+    Catalog, Index, Key, Plan, Query, Reader, Repository, Result, Row, Rows, Selection,
+    Transaction, TransactionOptions,
 };
 
 use super::catalog::Declaration;
@@ -111,6 +114,7 @@ impl Repository for Sql {
             .offer::<dyn SourceCapability>(Arc::new(Source::new(self.database.clone())))
             .offer::<dyn CatalogCapability>(this.clone())
             .offer::<dyn DeclareCapability>(this.clone())
+            .offer::<dyn StandInCapability>(this.clone())
             .offer::<dyn CheckCapability>(this);
         if let Some(follower) = &self.follower {
             request.offer::<dyn ChangeFeedCapability>(follower.clone());
@@ -125,10 +129,37 @@ impl Repository for Sql {
 impl CatalogCapability for Sql {
     async fn refresh(&self) -> Result<Arc<Catalog>> {
         let catalog = self.database.refresh_catalog().await?;
+        self.retire().await;
+        Ok(catalog)
+    }
+}
+
+#[async_trait]
+impl StandInCapability for Sql {
+    fn login(&self) -> Login {
+        self.database.server.login()
+    }
+
+    async fn select(&self, selection: Selection) {
+        self.database.catalog.select(selection).await;
+    }
+
+    async fn adopt(&self, carried: &Catalog) -> Result<Arc<Catalog>> {
+        self.database.catalog.adopt(carried).await
+    }
+
+    fn idle_for(&self) -> Duration {
+        self.database.pools.idle_for()
+    }
+
+    fn close_idle(&self) {
+        self.database.pools.close_idle();
+    }
+
+    async fn retire(&self) {
         if let Some(retired) = &self.retired {
             retired.remove().await;
         }
-        Ok(catalog)
     }
 }
 

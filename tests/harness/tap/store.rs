@@ -55,6 +55,10 @@ impl ReplicaCapability for TappedStore {
         self.inner.spool(spool, changes).await
     }
 
+    fn unspool(&self, spool: Handle) -> BoxStream<'static, Result<Vec<Change>>> {
+        self.inner.unspool(spool)
+    }
+
     async fn load(&self, table: Table, rows: BoxStream<'_, Result<Vec<Row>>>) -> Result<Handle> {
         self.inner.load(table, rows).await
     }

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nearcopy_core::Result;
+use nearcopy_core::backend::Login;
 
 use super::handshake::{Channel, Greeted};
 use super::settings::{Settings, SslMode};
@@ -38,6 +39,11 @@ impl Endpoint {
     pub(in crate::mysql) fn beside(&self, mut url: ServerUrl) -> Result<Self> {
         let password = url.take(&["password"]).or_else(|| self.settings.password.clone());
         Self::new(url, password)
+    }
+
+    pub(in crate::mysql) fn describe(&self) -> Login {
+        let database = self.database().unwrap_or_default().to_owned();
+        Login { user: self.settings.user.clone(), database, hosts: self.hosts.list() }
     }
 
     pub(in crate::mysql) fn database(&self) -> Option<&str> {

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use futures::TryFutureExt;
-use nearcopy_core::Result;
 use nearcopy_core::backend::blocking;
+use nearcopy_core::{Result, backend};
 use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgConnection, PgSslMode};
 
@@ -53,6 +53,11 @@ impl Endpoint {
     pub(in crate::postgres) fn beside(&self, mut url: ServerUrl) -> Result<Self> {
         let password = url.take(&["password"]).or_else(|| self.settings.password.clone());
         Self::new(url, password)
+    }
+
+    pub(in crate::postgres) fn describe(&self) -> backend::Login {
+        let Settings { user, database, .. } = &self.settings;
+        backend::Login { user: user.clone(), database: database.clone(), hosts: self.hosts.list() }
     }
 
     pub(in crate::postgres) fn application(&self) -> &str {

@@ -24,6 +24,8 @@ const ADVANCE: &str =
 const IS_DECODING: &str = "
     SELECT count(*) > 0 FROM pg_replication_slots JOIN pg_stat_activity ON pid = active_pid
     WHERE slot_name = $1 AND state IS NOT NULL AND coalesce(wait_event_type, '') NOT IN ('Client', 'Activity')";
+const RETAINED: &str = "
+    SELECT (pg_current_wal_lsn() - restart_lsn)::int8 FROM pg_replication_slots WHERE slot_name = $1";
 const POLLS: usize = 80;
 const POLL: Duration = Duration::from_millis(25);
 
@@ -46,11 +48,14 @@ pub(super) struct Retention {
     last_sender: Mutex<Option<String>>,
     /// Whether the slot is before a part of the log that cannot be read, and must be made anew.
     is_stuck: AtomicBool,
+    /// Whether the next feed takes the slot from whoever reads it.
+    displaces: AtomicBool,
 }
 
 impl Retention {
     pub(super) fn new(name: String) -> Self {
-        Self { name, last_sender: Mutex::default(), is_stuck: AtomicBool::new(false) }
+        let (is_stuck, displaces) = Default::default();
+        Self { name, last_sender: Mutex::default(), is_stuck, displaces }
     }
 
     fn about(&self, text: &str) -> Statement {
@@ -95,6 +100,14 @@ impl Retention {
         Ok(lease.one(self.about(IS_DECODING)).await?.flag(0))
     }
 
+    pub(super) async fn retained(&self, lease: &mut Lease) -> Result<Option<u64>> {
+        Ok(lease.query(self.about(RETAINED)).await?.pop().and_then(|slot| slot.number(0)))
+    }
+
+    pub(super) fn displace(&self) {
+        self.displaces.store(true, Relaxed);
+    }
+
     pub(super) fn mark_stuck(&self) {
         self.is_stuck.store(true, Relaxed);
     }
@@ -107,11 +120,17 @@ impl Retention {
         sender: &str,
         untold: Option<Position>,
     ) -> Result<Confirmed> {
+        if self.displaces.swap(false, Relaxed)
+            && let Some(State { reader, is_unusable: false, .. }) = self.state(lease).await?
+        {
+            *self.last_sender.lock() = reader;
+        }
+
         let confirmed = match self.state_when_free(lease).await? {
             Some(State { reader: Some(reader), .. }) => {
                 let name = &self.name;
                 let message = format!(
-                    "slot {name} is in use by server process {reader}; each sidecar needs its own"
+                    "slot {name} is in use by server process {reader}; each sidecar needs its own, and each fleet its own name"
                 );
                 return Err(ErrorKind::Busy.because(message));
             }

@@ -285,6 +285,14 @@ impl ChangeFeedCapability for Slot {
         self.retention.give_up(&mut self.pools.background.lease().await?).await
     }
 
+    fn displace(&self) {
+        self.retention.displace();
+    }
+
+    async fn retained(&self) -> Result<Option<u64>> {
+        self.retention.retained(&mut self.pools.background.lease().await?).await
+    }
+
     fn logs_cascades(&self) -> bool {
         true
     }
