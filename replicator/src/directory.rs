@@ -51,7 +51,8 @@ impl Directory {
         let reason = match self.tables.read(name, why_absent) {
             Some(reason) => reason,
             None if !self.tables.is_ready() && catalog.tables().is_empty() => {
-                self.link.refusal().message().to_owned()
+                let fleet = self.link.fleet.as_ref().and_then(|fleet| fleet.status().error);
+                fleet.unwrap_or_else(|| self.link.refusal().message().to_owned())
             }
             None if catalog.get(name).is_some() => {
                 "its first copy is about to be made; try again".to_owned()

@@ -11,6 +11,7 @@
 //! | `link` | every call to the master, and whether that is up |
 //! | `refresher` | reading rows from the master and applying them under the ticket rule |
 //! | `write`, `fresh`, `fill`, `resync`, `follow`, `audit` | one flow each; none knows another |
+//! | `membership` | a fleet's calls; it runs those flows only while this copy is the relay's |
 //! | `replicated` | nothing: it hands each call to a flow |
 //!
 //! `docs/architecture.md` follows one write through them.
@@ -24,6 +25,7 @@ mod follow;
 mod fresh;
 mod lifecycle;
 mod link;
+mod membership;
 mod options;
 mod order;
 mod parts;

@@ -6,11 +6,13 @@ use std::time::Duration;
 use nearcopy_core::capability::{DeclareCapability, ShutdownCapability};
 use nearcopy_core::{RepositoryExt, Result};
 
+use crate::membership::Member;
 use crate::parts::Parts;
 use crate::resync::Resyncs;
 use crate::tables::{Check, Record};
+use crate::tasks::Tasks;
 use crate::writer::Declaration;
-use crate::{audit, fill, follow, link, resync, write};
+use crate::{audit, fill, follow, link, membership, resync, write};
 
 /// How long a stop waits for the writes that are under way.
 const DRAIN: Duration = Duration::from_secs(10);
@@ -26,21 +28,43 @@ pub(crate) async fn start(parts: &Arc<Parts>, resyncs: &Arc<Resyncs>) -> Result<
 
     let Parts { tasks, options, .. } = &**parts;
     tasks.spawn(link::watch_master(parts.link.clone(), options.probe_every, options.probe_timeout));
-    tasks.spawn(fill::watch_catalog(parts.clone()));
     tasks.spawn(write::recover_commits(parts.clone()));
-    tasks.spawn(resync::run_schedule(parts.clone(), resyncs.clone()));
-    if let Some(feed) = parts.link.feed.clone() {
-        tasks.spawn(follow::follow(parts.clone(), feed));
+    if parts.link.feed.is_some() {
         tasks.spawn(follow::follow_cascades(parts.clone()));
-        if options.audit {
-            tasks.spawn(audit::run_audit(parts.clone()));
+    }
+
+    match parts.link.fleet.clone() {
+        None => start_copying(parts, resyncs, tasks),
+        Some(fleet) => {
+            let (all, jobs) = (parts.clone(), resyncs.clone());
+            let start_term = move |term: &Arc<Tasks>| start_copying(&all, &jobs, term);
+            let copy = Arc::new(Member::new(parts.clone(), Box::new(start_term)));
+            tasks.spawn(async move { fleet.run(copy).await });
+            tasks.spawn(membership::keep_house(parts.clone()));
+            tasks.spawn(resync::run_member_schedule(parts.clone(), resyncs.clone()));
         }
     }
     Ok(())
 }
 
+/// Starts the flows that keep the copy from the master itself.
+fn start_copying(parts: &Arc<Parts>, resyncs: &Arc<Resyncs>, tasks: &Arc<Tasks>) {
+    tasks.spawn(fill::watch_catalog(parts.clone(), tasks.clone()));
+    tasks.spawn(resync::run_schedule(parts.clone(), resyncs.clone()));
+    if let Some(feed) = parts.link.feed.clone() {
+        tasks.spawn(follow::follow(parts.clone(), feed));
+        if parts.options.audit {
+            tasks.spawn(audit::run_audit(parts.clone()));
+        }
+    }
+}
+
 pub(crate) async fn shut_down(parts: &Parts) -> Result<()> {
     let is_drained = parts.tasks.drain_commits(DRAIN).await;
+    if let Some(fleet) = &parts.link.fleet {
+        // A stack that has been dropped has nothing left to hand over.
+        drop(parts.tasks.while_running(fleet.resign()).await);
+    }
     parts.tasks.stop().await;
     parts.link.source.disconnect();
     parts.writer.changes.close();

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nearcopy_core::backend::ChangeFeedCapability;
+use nearcopy_core::backend::{ChangeFeedCapability, MembershipCapability};
 use nearcopy_core::{Repository, RepositoryExt, Result};
 
 use crate::ReplicatorOptions;
@@ -42,6 +42,9 @@ impl Parts {
         let tasks = Arc::new(Tasks::on_this_runtime());
         let order = Order::new(options.limits.keys);
         let progress = Arc::new(FeedProgress::new(feed.is_some()));
+        if master.capability::<dyn MembershipCapability>().is_some() {
+            progress.begin_mirroring();
+        }
         let tables = Arc::new(Tables::new(replica.catalog(), progress.clone()));
         let writer = Arc::new(Writer::new(
             replica.clone(),
@@ -51,7 +54,13 @@ impl Parts {
             feed_omits_cascades,
             options.clone(),
         )?);
-        let link = Arc::new(Link::new(master, tables.clone(), tasks.clone(), options.feed_wait)?);
+        let link = Arc::new(Link::new(
+            master,
+            progress.clone(),
+            tables.clone(),
+            tasks.clone(),
+            options.feed_wait,
+        )?);
         let directory = Directory::new(replica.clone(), tables.clone(), link.clone());
         let refresher = Refresher::new(
             replica.clone(),

@@ -15,6 +15,7 @@ pub(crate) fn status(parts: &Parts) -> Status {
     status.audit = parts.audited.status();
     status.pending_commits = pending_commits(parts);
     status.storage_error = parts.writer.failure();
+    status.fleet = parts.link.fleet.as_ref().map(|fleet| fleet.status());
 
     let copies = parts.writer.copies();
     let rows: BTreeMap<_, _> = copies.iter().map(|(copy, rows)| (&copy.name, *rows)).collect();
@@ -22,7 +23,11 @@ pub(crate) fn status(parts: &Parts) -> Status {
         let mut table = TableStatus::default();
         table.state = record.public_state();
         table.rows = rows.get(&name).copied().or(record.work.rows_loaded()).unwrap_or(0);
-        table.reason = reason(&record);
+        let is_withdrawn =
+            parts.progress.is_mirroring() && record.is_on_feed() && !record.is_followed();
+        let withdrawn =
+            || is_withdrawn.then(|| "it waits for a snapshot from the relay".to_owned());
+        table.reason = reason(&record).or_else(withdrawn);
         table.current_as_of = parts.tables.as_of(&name);
         let is_in_doubt = record.suspicion().is_some() || record.has_left_the_log();
         table.followed = record.is_followed() && !is_in_doubt && parts.progress.is_live();
@@ -34,7 +39,7 @@ pub(crate) fn status(parts: &Parts) -> Status {
 }
 
 /// What is most worth knowing about a table that is not simply there and current.
-fn reason(record: &Record) -> Option<String> {
+pub(crate) fn reason(record: &Record) -> Option<String> {
     if record.is_kept_on_master {
         return Some("it is kept on the master".to_owned());
     }
@@ -50,6 +55,9 @@ fn reason(record: &Record) -> Option<String> {
     }
     if let Some(failure) = &record.resync_failure {
         return Some(format!("its last resync failed: {failure}"));
+    }
+    if let Some(reason) = record.relayed.as_ref().and_then(|relayed| relayed.reason.as_ref()) {
+        return Some(format!("on the relay: {reason}"));
     }
     if let Enrollment::LeftOut(reason) = &record.enrollment {
         return Some(format!("not followed, so kept current by resyncs: {reason}"));

@@ -11,6 +11,8 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 pub(crate) struct Tasks {
     stop: CancellationToken,
     background: TaskTracker,
+    /// That of the work which this is a share of.
+    parent: Option<TaskTracker>,
     /// The commits under way, which a clean stop lets finish.
     commits: TaskTracker,
     /// Where background work runs, whichever runtime asks for it.
@@ -22,8 +24,20 @@ impl Tasks {
         Self {
             stop: CancellationToken::new(),
             background: TaskTracker::new(),
+            parent: None,
             commits: TaskTracker::new(),
             runtime: Handle::current(),
+        }
+    }
+
+    /// A share of the work that can be stopped by itself, and stops with the rest.
+    pub(crate) fn child(&self) -> Self {
+        Self {
+            stop: self.stop.child_token(),
+            background: TaskTracker::new(),
+            parent: Some(self.background.clone()),
+            commits: self.commits.clone(),
+            runtime: self.runtime.clone(),
         }
     }
 
@@ -32,7 +46,11 @@ impl Tasks {
         // Each wrapper copies it on the stack, which a debug build's 2 MiB cannot take for a large one.
         let task = Box::pin(task);
         let task = self.background.track_future(self.stop.clone().run_until_cancelled_owned(task));
-        nearcopy_core::backend::spawn(&self.runtime, async move { _ = task.await });
+        let counted = self.parent.as_ref().map(TaskTracker::token);
+        nearcopy_core::backend::spawn(&self.runtime, async move {
+            task.await;
+            drop(counted);
+        });
     }
 
     /// Counts as a commit under way for as long as it lives.

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 use super::load::{Load, Setback};
 use crate::parts::Parts;
 use crate::tables::{Check, Failure, Work};
+use crate::tasks::Tasks;
 
 const LOADS_AT_ONCE: usize = 3;
 /// How long a first fill waits for the feed to open, to spare a second one when it does.
@@ -27,14 +28,15 @@ pub(super) enum Job {
 #[derive(Clone)]
 pub(super) struct Workers {
     parts: Arc<Parts>,
+    tasks: Arc<Tasks>,
     loads: Arc<Semaphore>,
     index_builds: Arc<Semaphore>,
 }
 
 impl Workers {
-    pub(super) fn new(parts: Arc<Parts>) -> Self {
+    pub(super) fn new(parts: Arc<Parts>, tasks: Arc<Tasks>) -> Self {
         let loads = Arc::new(Semaphore::new(LOADS_AT_ONCE));
-        Self { parts, loads, index_builds: Arc::new(Semaphore::new(1)) }
+        Self { parts, tasks, loads, index_builds: Arc::new(Semaphore::new(1)) }
     }
 
     pub(super) fn start(&self, job: Job, table: Table) {
@@ -45,7 +47,7 @@ impl Workers {
         self.parts.tables.update(&table.name, |record| record.work = work);
 
         let this = self.clone();
-        self.parts.tasks.spawn(async move {
+        self.tasks.spawn(async move {
             let outcome = match job {
                 Job::Load { reshapings } => this.load(&table, reshapings).await,
                 Job::Alter => this.alter(&table).await,

@@ -116,7 +116,7 @@ async fn run_session(parts: &Parts, feed: &dyn ChangeFeedCapability) -> Result<I
         _ => {}
     }
 
-    let start = Place { identity: identity.clone(), at: opened.start };
+    let start = Place { identity: identity.clone(), at: opened.start, in_log: None };
     parts.writer.open_feed(start, resumed.is_none()).await?;
     tracing::info!("following the master's change feed");
     parts.tables.reviews.request();

@@ -30,9 +30,7 @@ pub(crate) async fn wait_for_position(
     let has_all = |table: &&str| {
         parts.tables.is(table, Record::is_level_with_feed) || parts.tables.as_of(table) > reached_at
     };
-    let is_hopeless = |table: &&str| {
-        !parts.tables.is(table, |record| record.is_followed() && !record.is_distrusted())
-    };
+    let is_hopeless = |table: &&str| !parts.tables.is(table, |record| !record.awaits_resync());
     let is_decided = || tables.iter().all(has_all) || tables.iter().any(is_hopeless);
     let decided = tokio::time::timeout_at(deadline, parts.tables.wait_until(is_decided)).await;
     Ok(decided.is_ok() && tables.iter().all(has_all))

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use nearcopy_core::backend::{ChangeFeedCapability, SourceCapability};
+use nearcopy_core::backend::{ChangeFeedCapability, MembershipCapability, SourceCapability};
 use nearcopy_core::capability::{CatalogCapability, MasterState, MasterStatus, Position};
 use nearcopy_core::{Catalog, Error, ErrorKind, Repository, RepositoryExt, Result};
 use tokio::sync::{Notify, watch};
 
+use crate::progress::FeedProgress;
 use crate::tables::{Record, Tables};
 use crate::tasks::Tasks;
 
@@ -57,6 +58,8 @@ pub(crate) struct Link {
     pub(crate) master: Arc<dyn Repository>,
     pub(crate) source: Arc<dyn SourceCapability>,
     pub(crate) feed: Option<Arc<dyn ChangeFeedCapability>>,
+    pub(crate) fleet: Option<Arc<dyn MembershipCapability>>,
+    progress: Arc<FeedProgress>,
     pub(super) discovery: Arc<dyn CatalogCapability>,
     pub(super) tables: Arc<Tables>,
     tasks: Arc<Tasks>,
@@ -70,6 +73,7 @@ pub(crate) struct Link {
 impl Link {
     pub(crate) fn new(
         master: Arc<dyn Repository>,
+        progress: Arc<FeedProgress>,
         tables: Arc<Tables>,
         tasks: Arc<Tasks>,
         visibility_wait: Duration,
@@ -77,6 +81,8 @@ impl Link {
         Ok(Self {
             source: master.require()?,
             feed: master.capability(),
+            fleet: master.capability(),
+            progress,
             discovery: master.require()?,
             health: watch::Sender::default(),
             doubt: Notify::new(),
@@ -184,7 +190,16 @@ impl Link {
 
     /// Waits until the copies have been brought in line with the master's catalog, and returns it.
     pub(crate) async fn await_review(&self) -> Result<Arc<Catalog>> {
-        self.await_work(self.tables.reviews.next()).await?
+        let Some(fleet) = self.fleet.as_ref().filter(|_| self.progress.is_mirroring()) else {
+            return self.await_work(self.tables.reviews.next()).await?;
+        };
+
+        self.guard(fleet.review()).await?;
+        if !self.progress.is_live() {
+            // It was read from the master, so no relay has said which copies that outdates.
+            self.tables.suspect_redefined(&self.tables.catalog(), &self.catalog());
+        }
+        Ok(self.catalog())
     }
 
     /// Waits until `test` holds for a table, and fails if the last work on it did.

@@ -31,7 +31,11 @@ pub(crate) async fn watch_master(link: Arc<Link>, every: Duration, timeout: Dura
 }
 
 async fn contact(link: &Link, timeout: Duration) -> Result<Probe> {
-    let Ok(probe) = tokio::time::timeout(timeout, link.source.probe()).await else {
+    let probe = match &link.fleet {
+        Some(fleet) => fleet.probe(),
+        None => link.source.probe(),
+    };
+    let Ok(probe) = tokio::time::timeout(timeout, probe).await else {
         let hung = format!("the master did not answer within {timeout:?}");
         return Err(ErrorKind::MasterUnavailable.because(hung));
     };

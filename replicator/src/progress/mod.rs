@@ -1,5 +1,7 @@
 //! Whether the change feed is connected, how far it is applied, and what time that stands for.
 
+mod fleet;
+
 use std::collections::VecDeque;
 use std::time::{Duration, SystemTime};
 
@@ -8,15 +10,19 @@ use nearcopy_core::backend::Waypoint;
 use nearcopy_core::capability::{FeedState, FeedStatus, Position};
 use tokio::sync::watch;
 
+use self::fleet::Mirroring;
+pub(crate) use self::fleet::{InLog, time_before};
+
 /// A feed that is further behind than this is catching up.
 const LEVEL: Duration = Duration::from_secs(1);
 const MAX_HEARTBEATS: usize = 1000;
 
 /// A place in the log of one database.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Place {
     pub(crate) identity: String,
     pub(crate) at: Waypoint,
+    pub(crate) in_log: Option<InLog>,
 }
 
 /// Every commit from before `asked` is at or before `position`.
@@ -49,6 +55,8 @@ struct State {
     passed: Option<SystemTime>,
     /// The time up to which the log is known to have held every change of the followed tables.
     complete: Option<SystemTime>,
+    /// Set while a fleet's log stands for the feed. A session is then a time with a relay.
+    mirroring: Option<Mirroring>,
 }
 
 impl State {
@@ -141,7 +149,8 @@ impl FeedProgress {
             state.sessions += 1;
             state.session = Some(state.sessions);
             state.error = None;
-            state.applied = Some(start);
+            let in_log = state.applied.take().and_then(|applied| applied.in_log);
+            state.applied = Some(Place { in_log, ..start });
             state.heartbeats.clear();
         });
     }
@@ -185,6 +194,7 @@ impl FeedProgress {
         let outcome = |state: &State| match state.session {
             None => Waited::Down,
             Some(_) if state.has_reached(position) => Waited::Reached,
+            Some(_) if state.has_relay_without_feed() => Waited::Down,
             Some(_) => Waited::Lagging,
         };
         self.wait_until(limit, |state| outcome(state) != Waited::Lagging).await;
@@ -195,6 +205,12 @@ impl FeedProgress {
     pub(crate) async fn await_step(&self, limit: Duration) {
         let applied = self.applied().map_or(0, |applied| applied.at.position.0);
         self.wait_for(Position(applied.saturating_add(1)), limit).await;
+    }
+
+    /// Waits up to `limit` for the feed's time to move.
+    pub(crate) async fn await_time(&self, limit: Duration) {
+        let before = self.as_of();
+        self.wait_until(limit, |state| state.as_of() != before).await;
     }
 
     /// Waits up to `limit` until the feed has opened or failed to, if there is one.
@@ -221,17 +237,19 @@ impl FeedProgress {
         }
 
         let state = self.state.borrow();
-        let behind_since = match state.session {
-            Some(_) => state.heartbeats.front().map(|beat| beat.asked),
-            None => state.as_of(),
+        let is_connected = state.session.is_some() && !state.has_relay_without_feed();
+        let behind_since = match &state.mirroring {
+            _ if !is_connected => state.as_of(),
+            Some(mirroring) => mirroring.behind_since,
+            None => state.heartbeats.front().map(|beat| beat.asked),
         };
         let now = nearcopy_core::backend::now();
         let lag = behind_since.and_then(|since| now.duration_since(since).ok()).unwrap_or_default();
 
-        status.state = match state.session {
-            None => FeedState::Down,
-            Some(_) if lag > LEVEL => FeedState::CatchingUp,
-            Some(_) => FeedState::Following,
+        status.state = match is_connected {
+            false => FeedState::Down,
+            true if lag > LEVEL => FeedState::CatchingUp,
+            true => FeedState::Following,
         };
         status.lag_seconds = lag.as_millis() as f64 / 1e3;
         status.error.clone_from(&state.error);

@@ -3,6 +3,7 @@
 //! It holds no local lock while it waits for the master, so it cannot deadlock with the master's.
 
 mod attach;
+mod delegate;
 mod observe;
 mod refresh;
 mod request;

@@ -7,6 +7,7 @@ use nearcopy_core::backend::Change;
 use nearcopy_core::capability::Cause;
 use nearcopy_core::{ErrorKind, Key, Repository, Result};
 
+use super::delegate::Delegate;
 use super::request::{OnLag, Refresh};
 use crate::link::Link;
 use crate::order::{Order, RowId, Ticket};
@@ -20,6 +21,7 @@ pub(super) struct Observer {
     pub(super) tables: Arc<Tables>,
     pub(super) link: Arc<Link>,
     pub(super) replica: Arc<dyn Repository>,
+    pub(super) delegate: Option<Delegate>,
 }
 
 impl Observer {
@@ -56,11 +58,38 @@ impl Observer {
         rows.extend(found.into_iter().map(|(id, row)| (id, Some(Change::Put(row)))));
 
         let ended = self.order.now();
-        let standing = match wanted.iter().any(|row| self.tables.waits_for_feed(&row.table)) {
-            true => self.await_feed(&ticket, how).await?,
-            false => Standing::Unknown,
+        let standing = match self.delegate.as_ref().filter(|delegate| delegate.has_relay()) {
+            _ if !wanted.iter().any(|row| self.tables.waits_for_feed(&row.table)) => {
+                Standing::Unknown
+            }
+            Some(delegate) => {
+                self.await_relay(delegate, &rows.keys().cloned().collect(), how).await?
+            }
+            None => self.await_feed(&ticket, how).await?,
         };
         Ok(Some(Observation { ticket, ended, rows, standing }))
+    }
+
+    /// Waits for a fleet's relay to read again what was just read, so that its copy is no older.
+    async fn await_relay(
+        &self,
+        delegate: &Delegate,
+        rows: &BTreeSet<RowId>,
+        how: Refresh<'_>,
+    ) -> Result<Standing> {
+        if !how.patience.is_zero() && delegate.settle(rows, how).await? {
+            return Ok(Standing::Relayed);
+        }
+        if !delegate.has_relay() {
+            return Ok(Standing::Unknown);
+        }
+
+        let barrier = self.link.barrier().await?;
+        let mut ledger = self.order.lock();
+        if !self.progress.has_reached(barrier) {
+            ledger.lead.request(barrier);
+        }
+        Ok(Standing::Ahead(barrier))
     }
 
     /// Waits for the feed to apply all that was just read.

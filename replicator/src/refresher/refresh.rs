@@ -4,9 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use nearcopy_core::capability::Cause;
 use nearcopy_core::{ErrorKind, Repository, Result, Written};
+use parking_lot::Mutex;
 
 use super::attach::Tracer;
+use super::delegate::Delegate;
 use super::observe::Observer;
 use super::request::{Refresh, Refreshed};
 use super::trace::Reach;
@@ -14,6 +17,7 @@ use crate::ReplicatorOptions;
 use crate::link::Link;
 use crate::order::{CommitId, Order, PendingCommit, RowId};
 use crate::progress::FeedProgress;
+use crate::references::cascades;
 use crate::tables::Tables;
 use crate::writer::{Purpose, Standing, Writer};
 
@@ -26,6 +30,7 @@ pub(crate) struct Refresher {
     options: ReplicatorOptions,
     order: Order,
     progress: Arc<FeedProgress>,
+    tables: Arc<Tables>,
     writer: Arc<Writer>,
     observer: Observer,
     tracer: Tracer,
@@ -82,9 +87,17 @@ impl Refresher {
             replica: replica.clone(),
             max_weight: options.limits.keys,
         };
-        let observer =
-            Observer { order: order.clone(), progress: progress.clone(), tables, link, replica };
-        Self { options, order, progress, writer, observer, tracer }
+        let delegate =
+            link.fleet.clone().map(|fleet| Delegate { fleet, progress: progress.clone() });
+        let observer = Observer {
+            order: order.clone(),
+            progress: progress.clone(),
+            tables: tables.clone(),
+            link,
+            replica,
+            delegate,
+        };
+        Self { options, order, progress, tables, writer, observer, tracer }
     }
 
     /// The rows of the copy that committed `changes` may have cascaded to.
@@ -113,6 +126,22 @@ impl Refresher {
         how: Refresh<'_>,
     ) -> Result<Refreshed> {
         self.run(Group { needed: rows.into_iter().collect(), binding: Binding::Whole }, how).await
+    }
+
+    /// The same for rows that are known to be stale. One that vanished or changed may have taken
+    /// others with it.
+    pub(crate) async fn repair(&self, rows: Vec<RowId>) -> Result<()> {
+        let how = Refresh::new(Cause::Repair, self.options.feed_wait);
+        let catalog = self.observer.link.catalog();
+        let cascading = Mutex::new(Vec::new());
+        let listener = |differed: &[Written]| {
+            cascading.lock().extend(differed.iter().filter(|row| cascades(&catalog, row)).cloned());
+        };
+        self.refresh(rows, Refresh { listener: Some(&listener), ..how }).await?;
+
+        let reach = self.trace(&cascading.into_inner()).await?;
+        reach.tables.iter().for_each(|table| self.tables.mark_due(table));
+        self.refresh(reach.rows, how).await.map(drop)
     }
 
     async fn run(&self, group: Group, how: Refresh<'_>) -> Result<Refreshed> {
@@ -162,7 +191,7 @@ impl Refresher {
             let rows = group.needed.iter().chain(&run.attached).cloned();
             ledger.pending.tie(rows, u64::MAX, |_| keeps_ties).rows
         };
-        if group.needed.is_empty() {
+        if group.needed.is_empty() || self.leave_to_relay(&wanted, run).await? {
             return Ok(Attempt::Done);
         }
 
@@ -197,6 +226,27 @@ impl Refresher {
         };
         run.how.listener.iter().for_each(|listener| listener(&differed));
         Ok(Attempt::Done)
+    }
+
+    /// Whether a fleet's relay has seen to `rows`. It does if they are all in mirrored tables.
+    async fn leave_to_relay(&self, rows: &BTreeSet<RowId>, run: &mut Run<'_>) -> Result<bool> {
+        let Some(delegate) = &self.observer.delegate else { return Ok(false) };
+        if run.how.cause == Cause::Resync && self.progress.is_mirroring() {
+            return delegate.settle(rows, run.how).await;
+        }
+        let are_mirrored = || rows.iter().all(|row| self.tables.is_followed(&row.table));
+        if !delegate.has_relay() || run.how.patience.is_zero() || !are_mirrored() {
+            return Ok(false);
+        }
+
+        if delegate.settle(rows, run.how).await? {
+            // A table that was withdrawn meanwhile has not got them.
+            return Ok(are_mirrored());
+        }
+        if delegate.has_relay() {
+            run.how.patience = Duration::ZERO;
+        }
+        Ok(false)
     }
 
     /// Rows cannot get ahead of a step whose end is decided, so those that would wait for it.

@@ -7,11 +7,11 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use nearcopy_core::backend::{Expr, Summary};
 use nearcopy_core::cursor::{Side, merge_join, sort};
-use nearcopy_core::{Key, Result, Row, Table};
+use nearcopy_core::{Key, Result, Row, Rows, Table};
 
 use super::digests::differing_groups;
 use super::job::Job;
-use super::summaries::{Picker, by_key, local_rows, master_rows, summary};
+use super::summaries::{Picker, Summaries, by_key, local_rows, master_rows, summary};
 use crate::link::{Census, Scan};
 use crate::parts::Parts;
 
@@ -62,6 +62,29 @@ pub(super) async fn suspects<'a>(
         master = sort(master, by_key, writer.sort_options()).await?;
     }
 
+    Ok(differing(job, master, local, count_per_row))
+}
+
+/// The same on a fleet's member, which compares with the relay's rows.
+pub(super) async fn suspects_by_relay<'a>(
+    parts: &'a Parts,
+    job: &'a Job,
+    table: &'a Table,
+    filter: Expr,
+    relays: Rows,
+) -> Result<BoxStream<'a, Result<Key>>> {
+    let passing = Passing(filter.clone());
+    let relays = relays.try_filter_map(move |row| ready(Ok(passing.pick(Ok(&row)))));
+    let relays = sort(relays, by_key, parts.writer.sort_options()).await?;
+    Ok(differing(job, relays, local_rows(parts, job, table, Passing(filter)), 1))
+}
+
+fn differing<'a>(
+    job: &'a Job,
+    master: Summaries<'a>,
+    local: Summaries<'a>,
+    count_per_row: u64,
+) -> BoxStream<'a, Result<Key>> {
     let suspect = move |side: Side<Summary>| {
         job.compared.fetch_add(count_per_row, Relaxed);
         ready(Ok(match side {
@@ -69,5 +92,5 @@ pub(super) async fn suspects<'a>(
             Side::Left(row) | Side::Right(row) | Side::Both(row, _) => Some(row.key),
         }))
     };
-    Ok(merge_join(master, local, by_key).try_filter_map(suspect).boxed())
+    merge_join(master, local, by_key).try_filter_map(suspect).boxed()
 }

@@ -45,7 +45,7 @@ impl Resyncs {
     }
 
     fn check(&self, options: &ResyncOptions) -> Result<()> {
-        let Parts { directory, link, .. } = &*self.parts;
+        let Parts { directory, link, progress, .. } = &*self.parts;
         for name in &options.tables {
             if !directory.is_replicated(name) {
                 let message = "it is not a copy, so there is nothing to compare";
@@ -57,7 +57,7 @@ impl Resyncs {
             return Err(Error::invalid("a filter needs the tables that it is for"));
         }
 
-        if link.is_down() {
+        if link.is_down() && !progress.is_mirroring() {
             return Err(link.refusal());
         }
         if self.listed.lock().iter().filter(|job| job.is_running()).count() >= MAX_RUNNING {

@@ -1,7 +1,7 @@
 //! Running a job: for each table, refreshing the suspects and then vouching for the copy.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures::TryStreamExt;
 use nearcopy_core::backend::{Expr, now};
@@ -9,7 +9,7 @@ use nearcopy_core::capability::{Cause, ResyncOptions, ResyncState};
 use nearcopy_core::{Catalog, Error, ErrorKind, Key, Query, Result, Table, Written};
 use tokio::time::Instant;
 
-use super::compare::suspects;
+use super::compare::{suspects, suspects_by_relay};
 use super::job::Job;
 use crate::link::Census;
 use crate::order::RowId;
@@ -62,7 +62,10 @@ pub(super) async fn run_job(parts: &Parts, job: &Job) -> Vec<String> {
 
 /// Returns what went wrong in which table. One's failure holds up no other.
 async fn resync_all(parts: &Parts, job: &Job) -> Result<Vec<(String, Error)>> {
-    let catalog = parts.link.await_review().await?;
+    let catalog = match parts.progress.is_mirroring() {
+        true => parts.tables.catalog(),
+        false => parts.link.await_review().await?,
+    };
     let mut names = job.options.tables.clone();
     if names.is_empty() {
         names = catalog.tables().iter().map(|table| table.name.clone()).collect();
@@ -103,7 +106,12 @@ async fn fail_table(parts: &Parts, table: &str, error: &Error) -> Result<()> {
 }
 
 async fn resync_table(parts: &Parts, job: &Job, name: &str) -> Result<()> {
-    parts.link.await_table(name, |record| record.work == Work::None).await?;
+    let seat = Seat::of(parts);
+    if let Seat::Member = seat {
+        require_mirrored(parts, name)?;
+    } else {
+        parts.link.await_table(name, |record| record.work == Work::None).await?;
+    }
     let table = parts.link.catalog().table(name)?.clone();
     if parts.directory.table(name)?.shape() != table.shape() {
         return Err(ErrorKind::SchemaChanged.because("its copy is about to be made again"));
@@ -111,11 +119,21 @@ async fn resync_table(parts: &Parts, job: &Job, name: &str) -> Result<()> {
     let filter = condition(&table, &job.options)?;
 
     let evidence = match job.options.filter {
+        // That the copy equals the relay's says nothing of how old both are.
+        None if seat == Seat::Member => {
+            parts.tables.read(name, |record| record.gather_evidence(SystemTime::UNIX_EPOCH))
+        }
         None => begin_pass(parts, name).await?,
         Some(_) => None,
     };
     job.resume().await;
-    let Findings { has_suspects, drift } = repair(parts, job, &table, filter).await?;
+    let Findings { has_suspects, drift } = repair(parts, job, &table, filter, seat).await?;
+    if Seat::of(parts) != seat {
+        return Err(ErrorKind::Busy.because("the fleet got another relay meanwhile; try again"));
+    }
+    if let Seat::Member = seat {
+        require_mirrored(parts, name)?;
+    }
 
     let dry_run = job.options.dry_run;
     if drift > 0 {
@@ -125,9 +143,36 @@ async fn resync_table(parts: &Parts, job: &Job, name: &str) -> Result<()> {
     // A suspect with a write on its way counts as no drift, yet may have been wrong before it.
     let is_right = !(dry_run && has_suspects);
     match evidence {
-        Some(evidence) if is_right => parts.writer.vouch(name, evidence).await,
+        Some(evidence) if is_right => {
+            parts.tables.update(name, |record| record.differs_from_relay = false);
+            parts.writer.vouch(name, evidence).await
+        }
         _ => Ok(()),
     }
+}
+
+/// What a copy is compared with.
+#[derive(Clone, Copy, PartialEq)]
+enum Seat {
+    /// The relay's copy.
+    Member,
+    /// The master. In a fleet, that is for the length of a term.
+    Follower { term: Option<u64> },
+}
+
+impl Seat {
+    fn of(parts: &Parts) -> Self {
+        match parts.progress.is_mirroring() {
+            true => Self::Member,
+            false => Self::Follower { term: parts.progress.point().map(|point| point.place.term) },
+        }
+    }
+}
+
+fn require_mirrored(parts: &Parts, table: &str) -> Result<()> {
+    parts.directory.table(table)?;
+    let withdrawn = || ErrorKind::Busy.because("it waits for a snapshot from the relay");
+    parts.tables.is_followed(table).then_some(()).ok_or_else(withdrawn)
 }
 
 /// A row that is found equal stays as of now only if nothing older is still on its way to it.
@@ -156,7 +201,13 @@ struct Findings {
 }
 
 /// Refreshes the suspects among the rows that pass `filter`.
-async fn repair(parts: &Parts, job: &Job, table: &Table, filter: Expr) -> Result<Findings> {
+async fn repair(
+    parts: &Parts,
+    job: &Job,
+    table: &Table,
+    filter: Expr,
+    seat: Seat,
+) -> Result<Findings> {
     let name = &table.name;
     let drift = AtomicU64::new(0);
     let listener = |differed: &[Written]| {
@@ -175,8 +226,14 @@ async fn repair(parts: &Parts, job: &Job, table: &Table, filter: Expr) -> Result
     let per_read = SUSPECTS_PER_READ.min(job.throttle.burst());
     let census = Census::new(&parts.link, table, filter.clone());
     let pass = || async {
-        let mut suspects =
-            suspects(parts, job, table, filter.clone(), &census).await?.try_chunks(per_read);
+        let suspects = match parts.link.fleet.as_ref().filter(|_| seat == Seat::Member) {
+            Some(fleet) => {
+                let relays = fleet.rows(table).await?;
+                suspects_by_relay(parts, job, table, filter.clone(), relays).await?
+            }
+            None => suspects(parts, job, table, filter.clone(), &census).await?,
+        };
+        let mut suspects = suspects.try_chunks(per_read);
         let mut has_suspects = false;
         while let Some(keys) = suspects.try_next().await.map_err(|failed| failed.1)? {
             has_suspects = true;

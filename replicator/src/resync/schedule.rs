@@ -60,7 +60,7 @@ pub(crate) async fn run_schedule(parts: Arc<Parts>, resyncs: Arc<Resyncs>) {
     }
 }
 
-fn next_scheduled(every: Option<Duration>) -> Option<Instant> {
+pub(super) fn next_scheduled(every: Option<Duration>) -> Option<Instant> {
     let every = every?.min(Duration::from_secs(1 << 32));
     Some(Instant::now() + every.mul_f64(0.9 + chance() / 5.0))
 }

@@ -5,6 +5,7 @@ mod audits;
 mod memo;
 mod record;
 mod registry;
+mod relayed;
 mod reviews;
 
 pub(crate) use age_hold::AgeHold;
@@ -12,3 +13,4 @@ pub(crate) use audits::AuditCounts;
 pub(crate) use memo::{Memo, Note};
 pub(crate) use record::{Check, Enrollment, Evidence, Failure, Record, Standing, State, Work};
 pub(crate) use registry::Tables;
+pub(crate) use relayed::Relayed;

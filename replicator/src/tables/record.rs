@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use nearcopy_core::Error;
-use nearcopy_core::backend::Coverage;
+use nearcopy_core::backend::{Coverage, Shortfall};
 use nearcopy_core::capability::TableState;
 use tokio::time::Instant;
 
 use super::audits::AuditFailures;
 use super::memo::Memo;
+use super::relayed::Relayed;
 
 /// What readers get.
 #[derive(Clone, Default)]
@@ -153,6 +154,13 @@ pub(crate) struct Record {
     pub(crate) drift: u64,
     pub(crate) audit_failures: AuditFailures,
 
+    /// On a fleet's member, the relay's word, unless its own copy is level.
+    pub(crate) relayed: Option<Relayed>,
+    /// Whether an audit has found that, and no resync has ended since.
+    pub(crate) differs_from_relay: bool,
+    /// Whether one has compared some of it with the relay's since the last scheduled resync.
+    pub(crate) was_audited: bool,
+
     /// Set while the copy may have missed changes that only a resync can find.
     distrusted: Option<Cap>,
     distrusts: u64,
@@ -188,7 +196,10 @@ impl Record {
     /// Whether it is followed, and the log has not held its changes ever since it was loaded.
     pub(crate) fn has_left_the_log(&self) -> bool {
         let State::Followed(origin) = &self.state else { return false };
-        origin.epoch.is_none() || origin.epoch != self.enrollment.epoch()
+        let is_unfollowed = |relayed: &Relayed| relayed.shortfall == Shortfall::Unfollowed;
+        origin.epoch.is_none()
+            || origin.epoch != self.enrollment.epoch()
+            || self.relayed.as_ref().is_some_and(is_unfollowed)
     }
 
     /// Whether the rows that readers get are the master's as of the feed's position.
@@ -250,7 +261,12 @@ impl Record {
         self.cap().map_or(feed, |cap| cap.min(feed))
     }
 
-    pub(super) fn cap(&self) -> Option<Cap> {
+    fn cap(&self) -> Option<Cap> {
+        self.own_cap().into_iter().chain(self.relayed.as_ref().map(|relayed| relayed.as_of)).min()
+    }
+
+    /// The same, without a relay's word.
+    pub(super) fn own_cap(&self) -> Option<Cap> {
         self.age_holds.values().copied().chain(self.distrusted).min()
     }
 
@@ -272,6 +288,17 @@ impl Record {
     pub(crate) fn fail_audit(&mut self) {
         self.suspect(None, "the audit found rows that the feed has missed");
         self.audit_failures.add();
+    }
+
+    pub(crate) fn fail_audit_against_relay(&mut self) {
+        self.suspect(None, "the audit found rows that differ from the relay's");
+        self.differs_from_relay = true;
+    }
+
+    /// Whether only a resync can make it level, here or on a relay.
+    pub(crate) fn awaits_resync(&self) -> bool {
+        let is_lasting = |relayed: &Relayed| relayed.shortfall != Shortfall::Owed;
+        !self.is_auditable() || self.relayed.as_ref().is_some_and(is_lasting)
     }
 
     pub(crate) fn gather_evidence(&self, as_of: SystemTime) -> Evidence {

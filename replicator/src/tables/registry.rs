@@ -20,15 +20,18 @@ pub(crate) struct Tables {
     records: RwLock<BTreeMap<String, Record>>,
     /// The master's tables as the last review saw them. Until there is one, the copies.
     catalog: RwLock<Arc<Catalog>>,
+    has_catalog: AtomicBool,
     /// The database that answered last, if one has.
     master: RwLock<Option<String>>,
     /// How often the feed has shown that a table is no longer as the catalog had it.
     reshapings: AtomicU64,
     /// Whether some copy has rows that were read past the feed, beside older ones.
     has_rows_ahead: AtomicBool,
+    /// The same for the copy of a fleet's relay, which this one mirrors.
+    is_relay_ahead: AtomicBool,
     /// How often that has come to be, or a table has ceased to be level.
     upsets: AtomicU64,
-    progress: Arc<FeedProgress>,
+    pub(super) progress: Arc<FeedProgress>,
     pub(crate) reviews: Reviews,
     /// Ticks whenever a record changes.
     changed: watch::Sender<()>,
@@ -44,6 +47,8 @@ impl Tables {
             master: RwLock::default(),
             reshapings: AtomicU64::new(0),
             has_rows_ahead: AtomicBool::new(false),
+            is_relay_ahead: AtomicBool::new(false),
+            has_catalog: AtomicBool::new(false),
             upsets: AtomicU64::new(0),
             progress,
             reviews: Reviews::new(),
@@ -59,11 +64,25 @@ impl Tables {
     /// Takes the master's tables as a review has found them. Those that it has redefined keep the
     /// age that they had, whatever work is under way on them.
     pub(crate) fn set_catalog(&self, catalog: Arc<Catalog>) {
-        let before = std::mem::replace(&mut *self.catalog.write(), catalog.clone());
-        if Arc::ptr_eq(&before, &catalog) {
-            return;
+        let before = self.take_catalog(catalog.clone());
+        if !Arc::ptr_eq(&before, &catalog) {
+            self.suspect_redefined(&before, &catalog);
         }
+    }
 
+    /// Takes them as a relay has found them, and returns those from before.
+    pub(crate) fn take_catalog(&self, catalog: Arc<Catalog>) -> Arc<Catalog> {
+        let before = std::mem::replace(&mut *self.catalog.write(), catalog);
+        self.has_catalog.store(true, SeqCst);
+        before
+    }
+
+    /// Whether the catalog is the master's, and not only the list of copies.
+    pub(crate) fn has_catalog(&self) -> bool {
+        self.has_catalog.load(SeqCst)
+    }
+
+    pub(crate) fn suspect_redefined(&self, before: &Catalog, catalog: &Catalog) {
         for table in before.tables() {
             if catalog.get(&table.name).is_some_and(|now| !holds_same_rows(now, &table)) {
                 self.suspect(&table.name, "it has changed on the master, with no row logged");
@@ -112,6 +131,13 @@ impl Tables {
     pub(crate) fn names(&self, test: impl Fn(&Record) -> bool) -> Vec<String> {
         let records = self.records.read();
         records.iter().filter(|(_, record)| test(record)).map(|(name, _)| name.clone()).collect()
+    }
+
+    /// By table, what `read` makes of the records that it has a use for.
+    pub(crate) fn collect<T>(&self, read: impl Fn(&Record) -> Option<T>) -> BTreeMap<String, T> {
+        let records = self.records.read();
+        let entry = |(name, record): (&String, &Record)| read(record).map(|it| (name.clone(), it));
+        records.iter().filter_map(entry).collect()
     }
 
     pub(crate) fn all(&self) -> BTreeMap<String, Record> {
@@ -169,6 +195,20 @@ impl Tables {
     pub(crate) fn set_rows_ahead(&self, has_rows_ahead: bool) {
         self.has_rows_ahead.store(has_rows_ahead, SeqCst);
         self.count_upset_if(has_rows_ahead);
+    }
+
+    pub(crate) fn set_relay_ahead(&self, is_ahead: bool) {
+        let was_ahead = self.is_relay_ahead.swap(is_ahead, SeqCst);
+        self.count_upset_if(is_ahead && !was_ahead);
+    }
+
+    pub(crate) fn is_relay_ahead(&self) -> bool {
+        self.is_relay_ahead.load(SeqCst)
+    }
+
+    pub(crate) async fn next_change(&self) {
+        // The sender lives as long as `self`.
+        drop(self.changed.subscribe().changed().await);
     }
 
     /// Waits until `test` holds. It is tried again whenever a record changes.
@@ -236,7 +276,8 @@ impl Tables {
     pub(crate) fn currency(&self, table: &str) -> Currency {
         let is_level = |record: &Record| {
             let is_followed = record.is_followed() && !record.has_left_the_log();
-            is_followed.then(|| record.shows_feed_position() && !self.has_rows_ahead.load(SeqCst))
+            let is_ahead = self.has_rows_ahead.load(SeqCst) || self.is_relay_ahead();
+            is_followed.then(|| record.shows_feed_position() && !is_ahead)
         };
         match (self.age(table), self.read(table, is_level).flatten()) {
             (Some(age), Some(true)) => Currency::Level { age },
@@ -256,7 +297,7 @@ impl Tables {
         let records = self.records.read();
         let followed = records.iter().filter(|(_, record)| record.is_followed());
         followed
-            .filter_map(|(name, record)| Some((record.cap()?, name)))
+            .filter_map(|(name, record)| Some((record.own_cap()?, name)))
             .map(|(cap, name)| (name.clone(), cap))
             .collect()
     }

@@ -6,16 +6,12 @@ use std::time::Duration;
 
 use futures::TryStreamExt;
 use nearcopy_core::backend::{Action, Expr, Mutation, PageLimit, uncancellable};
-use nearcopy_core::capability::Cause;
 use nearcopy_core::{
     Error, ErrorKind, Filter, Key, Query, Result, Row, Table, Value, Write, Written,
 };
-use parking_lot::Mutex;
 
 use crate::order::RowId;
 use crate::parts::Parts;
-use crate::references::cascades;
-use crate::refresher::Refresh;
 
 /// A copy that has missed writes can have several rows with one alternate key.
 const MAX_DISPLACED: u64 = 16;
@@ -61,7 +57,7 @@ pub(super) async fn repair(
     let parts = parts.clone();
     let table = write.table().to_owned();
     let refreshing = uncancellable(async move {
-        if let Err(failure) = refresh_with_cascades(&parts, rows).await {
+        if let Err(failure) = parts.refresher.repair(rows).await {
             leave_to_resync(&parts, &table, &failure);
         }
     });
@@ -106,21 +102,6 @@ async fn find_conflict(parts: &Parts, write: &Write, error: &Error) -> Result<Co
         rows.extend(clashing.iter().map(RowId::of));
     }
     Ok(Conflict { rows, in_the_way: clashing.into_iter().next() })
-}
-
-/// A row that vanished or changed may have taken others with it.
-async fn refresh_with_cascades(parts: &Parts, rows: Vec<RowId>) -> Result<()> {
-    let how = Refresh::new(Cause::Repair, parts.options.feed_wait);
-    let catalog = parts.link.catalog();
-    let cascading = Mutex::new(Vec::new());
-    let listener = |differed: &[Written]| {
-        cascading.lock().extend(differed.iter().filter(|row| cascades(&catalog, row)).cloned());
-    };
-    parts.refresher.refresh(rows, Refresh { listener: Some(&listener), ..how }).await?;
-
-    let reach = parts.refresher.trace(&cascading.into_inner()).await?;
-    reach.tables.iter().for_each(|table| parts.tables.mark_due(table));
-    parts.refresher.refresh(reach.rows, how).await.map(drop)
 }
 
 /// The columns of each alternate key.

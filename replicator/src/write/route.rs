@@ -1,6 +1,7 @@
 //! The ways by which a committed transaction gets to the copy: choosing one, and taking it.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use nearcopy_core::capability::{Cause, Position};
 use nearcopy_core::{Result, Row};
@@ -59,7 +60,13 @@ impl Arrival {
                     || record.failure.is_some()
                     || matches!(record.state, State::Skipped(_) | State::MasterOnly)
             };
-            parts.link.await_table(&table, is_over).await?;
+            // A member's table is set right by a relay, and there may be none.
+            let is_member = parts.progress.is_mirroring();
+            let limit = if is_member { parts.options.feed_wait } else { Duration::MAX };
+            match tokio::time::timeout(limit, parts.link.await_table(&table, is_over)).await {
+                Ok(over) => over?,
+                Err(_) => return Ok(false),
+            }
         }
         Ok(true)
     }

@@ -9,8 +9,8 @@ use nearcopy_core::{Result, Table};
 use serde::{Deserialize, Serialize};
 
 use super::replica::Writer;
-use crate::progress::Place;
-use crate::tables::{Note, Record};
+use crate::progress::{InLog, Place};
+use crate::tables::{Note, Record, Relayed};
 
 const POSITION: &str = "feed/position";
 /// While this note exists, followed tables may have rows from after the stored position.
@@ -28,6 +28,11 @@ struct Bookmark {
     /// The tables for which `as_of` does not count, each with the time that does.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     behind: BTreeMap<String, Option<SystemTime>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    fleet: Option<InLog>,
+    /// The same as `behind`, by the word of a fleet's relay.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    relayed: BTreeMap<String, Option<SystemTime>>,
 }
 
 pub(super) fn ahead_note(is_ahead: bool) -> Note {
@@ -43,22 +48,45 @@ impl Writer {
             identity: place.identity.clone(),
             as_of: self.progress.as_of(),
             behind: self.tables.behind_feed(),
+            fleet: place.in_log.clone(),
+            relayed: match place.in_log {
+                Some(_) => self.tables.collect(|record| Some(record.relayed.as_ref()?.as_of)),
+                None => BTreeMap::new(),
+            },
         };
         (POSITION.to_owned(), serde_json::to_string(&bookmark).ok())
     }
 
-    /// Takes up the stored position, and tells whether there is one.
+    /// Takes up the stored position, and tells whether the feed can go on from one.
     pub(super) fn restore_position(&self, stopped_cleanly: bool) -> Result<bool> {
         let stored = self.store.notes(POSITION)?.pop();
         let parsed = stored.and_then(|(_, text)| serde_json::from_str(&text).ok());
-        let Some(Bookmark { position, landmark, run, identity, as_of, behind }) = parsed else {
+        let Some(Bookmark { position, landmark, run, identity, as_of, behind, fleet, relayed }) =
+            parsed
+        else {
             return Ok(false);
         };
 
         let position = Position(position);
-        self.progress.restore(Place { identity, at: Waypoint { position, landmark, run } }, as_of);
+        let at = Waypoint { position, landmark, run };
+        // Outside its fleet, a member's copy has no feed to go on with.
+        let can_go_on = fleet.is_none() || self.progress.is_mirroring();
+        let in_log = fleet.clone().filter(|_| can_go_on);
+        self.progress.restore(Place { identity, at, in_log }, as_of);
+        if let Some(InLog { standing, .. }) = fleet {
+            self.tables.set_relay_ahead(standing.is_ahead && can_go_on);
+            for (table, shortfall) in standing.shortfalls {
+                let as_of = relayed.get(&table).copied().flatten();
+                let relayed = Relayed { shortfall, as_of, reason: None };
+                match can_go_on {
+                    true => _ = self.tables.update(&table, |record| record.relayed = Some(relayed)),
+                    false => self.tables.distrust_from(&table, as_of),
+                }
+            }
+        }
         *self.stored_position.lock() = Some(position);
-        if !self.store.notes(AHEAD)?.is_empty() {
+        let has_unshared = self.unshared.all().keys().any(|table| self.tables.is_followed(table));
+        if has_unshared || !self.store.notes(AHEAD)?.is_empty() {
             let mut ledger = self.order.lock();
             ledger.lead.begin_unmeasured();
             self.tables.set_rows_ahead(true);
@@ -71,11 +99,11 @@ impl Writer {
                 self.tables.distrust(&table.name);
             }
         }
-        Ok(true)
+        Ok(can_go_on)
     }
 
     /// Whether the log can fail to tell all of a change to `table`.
-    fn may_be_owed(&self, table: &Table) -> bool {
+    pub(super) fn may_be_owed(&self, table: &Table) -> bool {
         table.row_filter.is_some()
             || table.columns.iter().any(|column| column.unlogged)
             || self.has_unlogged_cascades(table)

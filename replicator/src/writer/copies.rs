@@ -122,6 +122,7 @@ impl Writer {
         let memo = Memo { identity, followed: load.is_fed(), epoch, as_of: Some(evidence.as_of) };
         let mut batch = load.changes;
         batch.notes.push(memo.note(&table));
+        batch.notes.extend(self.tell_replaced(&table, false));
         // Cascades are traced through the old copy's rows, which are about to go.
         if self.tables.is(&table, Record::has_age_holds) {
             self.distrust_dependents([&table]);
@@ -156,6 +157,7 @@ impl Writer {
         detached(async move {
             let mut slot = this.locks.lock_one(&table).await;
             *slot = None;
+            this.save(this.tell_replaced(&table, false)).await?;
             this.store.remove(&table).await?;
 
             this.tables.update(&table, |record| {
@@ -166,7 +168,8 @@ impl Writer {
             });
             this.emit(Cause::Resync, Vec::new(), BTreeSet::from([table.clone()]), None);
             // A memo without a copy means nothing, so a crash may come before this.
-            this.save([Memo::removal(&table)]).await?;
+            let unshared = this.progress.is_mirroring().then(|| this.unshared.clear(&table));
+            this.save(unshared.into_iter().chain([Memo::removal(&table)])).await?;
 
             drop(slot);
             this.locks.forget_idle();

@@ -5,12 +5,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use nearcopy_core::backend::{Applied, Batch, Change, Handle, Waypoint, detached};
+use nearcopy_core::backend::{Applied, Batch, Change, Handle, Standing, Waypoint, detached};
 use nearcopy_core::capability::Cause;
 use nearcopy_core::{ErrorKind, Result, Written};
 use tokio::sync::OwnedMutexGuard;
 
 use super::bookmark::ahead_note;
+use super::journal::Told;
 use super::load;
 use super::locks::Locked;
 use super::replica::Writer;
@@ -67,7 +68,8 @@ impl Writer {
             if has_gap {
                 // That includes a table whose new copy is being put in place, and will be followed.
                 this.unfollow(this.tables.names(Record::is_on_feed)).await?;
-                this.save([this.bookmark(&start)]).await?;
+                let in_log = this.progress.applied().and_then(|place| place.in_log);
+                this.save([this.bookmark(&Place { in_log, ..start.clone() })]).await?;
                 *this.stored_position.lock() = Some(start.at.position);
             }
 
@@ -92,6 +94,7 @@ impl Writer {
     }
 
     pub(crate) async fn begin_step(&self) -> OpenStep {
+        self.await_journal().await;
         OpenStep {
             _between_steps: self.between_steps.clone().lock_owned().await,
             spool: None,
@@ -139,7 +142,7 @@ impl Writer {
 
             let at @ Waypoint { position, .. } = end.at;
             let ends_lead = this.order.lock().lead.ends_by(position);
-            if step.has_changes || ends_lead {
+            let told = if step.has_changes || ends_lead {
                 // No reader may take the step for whole before its debts are recorded.
                 let mut hold = AgeHold::new(&this.tables);
                 for table in BTreeSet::from_iter(end.owed.iter().map(|row| &row.table)) {
@@ -148,15 +151,20 @@ impl Writer {
                 let written =
                     this.write_step(&mut locked, &mut step, changes, end, ends_lead).await;
                 hold.release();
-                written?;
+                written?
             } else {
                 this.debts.replace_rows(end.owed, this.progress.as_of());
-            }
+                this.journal().filter(|journal| !journal.is_at(at)).map(Told::nothing)
+            };
+            let told = told.map(|told| (told, this.standing()));
 
             let mut ledger = this.order.lock();
             ledger.lead.step_applied(position);
             if !ledger.lead.exists() {
                 this.tables.set_rows_ahead(false);
+            }
+            if let Some((told, standing)) = told {
+                told.add_as_step(at, Standing { is_ahead: ledger.lead.exists(), ..standing });
             }
             this.progress.reached(at);
             Ok(())
@@ -248,7 +256,7 @@ impl Writer {
         changes: Vec<Change>,
         end: StepEnd,
         ends_lead: bool,
-    ) -> Result<()> {
+    ) -> Result<Option<Told>> {
         let StepEnd { at, mut owed, is_replay } = end;
         let position = at.position;
         let touched = self.touched_by(&changes, &step.spooled);
@@ -261,6 +269,7 @@ impl Writer {
             .notes
             .extend(self.progress.applied().map(|place| self.bookmark(&Place { at, ..place })));
 
+        let draft = self.begin_draft(&batch).await?;
         let applied = match self.store.apply(batch).await {
             // Replay would meet the same row again, and hold up all other tables for good.
             Err(error) if error.kind() == ErrorKind::TooLarge => {
@@ -283,11 +292,14 @@ impl Writer {
 
         let rows = if is_replay { net_changes(rows) } else { rows };
         self.emit(Cause::Feed, rows, unlisted, Some(position));
-        Ok(())
+        Ok(match draft {
+            Some(draft) => Some(self.finish_draft(draft).await),
+            None => None,
+        })
     }
 
     /// What must be stamped once `changes` are applied.
-    fn touched_by(&self, changes: &[Change], spooled: &BTreeSet<String>) -> Touched {
+    pub(super) fn touched_by(&self, changes: &[Change], spooled: &BTreeSet<String>) -> Touched {
         let mut touched = Touched { rows: Vec::new(), tables: spooled.clone() };
         // Whoever takes a ticket later waits until the master shows what the feed has delivered.
         if self.order.lock().stamps.has_open_tickets() {
@@ -303,7 +315,12 @@ impl Writer {
 
     /// A row that the step has told all of is no older than the last barrier that the feed had
     /// passed. So whoever waited for that barrier is done with the row, however often it changes.
-    fn stamp(&self, touched: Touched, owed: &[RowId], incomplete_tables: &BTreeSet<String>) {
+    pub(super) fn stamp(
+        &self,
+        touched: Touched,
+        owed: &[RowId],
+        incomplete_tables: &BTreeSet<String>,
+    ) {
         let owed = BTreeSet::from_iter(owed);
         let is_whole = |row: &RowId| !owed.contains(row) && !incomplete_tables.contains(&row.table);
         let (whole, partial): (Vec<_>, Vec<_>) = touched.rows.into_iter().partition(is_whole);
@@ -315,7 +332,7 @@ impl Writer {
     }
 }
 
-struct Touched {
+pub(super) struct Touched {
     rows: Vec<RowId>,
     /// The tables whose rows are not listed.
     tables: BTreeSet<String>,
@@ -327,7 +344,7 @@ fn tables_of(changes: &[Change]) -> BTreeSet<&String> {
 
 /// Each row from before its first change to after its last. A replay over rows that are ahead of it
 /// passes through old values, which no reader saw and no subscriber should.
-fn net_changes(rows: Vec<Written>) -> Vec<Written> {
+pub(super) fn net_changes(rows: Vec<Written>) -> Vec<Written> {
     let mut net = BTreeMap::new();
     for written in rows {
         let Some(row) = written.new.as_ref().or(written.old.as_ref()) else { continue };

@@ -29,10 +29,17 @@ impl Writer {
 
         self.restore_tables(stopped_cleanly)?;
         self.restore_commits()?;
+        if self.progress.is_mirroring() {
+            self.unshared.restore(&*self.store)?;
+        }
         let has_position = self.restore_position(stopped_cleanly)?;
         if !(has_position && self.progress.is_configured()) {
             self.tables.update_all(|record| record.enrollment = Enrollment::None);
             self.unfollow(self.tables.names(Record::is_followed)).await?;
+        }
+
+        if self.progress.applied().and_then(|place| place.in_log).is_some_and(|log| log.is_relay) {
+            self.recover_from_relaying().await?;
         }
 
         for table in self.tables.names(|record| record.is_kept_on_master && record.has_copy()) {

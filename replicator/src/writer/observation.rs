@@ -12,6 +12,7 @@ use super::bookmark::ahead_note;
 use super::load::{self, Slot};
 use super::locks::Locked;
 use super::replica::Writer;
+use super::unshared::Origin;
 use crate::order::{CommitId, RowId, Ticket};
 use crate::tables::Record;
 
@@ -24,6 +25,8 @@ pub(crate) enum Standing {
     Passed,
     /// It will have at this position.
     Ahead(Position),
+    /// A fleet's relay has read the same rows since, and its log has brought them.
+    Relayed,
 }
 
 /// What some rows were on the master, all at one moment between `ticket` and `ended`.
@@ -55,6 +58,8 @@ pub(crate) struct Purpose {
 struct Admitted {
     rows: BTreeSet<RowId>,
     is_ahead_of_feed: bool,
+    /// Whether this is a member's copy, and its fleet's log may never bring them.
+    is_unshared: bool,
 }
 
 impl Writer {
@@ -65,6 +70,7 @@ impl Writer {
         mut observation: Observation,
         purpose: Purpose,
     ) -> Result<Option<Vec<Written>>> {
+        self.await_journal().await;
         let this = self.clone();
         detached(async move {
             let mut locked = this.locks.lock(observation.rows.keys().map(|row| &row.table)).await;
@@ -72,7 +78,7 @@ impl Writer {
             observation.rows.retain(|row, _| admitted.rows.contains(row));
 
             let mut differed = match purpose.dry_run {
-                true => this.differences(&observation).await?,
+                true => this.differences(&observation.rows).await?,
                 false => this.write_observed(&mut locked, observation, admitted, &purpose).await?,
             };
 
@@ -89,7 +95,7 @@ impl Writer {
         #[cfg(feature = "sabotage")]
         if self.options.ignore_tickets {
             let rows = purpose.needed.iter().cloned().collect();
-            return Some(Admitted { rows, is_ahead_of_feed: false });
+            return Some(Admitted { rows, is_ahead_of_feed: false, is_unshared: false });
         }
         let ledger = &mut *self.order.lock();
 
@@ -104,7 +110,16 @@ impl Writer {
             observation.standing == Standing::Passed && self.tables.is_followed(&row.table)
         };
         let tieable = |row: &RowId| purpose.keeps_ties && !is_from_feed(row);
-        let rows = ledger.pending.tie(rows, observation.ended, tieable).rows;
+        let mut rows = ledger.pending.tie(rows, observation.ended, tieable).rows;
+
+        let is_mirroring = self.progress.is_mirroring();
+        match observation.standing {
+            // A term has begun or ended since.
+            Standing::Relayed if !is_mirroring => return None,
+            Standing::Passed if is_mirroring => return None,
+            Standing::Relayed => rows.retain(|row| !self.tables.is_followed(&row.table)),
+            _ => {}
+        }
 
         let is_allowed = |row: &RowId| {
             observation.rows.contains_key(row)
@@ -117,7 +132,7 @@ impl Writer {
         let is_on_feed = rows.iter().any(|row| self.tables.is(&row.table, Record::is_on_feed));
         let is_ahead_of_feed = match observation.standing {
             _ if !is_on_feed => false,
-            Standing::Passed => false,
+            Standing::Passed | Standing::Relayed => false,
             // The feed has opened, or taken up a table, since the rows were read.
             Standing::Unknown if self.progress.is_live() => return None,
             Standing::Unknown => {
@@ -131,7 +146,8 @@ impl Writer {
         if is_ahead_of_feed && !purpose.dry_run {
             self.tables.set_rows_ahead(true);
         }
-        Some(Admitted { rows, is_ahead_of_feed })
+        let is_unshared = is_mirroring && observation.standing != Standing::Relayed;
+        Some(Admitted { rows, is_ahead_of_feed, is_unshared })
     }
 
     async fn write_observed(
@@ -155,6 +171,8 @@ impl Writer {
             batch.changes.extend(copies.get(&row.table).and_then(|copy| adapt(change, copy)));
         }
 
+        let draft = self.begin_draft(&batch).await?;
+        let marked = self.mark_unshared(&mut batch, admitted.is_unshared);
         let applied = match self.store.apply(batch).await {
             Ok(applied) => applied,
             Err(error) => {
@@ -165,12 +183,39 @@ impl Writer {
         };
 
         self.owe_cascades(&applied.rows, &applied.unlisted, |table| self.tables.feed_as_of(table));
+        if let Some(draft) = draft {
+            let has_changed = !(applied.rows.is_empty() && applied.unlisted.is_empty());
+            let entry =
+                self.finish_draft(draft).await.add_as_observation(admitted.is_ahead_of_feed);
+            for (table, before) in marked {
+                // Rows that were as they are now leave the log lacking nothing new.
+                let unchanged = before.unwrap_or(Origin::Relay { entry: 0 });
+                self.unshared
+                    .replace(&table, if has_changed { Origin::Relay { entry } } else { unchanged });
+            }
+        }
         self.emit(purpose.cause, applied.rows.clone(), applied.unlisted, None);
 
         let ledger = &mut *self.order.lock();
         ledger.stamps.applied(ticket.number, admitted.rows);
         purpose.completes.into_iter().for_each(|id| ledger.pending.remove(id));
         Ok(applied.rows)
+    }
+
+    /// Marks the tables of `batch`, where a fleet's log lacks it. Returns each with its earlier mark.
+    fn mark_unshared(&self, batch: &mut Batch, as_member: bool) -> Vec<(String, Option<Origin>)> {
+        let origin = match self.journal() {
+            Some(_) => Origin::UNTOLD,
+            None if as_member => Origin::Member,
+            None => return Vec::new(),
+        };
+        let tables = BTreeSet::from_iter(batch.changes.iter().map(|change| &change.table().name));
+        let mut marked = Vec::new();
+        for table in tables {
+            marked.push((table.clone(), self.unshared.get(table).map(|mark| mark.origin)));
+            batch.notes.push(self.unshared.mark(table, origin));
+        }
+        marked
     }
 
     /// Gives an observed row to the load of its table, if it has one.
@@ -194,9 +239,12 @@ impl Writer {
         }
     }
 
-    async fn differences(&self, observation: &Observation) -> Result<Vec<Written>> {
+    pub(super) async fn differences(
+        &self,
+        rows: &BTreeMap<RowId, Option<Change>>,
+    ) -> Result<Vec<Written>> {
         let mut differing = Vec::new();
-        for (RowId { table, key }, change) in &observation.rows {
+        for (RowId { table, key }, change) in rows {
             let new = match change {
                 Some(Change::Put(row)) if row.table().admits(row) => Some(row.clone()),
                 Some(_) => None,

@@ -11,7 +11,9 @@ use tokio::sync::Mutex;
 
 use super::changes::{ChangeLog, Committed};
 use super::debts::Debts;
+use super::journal::Journal;
 use super::locks::TableLocks;
+use super::unshared::Unshared;
 use crate::ReplicatorOptions;
 use crate::order::Order;
 use crate::progress::FeedProgress;
@@ -33,6 +35,9 @@ pub(crate) struct Writer {
     pub(super) stored_position: parking_lot::Mutex<Option<Position>>,
     /// Whether there is a feed, and it leaves out what foreign keys do.
     pub(super) feed_omits_cascades: bool,
+    /// Set while this is the copy of a fleet's relay. That changes only with all tables locked.
+    pub(super) journal: parking_lot::Mutex<Option<Arc<Journal>>>,
+    pub(super) unshared: Unshared,
     pub(crate) debts: Debts,
     pub(crate) changes: ChangeLog,
 }
@@ -51,6 +56,8 @@ impl Writer {
             locks: TableLocks::default(),
             between_steps: Arc::default(),
             stored_position: parking_lot::Mutex::default(),
+            journal: parking_lot::Mutex::default(),
+            unshared: Unshared::default(),
             debts: Debts::new(tables.clone(), options.limits.keys),
             changes: ChangeLog::new(),
             options,
