@@ -19,7 +19,7 @@ use crate::postgres;
 use crate::stacks::Stacks;
 
 /// The libraries log each retry and each flush.
-const QUIET: &str = "fjall=error,lsm_tree=error,sfa=error,sqlx=error,pgwire_replication=off,pg_walstream=off,mysql_async=off,rustls=error";
+const QUIET: &str = "fjall=error,lsm_tree=error,sfa=error,sqlx=error,pgwire_replication=off,pg_walstream=off,mysql_async=off,rustls=error,async_nats=off";
 /// The free space that a failed store needs before it is opened again.
 const HEADROOM: usize = 8 << 20;
 
@@ -86,8 +86,15 @@ pub(super) async fn run(
         };
 
         let front = postgres.start_front(repository.clone(), config)?;
-        let http =
-            serve(&listener, &threads, repository, front.clone(), config, metrics.clone(), end);
+        let http = serve(
+            &listener,
+            &threads,
+            repository.clone(),
+            front.clone(),
+            config,
+            metrics.clone(),
+            end,
+        );
         let wire = postgres.serve(front, &threads, config, &closing).map(Ok);
         let (stopping, ()) = tokio::try_join!(http, wire)?;
         let stopped = shutdown.shutdown().await;
@@ -95,7 +102,8 @@ pub(super) async fn run(
             tracing::info!("stopped");
             return stopped;
         }
-        drop((health, shutdown));
+        // Dropping the stack any sooner would end its background work as a crash does.
+        drop((health, shutdown, repository));
         repository = reopen(config, stacks).await?;
     }
 }
