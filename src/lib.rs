@@ -16,6 +16,7 @@
 //! [`open`] builds the default stack, `Replicated { master: Sql, replica: Cached(Local) }`. The
 //! layers can also be put together by hand, and each is a [`Repository`] by itself.
 
+mod fleet;
 mod stack;
 
 pub use async_trait::async_trait;
@@ -23,9 +24,13 @@ pub use nearcopy_cache::{CacheOptions, Cached};
 pub use nearcopy_config::Config;
 pub use nearcopy_core::*;
 pub use nearcopy_derive::Storable;
+#[cfg(feature = "fleet")]
+pub use nearcopy_fleet::{Fleet, FleetOptions};
 pub use nearcopy_local::{Local, LocalOptions};
 pub use nearcopy_replicator::{Replicated, ReplicatorOptions};
 pub use nearcopy_sql::{Follow, LentConnection, Sql, SqlConnectionCapability, SqlOptions, sqlx};
+#[doc(hidden)]
+pub use stack::master_for_setup;
 pub use stack::{master, open, start};
 
 #[cfg(doctest)]

@@ -18,7 +18,7 @@ impl nearcopy_sidecar::Stacks for DefaultStack {
     }
 
     fn master(&self, config: &Config) -> Result<Arc<dyn Repository>> {
-        Ok(Arc::new(nearcopy::master(config)?))
+        nearcopy::master_for_setup(config)
     }
 
     async fn create_demo(&self, file: &Path) -> Result<()> {

@@ -8,7 +8,7 @@ use nearcopy_core::{Error, Repository, RepositoryExt, Result};
 
 use crate::{
     CacheOptions, Cached, Config, Follow, Local, LocalOptions, Replicated, ReplicatorOptions, Sql,
-    SqlOptions,
+    SqlOptions, fleet,
 };
 
 /// The file in the data directory that keeps the name to follow under, should the host's change.
@@ -39,7 +39,8 @@ pub async fn start(config: &Config) -> Result<Arc<dyn Repository>> {
     options.idempotency_size = config.idempotency_size.as_u64();
     options.handover = config.handover.unwrap_or(options.handover);
     let local = Local::open(options).await?;
-    if let Some(slot) = in_use {
+    // A fleet's slot is not this directory's, to be removed once it is followed otherwise.
+    if let Some(slot) = in_use.filter(|_| config.fleet.is_none()) {
         std::fs::write(config.data.join(SLOT), slot)?;
     }
     let replica = Cached::new(local, CacheOptions::default().bytes(memory as u64 / 4));
@@ -49,7 +50,10 @@ pub async fn start(config: &Config) -> Result<Arc<dyn Repository>> {
     (options.watch, options.feed_wait) = (config.watch, config.feed_wait);
     options.audit = config.audit;
     options.audit_rows_per_second = config.audit_rows_per_second;
-    Ok(Arc::new(Replicated::open(master, replica, options).await?))
+    match config.fleet {
+        Some(_) => fleet::replicate(master, replica, options, config).await,
+        None => Ok(Arc::new(Replicated::open(master, replica, options).await?)),
+    }
 }
 
 /// The configured master by itself, not connected yet.
@@ -57,11 +61,21 @@ pub fn master(config: &Config) -> Result<Sql> {
     Sql::new(master_options(config)?)
 }
 
+/// The same with its fleet around it, if it has one, for `check` and `detach`.
+pub fn master_for_setup(config: &Config) -> Result<Arc<dyn Repository>> {
+    match config.fleet {
+        Some(_) => fleet::around(master(config)?, config),
+        None => Ok(Arc::new(master(config)?)),
+    }
+}
+
 fn master_options(config: &Config) -> Result<SqlOptions> {
     let mut options = SqlOptions::new(config.master_url()?).selection(config.selection());
     (options.password, options.connections, options.timeout) =
         (config.master_password()?, config.connections, config.master_timeout);
-    if config.follow {
+    if config.fleet.is_some() {
+        options = options.follow(follow_under(fleet::slot(config)?, config));
+    } else if config.follow {
         options = options.follow(follow_under(slot(config)?, config));
     }
     Ok(options)

@@ -90,6 +90,30 @@ config! {
     slot: Option<String> = None,
     /// A PostgreSQL publication that exists already.
     publication: Option<String> = None,
+    /// The NATS servers of the fleet to join. It implies `follow`.
+    fleet: Option<Secret> = None,
+    /// The fleet's name.
+    fleet_name: String = "default".into(),
+    /// This member's name, in place of one made from the host's name and the data directory.
+    fleet_member: Option<String> = None,
+    /// Whether this member may become the fleet's relay.
+    relay: bool = true,
+    /// A NATS credentials file.
+    fleet_credentials: Option<PathBuf> = None,
+    /// A PEM file with the authority of the broker's certificate.
+    fleet_tls_ca: Option<PathBuf> = None,
+    /// A PEM file with a certificate to show the broker.
+    fleet_tls_cert: Option<PathBuf> = None,
+    /// A PEM file with its key.
+    fleet_tls_key: Option<PathBuf> = None,
+    /// The most that the fleet's log keeps.
+    fleet_log_size: ByteSize = ByteSize::gib(1),
+    /// How long it keeps it.
+    fleet_log_age: Duration = Duration::from_secs(24 * 3600),
+    /// How many of the broker's servers keep the fleet's data, in place of 3 in a cluster.
+    fleet_replicas: Option<usize> = None,
+    /// The fleet's slot is given up once it holds this much WAL while there is no relay.
+    fleet_slot_limit: ByteSize = ByteSize::gib(8),
     /// How long a write or read waits for the change feed.
     feed_wait: Duration = Duration::from_secs(3),
     /// Whether to keep comparing followed tables with the master.

@@ -17,6 +17,9 @@ fn settings(config: &Config) -> Result<String> {
         config.version_column.as_ref().map_or("# version_column = \"version\"".into(), |name| {
             format!("version_column = {}", quoted(name))
         });
+    let fleet = config.fleet.as_ref().map_or("# fleet = \"nats://localhost:4222\"".into(), |url| {
+        format!("fleet = {}\nfleet_name = {}", quoted(url.expose()), quoted(&config.fleet_name))
+    });
     Ok(format!(
         r#"# A password can also come from NEARCOPY_PASSWORD, or from `password_file`.
 master = {master}
@@ -26,6 +29,9 @@ listen = {listen}
 # Tail the master's log, so that other writers' changes arrive in milliseconds.
 # `nearcopy check --follow` says what the master needs for that.
 follow = {follow}
+
+# Share one follower with other sidecars, through NATS.
+{fleet}
 
 # How often every table is compared with the master, or "never".
 resync_every = {every}

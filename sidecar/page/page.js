@@ -7,7 +7,9 @@
  *   feed: {state: string, lag_seconds: number, error: string | null},
  *   audit: {checked: number, wrong: number},
  *   pending_commits: {unresolved: number, error: string | null},
- *   tables: Table[], storage_error: string | null, version: string}} Status
+ *   tables: Table[], storage_error: string | null, fleet?: Fleet, version: string}} Status
+ * @typedef {{name: string, member: string, error: string | null, retained_bytes: number | null,
+ *   members: {name: string, role: string, version: string, lag_seconds: number}[]}} Fleet
  * @typedef {{id: number, state: string, tables: string[], compared: number, total: number,
  *   inserted: number, updated: number, deleted: number, speed: number, dry_run: boolean,
  *   error: string | null}} Job
@@ -20,9 +22,9 @@ const STATEMENTS = 50;
 const READS = ["get_row", "list_rows", "query", "count", "reads"];
 /** @type {Record<string, string>} */
 const TONES = {
-  up: "good", following: "good", ready: "good", done: "good",
+  up: "good", following: "good", ready: "good", done: "good", relay: "good",
   catching_up: "warn", filling: "warn", skipped: "warn",
-  down: "bad", failed: "bad",
+  down: "bad", failed: "bad", refused: "bad",
 };
 /** How far the sidecar's clock is ahead of the browser's, in milliseconds. */
 let skew = 0;
@@ -100,11 +102,12 @@ function offer(id, options) {
 }
 
 /** @type {(status: Status, jobs: Job[]) => [string, string]} */
-function verdict({ master, feed, pending_commits: pending, tables, storage_error }, jobs) {
+function verdict({ master, feed, pending_commits: pending, tables, storage_error, fleet }, jobs) {
   const count = (/** @type {string} */ state) => tables.filter((table) => table.state === state).length;
   const last = jobs.findLast((job) => job.state === "done");
   if (storage_error) return [`The local store has failed: ${storage_error}`, "bad"];
   if (master.state === "down") return ["The master is down: reads may be stale, and writes are refused", "bad"];
+  if (fleet?.error) return [`Fleet ${fleet.name}: ${fleet.error}`, "bad"];
   if (count("failed")) return [`Copying failed for ${count("failed")} of ${tables.length} tables`, "bad"];
   if (last?.dry_run && drift(last)) return [`The last verify found drift in ${number(drift(last))} of the rows`, "bad"];
   if (count("filling")) return [`Copying ${count("filling")} of ${tables.length} tables`, "warn"];
@@ -114,8 +117,23 @@ function verdict({ master, feed, pending_commits: pending, tables, storage_error
   return oldest ? [`The copy equalled the master ${since(oldest)} ago`, "good"] : ["No table is copied", "warn"];
 }
 
+/** @type {(fleet: Fleet) => void} */
+function showFleet({ name, member, retained_bytes: retained, members }) {
+  const slot = retained === null ? "" : ` Its slot holds ${number(retained / 2 ** 20)} MiB of WAL.`;
+  put(element("fleet-note"), `This is ${member}, in fleet ${name}.${slot}`, "note");
+  // Two members may have been given one name.
+  list("members", [...members.entries()], ([at]) => String(at), 4, (cells, [, { name, role, version, lag_seconds: lag }]) => {
+    put(cells[0], name);
+    put(cells[1], role, TONES[role]);
+    put(cells[2], version);
+    put(cells[3], `${number(lag)} s`, lag > 1 ? "number warn" : "number");
+  });
+}
+
 /** @type {(status: Status) => void} */
-function showStatus({ master, feed, audit, tables, version }) {
+function showStatus({ master, feed, audit, tables, fleet, version }) {
+  element("fleet").hidden = !fleet;
+  if (fleet) showFleet(fleet);
   element("version").textContent = version;
   put(element("master"), master.state, `state ${TONES[master.state]}`);
   put(element("master-note"), master.error ?? `for ${since(master.since)}`, "note");

@@ -30,7 +30,7 @@ pub(crate) async fn check(config: &Config, stacks: &impl Stacks) -> Result<()> {
             "--pg-listen needs a PostgreSQL master, to which it passes on what the copy cannot answer",
         ));
     }
-    if !config.follow {
+    if !config.follow && config.fleet.is_none() {
         return Err(Error::invalid(
             "--pg-listen needs --follow, since only the change feed brings its clients' writes to the copy",
         ));

@@ -33,7 +33,8 @@ pub(super) enum Command {
     #[command(after_help = "Examples:
   nearcopy serve --master postgres://app@localhost/shop --follow --pg-listen 127.0.0.1:6432
   nearcopy serve --master sqlite:shop.db
-  nearcopy serve --master mysql://app@localhost/shop --table 'order*' --follow")]
+  nearcopy serve --master mysql://app@localhost/shop --table 'order*' --follow
+  nearcopy serve --master postgres://app@localhost/shop --fleet nats://localhost:4222")]
     Serve(Settings),
     /// Write a commented nearcopy.toml from the master's schema
     #[command(after_help = "Example:\n  nearcopy init --master postgres://app@localhost/shop")]
@@ -44,7 +45,7 @@ pub(super) enum Command {
         #[arg(long)]
         force: bool,
     },
-    /// Check the config, the connection, the grants and what following needs
+    /// Check the config, the connection, the grants, what following needs, and the broker
     #[command(
         after_help = "Example:\n  nearcopy check --master postgres://app@localhost/shop --follow"
     )]
@@ -95,8 +96,9 @@ pub(super) enum Command {
     /// Compare tables with the master and repair nothing; exit 1 on drift
     #[command(after_help = "Example:\n  nearcopy verify product customer --full")]
     Verify(Resync),
-    /// Remove all that --follow created on the master
+    /// Remove all that --follow or --fleet created on the master and the broker
     #[command(after_help = "Stop the sidecar first, and give the same master and data directory.
+For a fleet, stop every member, and give the same master and fleet.
 
 Example:\n  nearcopy detach --master postgres://app@localhost/shop")]
     Detach(Settings),
@@ -143,7 +145,7 @@ pub(super) struct Settings {
     /// HOST:PORT or unix:PATH [default: 127.0.0.1:7070]
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
-    /// Serve PostgreSQL's own clients at HOST:PORT or unix:PATH; it needs --follow
+    /// Serve PostgreSQL's own clients at HOST:PORT or unix:PATH; it needs --follow or --fleet
     #[arg(long, value_name = "ADDR")]
     pg_listen: Vec<String>,
     /// A table to copy, or a pattern with * and ? [default: all]
@@ -155,6 +157,12 @@ pub(super) struct Settings {
     /// Follow the master's log
     #[arg(long)]
     follow: bool,
+    /// Join a fleet, which shares one follower: nats://a:4222,b:4222
+    #[arg(long, value_name = "URL")]
+    fleet: Option<String>,
+    /// The fleet's name [default: default]
+    #[arg(long, value_name = "NAME")]
+    fleet_name: Option<String>,
     /// The time between resyncs, or never [default: 5m]
     #[arg(long, value_name = "TIME")]
     resync_every: Option<String>,
@@ -174,6 +182,8 @@ impl Settings {
             ("master", master),
             ("listen", listen),
             ("version_column", version_column),
+            ("fleet", &self.fleet),
+            ("fleet_name", &self.fleet_name),
             ("resync_every", resync_every),
             ("log_format", log_format),
         ] {

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use nearcopy_config::ByteSize;
 use nearcopy_core::Result;
 use serde_json::{Value, json};
 
@@ -67,6 +68,9 @@ pub(super) async fn status(remote: &Remote) -> Result<()> {
     if !status["storage_error"].is_null() {
         print(format!("store   failed{}", cause(&status["storage_error"])));
     }
+    if let Some(members) = status["fleet"]["members"].as_array() {
+        print_fleet(&status["fleet"], members);
+    }
     let row = |t: &Value| {
         vec![
             text(&t["name"]),
@@ -80,6 +84,23 @@ pub(super) async fn status(remote: &Remote) -> Result<()> {
     let rows: Vec<_> = status["tables"].as_array().into_iter().flatten().map(row).collect();
     print(format!("\n{}", table(&["TABLE", "STATE", "ROWS", "AGE", "DRIFT", "NOTE"], &rows)));
     Ok(())
+}
+
+fn print_fleet(fleet: &Value, members: &[Value]) {
+    let field = |of: &Value, name: &str| printable(&text(&of[name]));
+    let error = fleet["error"].as_str().map(|error| format!(": {}", printable(error)));
+    let (name, member, role) = (field(fleet, "name"), field(fleet, "member"), field(fleet, "role"));
+    print(format!("fleet   {name}, as {member} ({role}){}", error.unwrap_or_default()));
+    if let Some(bytes) = fleet["retained_bytes"].as_u64() {
+        print(format!("slot    holds {} of WAL", ByteSize(bytes)));
+    }
+
+    let row = |member: &Value| {
+        let lag = format!("{} s", member["lag_seconds"]);
+        vec![field(member, "name"), field(member, "role"), field(member, "version"), lag]
+    };
+    let rows = Vec::from_iter(members.iter().map(row));
+    print(format!("\n{}", table(&["MEMBER", "ROLE", "VERSION", "LAG"], &rows)));
 }
 
 pub(super) async fn backup(directory: &Path, remote: &Remote) -> Result<()> {

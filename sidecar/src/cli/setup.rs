@@ -67,7 +67,9 @@ pub(super) async fn detach(mut config: Config, stacks: &impl Stacks) -> Result<(
     config.follow = true;
     let removed = stacks.master(&config)?.require::<dyn CheckCapability>()?.detach().await?;
     removed.iter().for_each(|what| print(format!("Removed {what}.")));
-    if removed.is_empty() {
+    if removed.is_empty() && config.fleet.is_some() {
+        print(format!("The master and the broker have nothing of fleet {}.", config.fleet_name));
+    } else if removed.is_empty() {
         print(
             "The master has nothing of this sidecar's. `nearcopy check` lists the slots of others.",
         );

@@ -9,7 +9,7 @@ use metrics::{
     histogram,
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use nearcopy_core::capability::{FeedState, MasterState, TableState, TableStatus};
+use nearcopy_core::capability::{FeedState, FleetRole, MasterState, TableState, TableStatus};
 use nearcopy_core::{ErrorKind, Result};
 
 use crate::service::Report;
@@ -159,6 +159,38 @@ impl Metrics {
             one(cache.misses as f64),
         );
         family("cache_bytes", "The size of the cached rows.", one(cache.bytes as f64));
+        if let Some(fleet) = &status.fleet {
+            family(
+                "fleet_broker_up",
+                "Whether this member is connected to the broker.",
+                one(flag(fleet.broker_up)),
+            );
+            family(
+                "fleet_has_relay",
+                "Whether it is the relay, or has lately heard from one.",
+                one(flag(fleet.has_relay)),
+            );
+            family(
+                "fleet_is_relay",
+                "Whether it is the relay.",
+                one(flag(fleet.role == FleetRole::Relay)),
+            );
+            family(
+                "fleet_refused",
+                "Whether it does not fit its fleet.",
+                one(flag(fleet.role == FleetRole::Refused)),
+            );
+            family(
+                "fleet_error",
+                "Whether something keeps it from its work; the status says what.",
+                one(flag(fleet.error.is_some())),
+            );
+            family(
+                "fleet_retained_wal_bytes",
+                "The WAL that the fleet's slot holds, where this member watches over that.",
+                one(fleet.retained_bytes.unwrap_or(0) as f64),
+            );
+        }
         let each = |value: &dyn Fn(&TableStatus) -> Option<f64>| {
             let label = |name: &str| {
                 format!(

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use nearcopy_core::backend::Hop;
 use nearcopy_core::capability::{
-    CacheStats, CacheStatsCapability, HealthCapability, IndexInfo, IndexInfoCapability, Status,
+    CacheStats, CacheStatsCapability, FleetCapability, FleetMember, HealthCapability, IndexInfo,
+    IndexInfoCapability, Status,
 };
 use nearcopy_core::{Catalog, Repository, RepositoryExt, Result, Table};
 
@@ -44,6 +45,11 @@ impl Overview {
 
         let cache = self.repository.capability::<dyn CacheStatsCapability>();
         Report { status, is_ready: self.is_ready(), cache: cache.map(|cache| cache.stats()) }
+    }
+
+    /// The members of the fleet, if there is one. It asks the relay, so no scrape should.
+    pub(crate) async fn members(&self) -> Option<Vec<FleetMember>> {
+        Some(self.repository.capability::<dyn FleetCapability>()?.members().await)
     }
 
     pub(crate) fn tables(&self, rights: &Rights) -> Vec<Description> {

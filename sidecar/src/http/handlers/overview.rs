@@ -20,8 +20,13 @@ pub(in crate::http) async fn table(call: &mut Call<'_>) -> Result<Response> {
 }
 
 pub(in crate::http) async fn status(call: &mut Call<'_>) -> Result<Response> {
-    let report = call.context.service.overview.report(&call.rights);
-    to_json(&describe::status(&report)).map(reply::json)
+    let overview = &call.context.service.overview;
+    let members = overview.members().await;
+    let mut status = describe::status(&overview.report(&call.rights));
+    if let Some(members) = members {
+        status["fleet"]["members"] = json!(members);
+    }
+    to_json(&status).map(reply::json)
 }
 
 pub(in crate::http) async fn statements(call: &mut Call<'_>) -> Result<Response> {
