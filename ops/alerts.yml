@@ -51,6 +51,32 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "The master keeps {{ $value | humanize }}B of WAL for {{ $labels.instance }}" }
+      - alert: NearcopyFleetBrokerDown
+        expr: nearcopy_fleet_broker_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} cannot reach its fleet's broker, and its copy grows older" }
+      - alert: NearcopyFleetWithoutRelay
+        expr: nearcopy_fleet_has_relay == 0 and nearcopy_fleet_broker_up == 1 and nearcopy_fleet_refused == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} hears from no relay, and its copy grows older" }
+      - alert: NearcopyFleetMemberRefused
+        expr: nearcopy_fleet_refused == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} does not fit its fleet; its status has the reason" }
+      - alert: NearcopyFleetRelayInTrouble
+        expr: nearcopy_fleet_error == 1 and nearcopy_fleet_is_relay == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} cannot store snapshots, so new members cannot fill" }
+      # Half the default fleet_slot_limit.
+      - alert: NearcopyFleetRetainedWal
+        expr: nearcopy_fleet_retained_wal_bytes > 4e9
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "The master keeps {{ $value | humanize }}B of WAL for the fleet of {{ $labels.instance }}" }
       # Drift is expected where the master has other writers and is not followed.
       - alert: NearcopyDrift
         expr: increase(nearcopy_drift_rows_total[30m]) > 0

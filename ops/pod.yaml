@@ -1,8 +1,8 @@
 # nearcopy as a native sidecar (Kubernetes 1.29 or later): the application starts once the copy is
 # whole, and stops before nearcopy does. The secret `nearcopy` has the keys `master` and `token`.
 #
-# To follow a PostgreSQL master, use a StatefulSet with a volume claim. Each pod of a Deployment
-# would make a slot of its own, and abandon it.
+# To follow a PostgreSQL master, use a fleet, as in fleet.yaml, or a StatefulSet with a volume claim.
+# Each pod of a Deployment would make a slot of its own, and abandon it.
 apiVersion: v1
 kind: Pod
 metadata:

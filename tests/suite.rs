@@ -13,6 +13,7 @@ mod harness;
 
 mod conformance;
 mod faults;
+mod fleet;
 mod following;
 mod front;
 mod harm;

@@ -27,7 +27,7 @@ pub(crate) use master::Master;
 pub(crate) use offering::Offering;
 pub(crate) use proxy::{Fault, Proxy};
 use rand::SeedableRng;
-pub(crate) use server::{Pooler, Server, certificate, hand_over, postgres_program};
+pub(crate) use server::{Nats, Pooler, Server, certificate, hand_over, postgres_program};
 pub(crate) use sidecar::{Reply, Sidecar, nearcopy};
 pub(crate) use stack::{Stack, follow, json};
 pub(crate) use tap::{Gate, Point, Tap};

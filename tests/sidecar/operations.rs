@@ -12,9 +12,10 @@ fn every_metric_that_is_named_exists() {
     for file in ["ops/alerts.yml", "ops/dashboard.json", "docs/runbook.md"] {
         let text = std::fs::read_to_string(project(file)).unwrap();
         let words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
-        // Only a sidecar with a front has its metrics, so its own tests look for those.
-        let is_name =
-            |word: &&str| word.starts_with("nearcopy_") && !word.starts_with("nearcopy_pg_");
+        // Only a sidecar with a front or a fleet has their metrics, so their own tests look for those.
+        let is_elsewhere =
+            |word: &str| word.starts_with("nearcopy_pg_") || word.starts_with("nearcopy_fleet_");
+        let is_name = |word: &&str| word.starts_with("nearcopy_") && !is_elsewhere(word);
         let names = Vec::from_iter(words.filter(is_name));
         assert!(names.len() > 5, "{file}");
         for name in names {

@@ -1,6 +1,7 @@
 //! A database server on a free loopback port, in a directory that goes away with the tests.
 
 mod mysql;
+mod nats;
 mod pooler;
 mod postgres;
 mod programs;
@@ -11,6 +12,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
+pub(crate) use nats::Nats;
 use parking_lot::Mutex;
 pub(crate) use pooler::Pooler;
 pub(crate) use programs::{hand_over, postgres_program};

@@ -1,0 +1,133 @@
+//! Members that do not fit their fleet.
+
+use rustix::process::Signal;
+
+use super::log::Log;
+use super::rig::{ITEMS, Member, Rig};
+use crate::harness::{Kind, Master, Nats, Sidecar, until};
+
+on_masters!([postgres]:
+    one_that_asks_for_something_else_is_told_what,
+    another_master_is_found_out_once_it_is_up,
+    a_newer_format_is_refused_both_ways,
+    a_namesake_on_another_broker_leaves_the_slot_alone,
+);
+
+async fn one_that_asks_for_something_else_is_told_what(kind: Kind) {
+    let rig = Rig::new(
+        kind,
+        &format!(
+            "{ITEMS} ALTER TABLE item ADD cost integer; CREATE TABLE vault (id integer PRIMARY KEY)"
+        ),
+    );
+    rig.master.sql("CREATE ROLE clerk SUPERUSER LOGIN");
+    rig.master.sql("CREATE DATABASE second");
+    let _relay = rig.join("include = ['item']\n[tables.item]\nexclude_columns = ['cost']\nfilter = 'n > ?'\nparams = [10]");
+    drop(rig.join(""));
+
+    let url = &rig.master.url;
+    for (url, config, reason) in [
+        (url, "include = ['item', 'vault']", r#"does not carry table "vault""#),
+        (url, "include = ['v*']", r#"no table that matches "v*""#),
+        (url, "[tables.item]\ncolumns = ['n', 'cost']", r#"does not carry column "cost""#),
+        (url, "[tables.item]\nexclude_columns = ['nn']", r#"no column "nn""#),
+        (
+            url,
+            "[tables.item]\nfilter = 'n > ?'\nparams = [0]",
+            r#"only the rows that pass "n > ?""#,
+        ),
+        (url, "version_column = 'n'", "version_column"),
+        (
+            &url.replace("//postgres@", "//clerk@"),
+            "",
+            r#"as "postgres", and this member as "clerk""#,
+        ),
+        (&url.replace(&rig.master.name, "second"), "", "a copy of another master"),
+    ] {
+        for (command, code) in [("serve", 2), ("check", 1)] {
+            let (exit, printed) = rig.command(command, url, config);
+            assert!(
+                exit == code && printed.contains("refused") && printed.contains(reason),
+                "{command}: {printed}"
+            );
+        }
+    }
+
+    for (url, config, cause) in [
+        ("sqlite:none.db", "", "PostgreSQL or MySQL"),
+        (url, "slot = 'mine'", "remove `slot`"),
+        (url, "fleet_name = 'Shop 1'", "lower-case letters"),
+        (url, "fleet_credentials = 'none.creds'", "none.creds"),
+    ] {
+        let (exit, printed) = rig.command("serve", url, config);
+        assert!(exit == 2 && printed.contains(cause), "{printed}");
+    }
+}
+
+async fn another_master_is_found_out_once_it_is_up(kind: Kind) {
+    let rig = Rig::new(kind, ITEMS);
+    let mut relay = rig.join("");
+    let twin = Master::private(kind, "");
+    twin.sql(&format!("CREATE DATABASE {}", rig.master.name));
+    twin.server().stop(Signal::INT);
+
+    let url = rig.master.url_at(twin.server().port);
+    let stranger = Member(Sidecar::at(&rig.master, &url, &rig.config("")));
+    stranger.await_ready();
+    twin.server().start();
+    until("it is refused", || stranger.fleet()["role"] == "refused");
+    assert!(stranger.fleet()["error"].as_str().unwrap().contains("another master"));
+    assert_eq!(stranger.metric("fleet_refused"), 1.0);
+    stranger
+        .patch("/v1/tables/item/rows/1", serde_json::json!({ "n": 0 }))
+        .refused(503, "master_unavailable");
+
+    // Nor does it take the fleet over while that has no relay.
+    relay.kill();
+    rig.master.sql("UPDATE item SET n = 11 WHERE id = 1");
+    relay.0.start();
+    rig.await_items(&relay);
+    assert!(!stranger.log().contains("now the relay") && stranger.row("item", 1)["n"] != 11);
+}
+
+async fn a_newer_format_is_refused_both_ways(kind: Kind) {
+    let rig = Rig::new(kind, ITEMS);
+    let relay = rig.join("");
+    let log = Log::at(&rig.nats.url()).await;
+    let mut requests = log.client.subscribe("nearcopy.default.relay.*").await.unwrap();
+    let member = rig.join("");
+    let subject = futures::StreamExt::next(&mut requests).await.unwrap().subject;
+
+    let reply = log.client.request(subject, "NC\x02 anything".into()).await.unwrap();
+    let reply = String::from_utf8_lossy(&reply.payload).into_owned();
+    assert!(reply.contains("member has message format 2"), "{reply}");
+
+    // As if a newer relay had taken over.
+    for subject in ["nearcopy.default.log.directory", "nearcopy.default.log.changes"] {
+        log.jetstream.publish(subject, "NC\x02 anything".into()).await.unwrap().await.unwrap();
+    }
+    for member in [&relay, &member] {
+        until("it is refused", || member.fleet()["role"] == "refused");
+        assert!(
+            member.fleet()["error"].as_str().unwrap().contains("format 2, and this member has 1")
+        );
+        assert_eq!(member.row("item", 1)["n"], 10);
+    }
+    let (exit, printed) = rig.command("serve", &rig.master.url, "");
+    assert!(exit == 2 && printed.contains("upgrade this member"), "{printed}");
+}
+
+async fn a_namesake_on_another_broker_leaves_the_slot_alone(kind: Kind) {
+    let rig = Rig::new(kind, ITEMS);
+    let relay = rig.join("");
+    let reader = || rig.master.sql("SELECT active_pid FROM pg_replication_slots");
+    let before = reader();
+
+    let other = Nats::new("");
+    let namesake = Sidecar::ready(&rig.master, &format!("fleet = '{}'", other.url()));
+    until("it says why", || {
+        namesake.status()["feed"]["error"].to_string().contains("each fleet its own name")
+    });
+    relay.await_following();
+    assert_eq!(reader(), before);
+}
