@@ -17,10 +17,10 @@ use crate::sidecar::{self, Sidecar};
 const UPDATES: &str = "DO $$ BEGIN FOR n IN 1..2000 LOOP
     UPDATE items SET price = price + 1, version = version + 1 WHERE id > n * 400 AND id <= n * 400 + 100; COMMIT; END LOOP; END $$";
 const MARK: &str = "UPDATE items SET version = version + 1 WHERE id = 1 RETURNING version";
-const LOAD: &str = "\\set id random(2, 1000000)\nUPDATE items SET price = price + 1, version = version + 1 WHERE id = :id";
+pub(crate) const LOAD: &str = "\\set id random(2, 1000000)\nUPDATE items SET price = price + 1, version = version + 1 WHERE id = :id";
 
 /// Where the mark is looked for.
-enum Copy {
+pub(crate) enum Copy {
     Ours(Client),
     Theirs(PgConnection),
 }
@@ -44,7 +44,7 @@ impl Copy {
     }
 
     /// The p99, in milliseconds, from a commit's acknowledgement until it can be read here.
-    async fn lag(&mut self, master: &Postgres) -> Result<f64> {
+    pub(crate) async fn lag(&mut self, master: &Postgres) -> Result<f64> {
         let (_load, mut connection, mut lags) =
             (master.keep_writing(LOAD, 4)?, master.connect().await?, Vec::new());
         for _ in 0..500 {

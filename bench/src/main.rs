@@ -6,6 +6,7 @@ mod client;
 mod copying;
 mod embedded;
 mod feed;
+mod fleet;
 mod floor;
 mod front;
 mod inserts;
@@ -28,9 +29,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const ROWS: i64 = 1_000_000;
 const HOT: i64 = 10_000;
-const PARTS: [&str; 12] = [
+const PARTS: [&str; 13] = [
     "reads", "sqlite", "http", "queries", "fill", "resync", "writes", "inserts", "feed", "audit",
-    "scale", "front",
+    "scale", "front", "fleet",
 ];
 
 #[tokio::main]
@@ -38,8 +39,8 @@ async fn main() -> Result<()> {
     let chosen: Vec<_> = std::env::args().skip(1).collect();
     ensure!(chosen.iter().all(|part| PARTS.contains(&part.as_str())), "the parts are {PARTS:?}");
     let master = Postgres::start().await?;
-    // That part has servers and tables of its own.
-    if chosen != ["front"] {
+    // Those parts have servers and tables of their own.
+    if chosen.is_empty() || chosen.iter().any(|part| part != "front" && part != "fleet") {
         master.create_items(ROWS)?;
     }
     report::header();
@@ -58,6 +59,7 @@ async fn main() -> Result<()> {
             "feed" => feed::run(&master).await?,
             "audit" => audit::run().await?,
             "front" => front::run().await?,
+            "fleet" => fleet::run().await?,
             _ => copying::scale().await?,
         }
     }

@@ -23,6 +23,10 @@ impl Process {
         self
     }
 
+    pub(crate) fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), signal)?)
+    }
+
     /// How long its threads, and those of its children, have run. Those that have ended do not count.
     pub(crate) fn cpu_seconds(&self) -> Result<f64> {
         let id = self.child.id().to_string();
