@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures::{FutureExt, StreamExt};
-use nearcopy_core::backend::{Change, LogPlace, LogPoint, MirrorStep};
+use nearcopy_core::backend::{Change, LogPoint, MirrorStep};
 use nearcopy_core::capability::Position;
 use nearcopy_core::{Key, Result};
 use tokio::sync::MutexGuard;
@@ -200,9 +200,8 @@ impl<'a> Applier<'a> {
             return Ok(false);
         }
 
-        let applied: Option<LogPlace> = Some(self.point.place);
         self.session.read.lock().has_unapplied = false;
-        self.session.seat.view.send_modify(|view| view.applied = applied);
+        self.session.seat.view.send_modify(|view| view.applied = Some(self.point.place));
         self.own = None;
         self.open = None;
         Ok(true)

@@ -147,7 +147,7 @@ impl<'a> Publisher<'a> {
 
             // A long commit must not look like a relay that has stalled.
             if self.sent_at.elapsed() >= HEARTBEAT {
-                self.send(self.unsent.len(), false, false).await?;
+                self.send(false, false).await?;
             }
             tokio::task::coop::consume_budget().await;
         }
@@ -178,9 +178,9 @@ impl<'a> Publisher<'a> {
         Ok(())
     }
 
-    async fn send(&mut self, length: usize, ends_group: bool, is_directory: bool) -> Result<()> {
-        self.appender.append(&self.unsent[..length], ends_group, is_directory).await?;
-        self.unsent.drain(..length);
+    async fn send(&mut self, ends_group: bool, is_directory: bool) -> Result<()> {
+        self.appender.append(&self.unsent, ends_group, is_directory).await?;
+        self.unsent.clear();
         self.sent_at = Instant::now();
         Ok(())
     }
@@ -201,7 +201,7 @@ impl<'a> Publisher<'a> {
             self.frame.add(&Record::Waypoint(self.point.waypoint))?;
         }
         self.end_frame().await?;
-        self.send(self.unsent.len(), true, is_directory).await?;
+        self.send(true, is_directory).await?;
 
         self.has_commits = false;
         self.point.place = self.appender.last();

@@ -16,7 +16,7 @@ use super::orders::Orders;
 use super::publisher::Publisher;
 use super::shared::Relay;
 use super::snapshots::Snapshots;
-use crate::broker::{Appender, unavailable};
+use crate::broker::{Appender, Broker, unavailable};
 use crate::format::Charter;
 use crate::member::Vacancy;
 use crate::seat::{InOffice, Seat};
@@ -31,13 +31,7 @@ pub(crate) async fn serve(
 ) -> Result<()> {
     let broker = &seat.broker;
     let charter = seat.charter().map_or_else(|| first_charter(seat), Ok)?;
-    match broker.prepare_log().await {
-        Err(error) if vacancy.last.sequence > 0 => {
-            tracing::warn!(%error, "the log keeps its limits")
-        }
-        prepared => prepared?,
-    }
-    let Some(appender) = Appender::claim(broker.clone(), vacancy.last).await? else {
+    let Some(appender) = claim(broker, &vacancy).await? else {
         tracing::debug!("another member has become the relay first");
         return Ok(());
     };
@@ -51,15 +45,7 @@ pub(crate) async fn serve(
     }
 
     let continues = vacancy.continues;
-    match continues {
-        Some(_) => tracing::info!("this member is now the relay"),
-        None if mirror.point().is_none() => {
-            tracing::info!("this member is the fleet's first relay")
-        }
-        None => tracing::warn!(
-            "this member is now the relay, and starts the log anew from its own copy"
-        ),
-    }
+    log_start(&**mirror, continues);
 
     // Before any flow starts, so that it reads the catalog from the master.
     seat.view.send_modify(|view| {
@@ -91,6 +77,28 @@ pub(crate) async fn serve(
         view.adopted = None;
     });
     ended.map_err(|error| error.context("this member is no longer the relay"))
+}
+
+async fn claim(broker: &Arc<Broker>, vacancy: &Vacancy) -> Result<Option<Appender>> {
+    match broker.prepare_log().await {
+        Err(error) if vacancy.last.sequence > 0 => {
+            tracing::warn!(%error, "the log keeps its limits")
+        }
+        prepared => prepared?,
+    }
+    Appender::claim(broker.clone(), vacancy.last).await
+}
+
+fn log_start(mirror: &dyn Mirror, continues: Option<Waypoint>) {
+    match continues {
+        Some(_) => tracing::info!("this member is now the relay"),
+        None if mirror.point().is_none() => {
+            tracing::info!("this member is the fleet's first relay")
+        }
+        None => tracing::warn!(
+            "this member is now the relay, and starts the log anew from its own copy"
+        ),
+    }
 }
 
 fn first_charter(seat: &Seat) -> Result<Charter> {

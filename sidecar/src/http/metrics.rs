@@ -9,7 +9,9 @@ use metrics::{
     histogram,
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use nearcopy_core::capability::{FeedState, FleetRole, MasterState, TableState, TableStatus};
+use nearcopy_core::capability::{
+    FeedState, FleetRole, FleetStatus, MasterState, TableState, TableStatus,
+};
 use nearcopy_core::{ErrorKind, Result};
 
 use crate::service::Report;
@@ -159,37 +161,8 @@ impl Metrics {
             one(cache.misses as f64),
         );
         family("cache_bytes", "The size of the cached rows.", one(cache.bytes as f64));
-        if let Some(fleet) = &status.fleet {
-            family(
-                "fleet_broker_up",
-                "Whether this member is connected to the broker.",
-                one(flag(fleet.broker_up)),
-            );
-            family(
-                "fleet_has_relay",
-                "Whether it is the relay, or has lately heard from one.",
-                one(flag(fleet.has_relay)),
-            );
-            family(
-                "fleet_is_relay",
-                "Whether it is the relay.",
-                one(flag(fleet.role == FleetRole::Relay)),
-            );
-            family(
-                "fleet_refused",
-                "Whether it does not fit its fleet.",
-                one(flag(fleet.role == FleetRole::Refused)),
-            );
-            family(
-                "fleet_error",
-                "Whether something keeps it from its work; the status says what.",
-                one(flag(fleet.error.is_some())),
-            );
-            family(
-                "fleet_retained_wal_bytes",
-                "The WAL that the fleet's slot holds, where this member watches over that.",
-                one(fleet.retained_bytes.unwrap_or(0) as f64),
-            );
+        for (name, help, value) in status.fleet.iter().flat_map(fleet_gauges) {
+            family(name, help, one(value));
         }
         let each = |value: &dyn Fn(&TableStatus) -> Option<f64>| {
             let label = |name: &str| {
@@ -230,4 +203,36 @@ impl Metrics {
         );
         text
     }
+}
+
+/// The name, help and value of each.
+fn fleet_gauges(fleet: &FleetStatus) -> [(&'static str, &'static str, f64); 6] {
+    [
+        (
+            "fleet_broker_up",
+            "Whether this member is connected to the broker.",
+            fleet.broker_up.into(),
+        ),
+        (
+            "fleet_has_relay",
+            "Whether it is the relay, or has lately heard from one.",
+            fleet.has_relay.into(),
+        ),
+        ("fleet_is_relay", "Whether it is the relay.", (fleet.role == FleetRole::Relay).into()),
+        (
+            "fleet_refused",
+            "Whether it does not fit its fleet.",
+            (fleet.role == FleetRole::Refused).into(),
+        ),
+        (
+            "fleet_error",
+            "Whether something keeps it from its work; the status says what.",
+            fleet.error.is_some().into(),
+        ),
+        (
+            "fleet_retained_wal_bytes",
+            "The WAL that the fleet's slot holds, where this member watches over that.",
+            fleet.retained_bytes.unwrap_or(0) as f64,
+        ),
+    ]
 }
