@@ -10,9 +10,9 @@ use nearcopy_core::{
     Error, ErrorKind, Index, Members, OnDelete, Order, Result, Table, TableSchema,
 };
 
-use super::evolution::Path;
-use super::references::{enforced, targets};
+use super::path::Path;
 use crate::Local;
+use crate::owned::references::{enforced, targets};
 use crate::storage::Engine;
 use crate::table::{Builder, Built, Edit, Stored};
 

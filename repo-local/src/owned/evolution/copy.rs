@@ -56,7 +56,7 @@ impl Local {
         let source = Arc::clone(self.engine());
         let target = Arc::clone(target.engine());
         blocking(move || {
-            let prefix = source.meta.key(super::sequences::SEQUENCES);
+            let prefix = source.meta.key(crate::owned::sequences::SEQUENCES);
             let sequences = View::new(source.state()).prefix(&source.meta, &prefix);
             target.commit_meta(sequences.collect::<Result<_>>()?)
         })

@@ -3,7 +3,7 @@
 use nearcopy_core::capability::{Evolution, Fields, MigrationStep};
 use nearcopy_core::{Column, Error, Input, Result, Row, Table, TableSchema, Type, Value};
 
-use super::mutate::admitted;
+use crate::owned::mutate::admitted;
 use crate::table::Stored;
 
 /// The declared mutations that apply to one stored table, in order.
