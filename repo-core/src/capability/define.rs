@@ -34,6 +34,9 @@ pub struct Migration {
     pub layout: u32,
     /// The change.
     pub step: MigrationStep,
+    /// Whether the step is a conversion that only takes its field away.
+    #[doc(hidden)]
+    pub deletes_field: bool,
 }
 
 /// A row that was rewritten in the current layout.
@@ -71,7 +74,8 @@ pub struct Evolution {
 
 impl Evolution {
     fn with(mut self, table: &str, layout: u32, step: MigrationStep) -> Self {
-        self.migrations.push(Migration { table: table.to_owned(), layout, step });
+        let table = table.to_owned();
+        self.migrations.push(Migration { table, layout, step, deletes_field: false });
         self
     }
 
@@ -88,6 +92,19 @@ impl Evolution {
     /// Renames a field of `layout`.
     pub fn rename_field(self, table: &str, layout: u32, from: &str, to: &str) -> Self {
         self.with(table, layout, MigrationStep::RenameField(from.into(), to.into()))
+    }
+
+    /// Deletes the values of a field of `layout`. Without this they stay when the type drops the
+    /// field, until [`DefineCapability::evolve`].
+    pub fn delete_field(mut self, table: &str, layout: u32, field: &str) -> Self {
+        let name = field.to_owned();
+        let row = move |mut fields: Fields| {
+            fields.remove(&name);
+            Ok(fields)
+        };
+        let step = MigrationStep::Convert(Some(field.into()), Arc::new(row));
+        self.migrations.push(Migration { table: table.into(), layout, step, deletes_field: true });
+        self
     }
 
     /// Converts each value of a field of `layout`.
@@ -108,7 +125,8 @@ impl Evolution {
         self.with(table, layout, MigrationStep::Convert(Some(field.into()), Arc::new(row)))
     }
 
-    /// Converts each row of `layout`. The primary key must stay as it is.
+    /// Converts each row of `layout`. The primary key must stay as it is. A field that `convert`
+    /// takes out of the map is deleted.
     pub fn convert_row(
         self,
         table: &str,
@@ -153,6 +171,7 @@ pub trait DefineCapability: Send + Sync {
     fn owns(&self, table: &str) -> bool;
 
     /// Rewrites every row that is stored in an earlier layout, and returns how many there were.
+    /// That deletes the values of the columns that a table no longer has.
     /// Each thousand rows commit on their own, so a later call goes on where this one was stopped.
     async fn evolve(&self, evolution: &Evolution) -> Result<u64>;
 }

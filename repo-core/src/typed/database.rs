@@ -246,6 +246,7 @@ impl Database {
     }
 
     /// Rewrites the local rows that are stored in an earlier layout, and returns how many there were.
+    /// That deletes the values of the fields that their types have dropped.
     pub async fn evolve(&self) -> Result<u64> {
         self.repository().require::<dyn DefineCapability>()?.evolve(&self.0.evolution).await
     }

@@ -44,6 +44,10 @@ impl Mutator<'_> {
         let new = new.map(|values| admitted(&stored.table, values)).transpose()?;
         let moved =
             old.as_ref().filter(|old| new.as_ref().is_none_or(|new| new.key() != old.key()));
+        let dormant = match &old {
+            Some(old) => stored.get_dormant(&self.edit.view, &old.key())?,
+            None => Vec::new(),
+        };
         if let Some(old) = moved {
             self.edit.set(&stored, &old.key(), None)?;
         }
@@ -55,7 +59,7 @@ impl Mutator<'_> {
                     .in_table(name)
                     .at_key(key));
             }
-            self.edit.set(&stored, &key, Some(new.clone()))?;
+            self.edit.set_with(&stored, &key, Some(new.clone()), &dormant)?;
             self.check_targets(old.as_ref(), new)?;
         }
         if let Some(old) = moved {

@@ -83,7 +83,7 @@ impl IndexBuild<'_> {
 
         let table = table.unwrap_or_else(|| old.table.clone());
         let still_wanted = |state: &State| self.current(state).and((self.go_on)());
-        Builder::rebuild(self.engine, &old, table, carries, still_wanted).map(Arc::new)
+        Builder::rebuild(self.engine, &old, table, Vec::new(), carries, still_wanted).map(Arc::new)
     }
 
     fn catch_up(&self, built: &Arc<Built>) -> Result<()> {

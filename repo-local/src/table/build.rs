@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use nearcopy_core::{ErrorKind, Result, Table, Value};
 
-use super::{IndexSpec, Indexed, Layouts, Part, Stored, StoredIndex};
+use super::{Dormant, IndexSpec, Indexed, Layouts, Part, Stored, StoredIndex};
 use crate::storage::{Bulk, Draft, Engine, GoOn, Reads, State};
 
 /// Tells, for an index that a table has, whether it is to carry its rows.
@@ -30,7 +30,7 @@ pub(crate) struct Built {
 impl Builder {
     /// Starts a table with no rows.
     pub(crate) fn new(engine: &Arc<Engine>, table: Table, copy: bool) -> Result<Self> {
-        let layouts = Layouts::new(Vec::new(), &table)?;
+        let layouts = Layouts::new(Vec::new(), &table, Vec::new())?;
         let (rows, key) = (engine.meta.clone(), Part::of_key(&table));
         let stored = Stored {
             table,
@@ -46,21 +46,24 @@ impl Builder {
         Self::start(engine, stored, None)
     }
 
-    /// Takes the rows of `old` as they are for `table`, and builds the indexes that `old` lacks.
-    pub(crate) fn alter(engine: &Arc<Engine>, old: &Stored, table: Table) -> Result<Built> {
-        Self::rebuild(engine, old, table, &|index| index.carries, |_| Ok(()))
+    /// Lets the rows of a new table have values for these columns too.
+    pub(crate) fn with_dormant(mut self, dormant: Vec<Dormant>) -> Result<Self> {
+        self.stored.layouts = Layouts::new(Vec::new(), &self.stored.table, dormant)?;
+        Ok(self)
     }
 
-    /// The same, and it also builds each index again that does not do as `carries` says. It gives up
-    /// if `go_on` fails for one of the snapshots that it reads.
+    /// Takes the rows of `old` as they are for `table`, and builds the indexes that `old` lacks, and
+    /// those that do not do as `carries` says. It gives up if `go_on` fails for one of the snapshots
+    /// that it reads.
     pub(crate) fn rebuild(
         engine: &Arc<Engine>,
         old: &Stored,
         table: Table,
+        dormant: Vec<Dormant>,
         carries: Carries<'_>,
         go_on: impl Fn(&State) -> Result<()> + Sync,
     ) -> Result<Built> {
-        let layouts = Layouts::new(old.layouts.all.clone(), &table)?;
+        let layouts = Layouts::new(old.layouts.all.clone(), &table, dormant)?;
         let stored = Stored {
             key: Part::of_key(&table),
             table,
@@ -139,12 +142,17 @@ impl Builder {
 
     /// Adds a row, whose key no earlier one has.
     pub(crate) fn push(&mut self, values: &[Value]) -> Result<()> {
+        self.push_with(values, &[])
+    }
+
+    /// The same, with values for the dormant columns.
+    pub(crate) fn push_with(&mut self, values: &[Value], dormant: &[Value]) -> Result<()> {
         let Self { stored, bulk, buffers: [place, bytes, buffer], .. } = self;
         place.clear();
         place.extend(stored.rows.id.to_be_bytes());
         stored.put_key(values, place)?;
         bytes.clear();
-        stored.encode(values, bytes);
+        stored.layouts.encode(values, dormant, bytes);
 
         for (run, index) in self.fresh.iter().enumerate() {
             let indexed = Indexed { place, values, bytes };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::{HashMap, HashSet};
-use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Written};
+use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Value, Written};
 
 use super::{Built, Indexed, Stored, StoredIndex};
 use crate::storage::{
@@ -84,6 +84,18 @@ impl Edit {
         key: &Key,
         new: Option<Row>,
     ) -> Result<Option<Written>> {
+        let dormant = stored.get_dormant(&self.view, key)?;
+        self.set_with(stored, key, new, &dormant)
+    }
+
+    /// The same, with these values for the dormant columns, in place of those that the row has.
+    pub(crate) fn set_with(
+        &mut self,
+        stored: &Stored,
+        key: &Key,
+        new: Option<Row>,
+        dormant: &[Value],
+    ) -> Result<Option<Written>> {
         let mut place = stored.rows.prefix();
         match &new {
             Some(new) => stored.put_key(new.values(), &mut place)?,
@@ -92,7 +104,7 @@ impl Edit {
         let mut encoded = Vec::new();
         if let Some(new) = &new {
             encoded.reserve(256);
-            stored.encode(new.values(), &mut encoded);
+            stored.layouts.encode(new.values(), dormant, &mut encoded);
         }
         let before = self.view.get(&stored.rows, &place)?;
         if before.as_deref().unwrap_or_default() == encoded {

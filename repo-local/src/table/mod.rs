@@ -21,9 +21,9 @@ pub(crate) use choices::{Choice, Choices};
 pub(crate) use decoder::Decoder;
 pub(crate) use edit::Edit;
 pub(crate) use index::{IndexSpec, Indexed, MAX_CARRIED, Part, StoredIndex};
-pub(crate) use layout::{Layout, Layouts};
+pub(crate) use layout::{Dormant, Layout, Layouts};
 
-use crate::codec::{key, row};
+use crate::codec::key;
 use crate::storage::{Changes, Checkpoint, Engine, Pieces, Tree, View};
 
 /// The start of the meta keys that hold descriptors, and of those that hold row counts.
@@ -41,6 +41,8 @@ struct Descriptor {
     /// The trees of the indexes that carry rows. Format 1 has none.
     #[serde(default)]
     carrying: Vec<u32>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    dormant: Vec<Dormant>,
 }
 
 #[derive(Clone)]
@@ -73,7 +75,7 @@ impl Stored {
         };
         Ok(Self {
             copy: descriptor.copy,
-            layouts: Layouts::new(descriptor.layouts, &table)?,
+            layouts: Layouts::new(descriptor.layouts, &table, descriptor.dormant)?,
             rows: engine.existing(descriptor.rows.0, descriptor.rows.1)?,
             key: Part::of_key(&table),
             indexes: descriptor.indexes.into_iter().map(index).collect::<Result<_>>()?,
@@ -97,6 +99,7 @@ impl Stored {
                 .map(|index| (index.spec.clone(), place(&index.tree)))
                 .collect(),
             carrying: self.indexes.iter().filter(|i| i.carries).map(|i| i.tree.id).collect(),
+            dormant: self.layouts.dormant.clone(),
         };
         let json = serde_json::to_vec(&descriptor)
             .map_err(|e| ErrorKind::Internal.because(e.to_string()))?;
@@ -145,18 +148,29 @@ impl Stored {
         ErrorKind::TooLarge.because(message).in_table(&self.table.name)
     }
 
-    fn encode(&self, values: &[Value], out: &mut Vec<u8>) {
-        row::encode(self.layouts.current(), values, out);
+    #[cold]
+    fn damaged(&self) -> Error {
+        let cure = if self.copy { "a resync replaces it" } else { "restore a backup" };
+        let message = format!("a stored row is damaged; {cure}");
+        ErrorKind::Storage.because(message).in_table(&self.table.name)
     }
 
     pub(crate) fn decode(&self, bytes: &[u8]) -> Result<Row> {
-        let values = self.layouts.decode(bytes).ok_or_else(|| {
-            let cure = if self.copy { "a resync replaces it" } else { "restore a backup" };
-            ErrorKind::Storage
-                .because(format!("a stored row is damaged; {cure}"))
-                .in_table(&self.table.name)
-        })?;
-        Row::new(self.table.clone(), values)
+        Row::new(self.table.clone(), self.layouts.decode(bytes).ok_or_else(|| self.damaged())?)
+    }
+
+    /// As [`Layouts::dormant_values`].
+    pub(crate) fn decode_dormant(&self, bytes: &[u8]) -> Result<Vec<Value>> {
+        self.layouts.dormant_values(bytes).ok_or_else(|| self.damaged())
+    }
+
+    /// The same, for the row whose key is exactly `key`.
+    pub(crate) fn get_dormant(&self, view: &View, key: &Key) -> Result<Vec<Value>> {
+        if self.layouts.dormant.is_empty() {
+            return Ok(Vec::new());
+        }
+        let bytes = view.get(&self.rows, &self.locate(key))?;
+        bytes.map_or(Ok(Vec::new()), |bytes| self.decode_dormant(&bytes))
     }
 
     /// The row whose key is exactly `key`.
@@ -171,11 +185,20 @@ impl Stored {
         engine: &Engine,
         mut visit: impl FnMut(&View, Row) -> Result<()>,
     ) -> Result<()> {
+        self.scan_bytes(engine, |view, bytes| visit(view, self.decode(bytes)?))
+    }
+
+    /// The same, with each row as it is stored.
+    pub(crate) fn scan_bytes(
+        &self,
+        engine: &Engine,
+        mut visit: impl FnMut(&View, &[u8]) -> Result<()>,
+    ) -> Result<()> {
         let mut pieces = Pieces::new(&View::new(engine.state()), &self.rows)?;
         loop {
             let view = View::new(engine.state());
             let Some(piece) = pieces.next(&view)? else { return Ok(()) };
-            piece.iter().try_for_each(|(_, bytes)| visit(&view, self.decode(bytes)?))?;
+            piece.iter().try_for_each(|(_, bytes)| visit(&view, bytes))?;
             engine.pass(Checkpoint::Scan)?;
         }
     }

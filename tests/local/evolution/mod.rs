@@ -1,7 +1,10 @@
+mod dropped_fields;
+mod mistakes;
+
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use nearcopy::capability::Evolution;
-use nearcopy::{ErrorKind, Storable};
+use nearcopy::{ErrorKind, Result, Storable, Storage};
 
 use super::*;
 

@@ -1,16 +1,36 @@
-//! Working out how a stored table becomes the one that a program declares.
+//! Which of a program's mutations apply to one stored table.
 
-use nearcopy_core::capability::{Evolution, Fields, MigrationStep};
-use nearcopy_core::{Column, Error, Input, Result, Row, Table, TableSchema, Type, Value};
+use std::sync::Arc;
 
-use crate::owned::mutate::admitted;
+use nearcopy_core::Result;
+use nearcopy_core::backend::{nearest, unknown};
+use nearcopy_core::capability::{Evolution, Fields, Migration, MigrationStep};
+
 use crate::table::Stored;
+
+type Conversion = Arc<dyn Fn(Fields) -> Result<Fields> + Send + Sync>;
 
 /// The declared mutations that apply to one stored table, in order.
 pub(super) struct Path {
     /// The table's name at the end, unless it is deleted.
     pub(super) name: Option<String>,
-    steps: Vec<MigrationStep>,
+    pub(super) steps: Vec<Step>,
+}
+
+/// A mutation of a table's fields.
+pub(super) struct Step {
+    /// The layout that it starts from.
+    pub(super) layout: u32,
+    /// Whether that is the stored one, so that the fields which it can name are known.
+    is_first: bool,
+    pub(super) action: Action,
+}
+
+pub(super) enum Action {
+    Rename { from: String, to: String },
+    Delete(String),
+    ConvertField(String, Conversion),
+    ConvertRow(Conversion),
 }
 
 impl Path {
@@ -23,125 +43,87 @@ impl Path {
         let mut pending: Vec<_> =
             evolution.migrations.iter().filter(|m| m.layout >= stored.table.layout).collect();
         pending.sort_by_key(|migration| migration.layout);
+
         let (mut name, mut steps) = (stored.table.name.clone(), Vec::new());
-        // Within one layout a table may be called by its name before a renaming, or after.
-        let mut renamed = None;
+        let mut last_renaming: Option<&Migration> = None;
         for migration in pending {
-            let known =
-                migration.table == name || renamed == Some((migration.layout, &migration.table));
-            if !known
-                || layout_of(&name)
-                    .is_some_and(|layout| renamed.is_none() && layout <= migration.layout)
-            {
+            // Within one layout a table may be called by its name before a renaming, or after.
+            let renaming = last_renaming.filter(|renaming| renaming.layout == migration.layout);
+            let is_its = migration.table == name
+                || renaming.is_some_and(|renaming| renaming.table == migration.table);
+            let is_ahead = renaming.is_none()
+                && layout_of(&name).is_some_and(|layout| layout <= migration.layout);
+            if !is_its || is_ahead {
                 continue;
             }
-            match &migration.step {
+
+            let action = match migration.step.clone() {
                 MigrationStep::DeleteTable => return Self { name: None, steps },
                 MigrationStep::RenameTable(to) => {
-                    (name, renamed) = (to.clone(), Some((migration.layout, &migration.table)))
+                    (name, last_renaming) = (to, Some(migration));
+                    continue;
                 }
-                step => steps.push(step.clone()),
-            }
+                MigrationStep::RenameField(from, to) => Action::Rename { from, to },
+                MigrationStep::Convert(Some(field), _) if migration.deletes_field => {
+                    Action::Delete(field)
+                }
+                MigrationStep::Convert(Some(field), convert) => {
+                    Action::ConvertField(field, convert)
+                }
+                MigrationStep::Convert(None, convert) => Action::ConvertRow(convert),
+            };
+            let is_first = migration.layout == stored.table.layout;
+            steps.push(Step { layout: migration.layout, is_first, action });
         }
         Self { name: Some(name), steps }
     }
 
+    /// Whether it takes more than new names, so that each row must be written again.
     pub(super) fn converts(&self) -> bool {
-        self.steps.iter().any(|step| matches!(step, MigrationStep::Convert(..)))
-    }
-
-    /// Gives the columns of `new` their stored ids, and lists the changes that cannot be made.
-    pub(super) fn compare(&self, stored: &Stored, new: &mut TableSchema) -> Vec<String> {
-        let mut old: Vec<(Column, bool)> =
-            stored.table.columns.iter().map(|column| (column.clone(), false)).collect();
-        let mut whole_row = false;
-        for step in &self.steps {
-            for (column, converted) in &mut old {
-                match step {
-                    MigrationStep::RenameField(from, to) if column.name == *from => {
-                        column.name.clone_from(to)
-                    }
-                    MigrationStep::Convert(Some(name), _) => *converted |= column.name == *name,
-                    MigrationStep::Convert(None, _) => (whole_row, *converted) = (true, true),
-                    _ => {}
-                }
-            }
-        }
-        let (mut problems, mut unused) = (Vec::new(), stored.layouts.unused_id()..);
-        if new.layout < stored.table.layout {
-            problems.push(format!(
-                "it is stored in layout {}, which is newer than {}",
-                stored.table.layout, new.layout
-            ));
-        }
-        for column in &mut new.columns {
-            let Some((before, converted)) =
-                old.iter().find(|(before, _)| before.name == column.name)
-            else {
-                column.id = unused.next().unwrap_or_default();
-                if !(column.nullable || column.default.is_some() || whole_row) {
-                    problems.push(format!("{} is new, and has no default", column.name));
-                }
-                continue;
-            };
-            column.id = before.id;
-            if !converted && !widens(before, column) {
-                problems.push(format!(
-                    "{} was {} and is now {}",
-                    column.name, before.declared, column.declared
-                ));
-            }
-            if !converted && before.nullable && !column.nullable {
-                problems.push(format!("{} was nullable and is not now", column.name));
-            }
-        }
-        let key = |schema: &TableSchema| {
-            let part = |at: &usize| {
-                (
-                    schema.columns[*at].id,
-                    schema.columns[*at].ty.clone(),
-                    schema.descending.contains(at),
-                )
-            };
-            schema.key.iter().map(part).collect::<Vec<_>>()
-        };
-        if key(&stored.table) != key(new) {
-            problems
-                .push("its primary key changed; copy the store into a new one to do that".into());
-        }
-        problems
-    }
-
-    /// A stored row's `fields`, taken through the mutations to a row of `table`.
-    pub(super) fn convert(&self, mut fields: Fields, table: &Table) -> Result<Row> {
-        for step in &self.steps {
-            match step {
-                MigrationStep::Convert(_, convert) => fields = convert(fields)?,
-                MigrationStep::RenameField(from, to) => {
-                    let moved = fields.remove(from);
-                    fields.extend(moved.map(|value| (to.clone(), value)));
-                }
-                _ => {}
-            }
-        }
-        let value = |column: &Column| match (fields.remove(&column.name), &column.default) {
-            (Some(value), _) => column.parse(&value.into()),
-            (None, Some(default)) => column.parse(&Input::Json(default.clone())),
-            (None, None) => Ok(Value::Null),
-        };
-        let values = table.columns.iter().map(value).collect::<Result<_>>();
-        admitted(table, values.map_err(|error: Error| error.in_table(&table.name))?)
+        self.steps.iter().any(|step| !matches!(step.action, Action::Rename { .. }))
     }
 }
 
-/// Whether `new` holds every value of `old` exactly.
-fn widens(old: &Column, new: &Column) -> bool {
-    let range = |column: &Column| column.range.unwrap_or((i64::MIN, u64::MAX));
-    let ((least, most), (new_least, new_most)) = (range(old), range(new));
-    let holds_integers = new_least <= least && most <= new_most;
-    match (&old.ty, &new.ty) {
-        (Type::Int, Type::Decimal) | (Type::Float32, Type::Float64) => true,
-        (Type::Int, Type::Float64) => least >= -(1 << 53) && most <= 1 << 53,
-        (old, new) => old == new && holds_integers,
+impl Step {
+    /// The field that it is about, unless that is the whole row.
+    pub(super) fn field(&self) -> Option<&str> {
+        match &self.action {
+            Action::Rename { from: field, .. }
+            | Action::Delete(field)
+            | Action::ConvertField(field, _) => Some(field),
+            Action::ConvertRow(_) => None,
+        }
+    }
+
+    /// Whether it leads to the very layout that the program has, whose fields are known too.
+    pub(super) fn is_last(&self, layout: u32) -> bool {
+        self.layout.saturating_add(1) >= layout
+    }
+
+    /// The mistake, if it is one, that its field is none of those that the table has by then.
+    ///
+    /// A store that has skipped a layout may lack a field that came with it. So there, only a name
+    /// that is like a stored one counts.
+    pub(super) fn unmatched(&self, fields: &[&str]) -> Option<String> {
+        let field = self.field()?;
+        let fields = || fields.iter().copied();
+        (self.is_first || nearest(field, fields()).is_some())
+            .then(|| format!("{self} matches nothing: {}", unknown("field", field, fields())))
+    }
+
+    pub(super) fn overwrites(&self, field: &str) -> String {
+        format!("{self} would overwrite {field}; rename or delete that first")
+    }
+}
+
+impl std::fmt::Display for Step {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let name = match self.action {
+            Action::Rename { .. } => "rename_field",
+            Action::Delete(_) => "delete_field",
+            Action::ConvertField(..) => "convert_field",
+            Action::ConvertRow(_) => "convert_row",
+        };
+        write!(f, "{name} from layout {}", self.layout)
     }
 }

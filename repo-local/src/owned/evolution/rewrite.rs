@@ -1,4 +1,5 @@
-//! Rewriting the rows that are stored in an old layout, a piece to a commit.
+//! Rewriting the rows that are stored in an old layout, a piece to a commit. It ends the
+//! dormant columns.
 
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use nearcopy_core::capability::Evolution;
 use crate::Local;
 use crate::codec::row;
 use crate::storage::{Engine, Pieces};
-use crate::table::Edit;
+use crate::table::{Edit, Layouts, Stored};
 
 /// How far the rewriting of one table has come.
 struct Rewrite {
@@ -53,6 +54,12 @@ impl Rewrite {
             return Ok(());
         };
 
+        if !stored.layouts.dormant.is_empty() && self.left.is_none() {
+            let layouts = Layouts::new(stored.layouts.all.clone(), &stored.table, Vec::new())?;
+            edit.replace(Stored { layouts, ..(*stored).clone() })?;
+            return edit.commit();
+        }
+
         // Between two pieces, a conversion may have moved the rows to another tree.
         let mut left = match self.left.take().filter(|left| left.reads(&stored.rows)) {
             Some(left) => left,
@@ -65,11 +72,15 @@ impl Rewrite {
         self.left = Some(left);
 
         for (_, bytes) in piece {
-            if row::number(&bytes) != Some(stored.layouts.current()) {
-                let new = stored.decode(&bytes)?;
-                edit.set(&stored, &new.key(), Some(new.clone()))?;
-                self.rewritten += 1;
+            if row::number(&bytes) == Some(stored.layouts.current()) {
+                continue;
+            }
+            let new = stored.decode(&bytes)?;
+            edit.set(&stored, &new.key(), Some(new.clone()))?;
 
+            // The others only lose their dormant values, which is nothing that a program can see.
+            if stored.layouts.is_outdated(&bytes) {
+                self.rewritten += 1;
                 let old = stored.layouts.fields(&bytes).unwrap_or_default();
                 self.evolution.report(&old, &new, self.rewritten);
             }
