@@ -2,6 +2,7 @@
 
 mod adapters;
 mod binding;
+mod derive;
 mod large_objects;
 mod maps;
 mod records;

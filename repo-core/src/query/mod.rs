@@ -131,7 +131,11 @@ impl Query {
 
     /// The rows of `table` that pass the filter with this text.
     pub fn parse(table: impl Into<String>, filter: &str) -> Result<Self> {
-        Ok(Self { filter: Filter::parse(filter)?, ..Self::new(table) })
+        Ok(Self::filtered(table, Filter::parse(filter)?))
+    }
+
+    pub(crate) fn filtered(table: impl Into<String>, filter: Filter) -> Self {
+        Self { filter, ..Self::new(table) }
     }
 
     /// The rows that `hop` leads to from `row`.

@@ -8,6 +8,7 @@ use super::field::misfit;
 use crate::{Column, Error, Result, Type, Value};
 
 /// Converts between a field of type `T` and its column. In an `Option`, it sees only the `Some`.
+#[diagnostic::on_unimplemented(message = "`{Self}` is no adapter for a field of type `{T}`")]
 pub trait Adapter<T> {
     /// The column that the local store makes. The name is filled in later.
     fn column(&self) -> Column;

@@ -8,6 +8,7 @@ mod binding;
 mod cascade;
 mod database;
 mod field;
+mod join;
 mod listener;
 mod lob;
 mod map;
@@ -36,8 +37,8 @@ pub use trigger::{Change, Operation, Trigger};
 /// What the derive macro's output uses. It is no part of the stable interface.
 #[doc(hidden)]
 pub mod derived {
+    pub use super::join::{Target, target};
     pub use super::model::{FieldModel, Fields, JoinModel, Place, Role, Values};
-    pub use super::select::related;
     pub mod constraint {
         pub use crate::typed::model::constraint::*;
     }

@@ -5,6 +5,10 @@ use std::marker::PhantomData;
 use crate::{Column, Error, Index, Members, OnDelete, Order, Result, Table, Value};
 
 /// A struct that is a row of a table. Derive it.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a row of a table",
+    label = "derive Storable for it, without #[nearcopy(embedded)]"
+)]
 pub trait Storable: Fields + Send + Sync + 'static {
     /// Its description.
     fn model() -> &'static Model;

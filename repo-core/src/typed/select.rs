@@ -3,14 +3,14 @@
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
-use super::{Context, Record, Storable, Storage};
-use crate::{Error, Filter, Input, Order, PageToken, Plan, Query, Result, Row};
+use super::{Context, Storable, Storage};
+use crate::{Filter, Input, Order, PageToken, Plan, Query, Result, Row};
 
 /// A [`Query`] of one type, which names its fields and joins. Each method returns a new one.
 #[must_use]
 pub struct Select<S, C = super::Database> {
-    storage: Storage<S, C>,
-    query: Query,
+    pub(super) storage: Storage<S, C>,
+    pub(super) query: Query,
 }
 
 impl<S, C: Clone> Clone for Select<S, C> {
@@ -19,37 +19,15 @@ impl<S, C: Clone> Clone for Select<S, C> {
     }
 }
 
-/// The rows that the join of this name leads to from `record`.
-pub fn related<S: Storable, T: Storable, C: Context>(
-    record: &S,
-    join: &str,
-    context: C,
-) -> Result<Select<T, C>> {
-    let database = context.parts().0;
-    let (here, there, record) =
-        (database.binding(S::model())?, database.binding(T::model())?, Record::loaded(record)?);
-    let field = |binding: &super::binding::Binding, column: &str| {
-        let found = (0..binding.model.fields.len()).find(|at| binding.column(*at).name == column);
-        found.ok_or_else(|| {
-            Error::invalid(format!("{} has no field for column {column}", binding.model.name))
-        })
-    };
-    let mut filter = Filter::all();
-    for (from, to) in database.join(&here, join)?.columns {
-        let (from, to) = (field(&here, &from)?, &T::model().fields[field(&there, &to)?].column);
-        let value = record.slots[from].value().unwrap_or(&crate::Value::Null);
-        filter = filter.and(super::cascade::matching(&to.name, to, value, here.column(from)));
+impl<S, C: Context> Select<S, C> {
+    pub(super) fn new(storage: Storage<S, C>, filter: Filter) -> Self {
+        let vocabulary = storage.database().0.vocabulary.read().clone();
+        let query = Query::filtered(storage.table(), filter).speaking(vocabulary);
+        Self { storage, query }
     }
-    Ok(Storage::new(there, context).all().and(filter))
 }
 
 impl<S: Storable, C: Context> Select<S, C> {
-    pub(super) fn new(storage: Storage<S, C>) -> Self {
-        let query =
-            Query::new(storage.table()).speaking(storage.database().0.vocabulary.read().clone());
-        Self { storage, query }
-    }
-
     fn with(&self, query: Query) -> Self {
         Self { storage: self.storage.clone(), query }
     }

@@ -33,7 +33,7 @@ fn unless<T>(kind: ErrorKind, result: Result<T>) -> Result<Option<T>> {
     result.map(Some).or_else(|error| if error.kind() == kind { Ok(None) } else { Err(error) })
 }
 
-impl<S: Storable, C: Context> Storage<S, C> {
+impl<S, C: Context> Storage<S, C> {
     pub(super) fn new(binding: Arc<Binding>, context: C) -> Self {
         Self { binding, context, of: PhantomData }
     }
@@ -58,7 +58,9 @@ impl<S: Storable, C: Context> Storage<S, C> {
             (database, None) => database.repository(),
         })
     }
+}
 
+impl<S: Storable, C: Context> Storage<S, C> {
     pub(super) fn missing(&self, key: Key) -> Error {
         ErrorKind::NotFound.because("there is no such row").in_table(self.table()).at_key(key)
     }
@@ -199,7 +201,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
 
     /// A query of all rows.
     pub fn all(&self) -> Select<S, C> {
-        Select::new(self.clone())
+        Select::new(self.clone(), Filter::all())
     }
 
     /// A query of the rows that pass `filter`, which names fields and joins of the type.

@@ -1,16 +1,26 @@
-//! Reading the attributes, and refusing those that cannot work.
+//! Reading a struct and its options, and finding those that cannot work.
 
-use proc_macro2::TokenStream;
+mod field;
+mod options;
+
 use quote::quote;
 use syn::ext::IdentExt;
-use syn::meta::ParseNestedMeta;
 use syn::parse::ParseStream;
-use syn::{
-    Attribute, Data, DeriveInput, Error, Expr, Ident, LitStr, Result, Token, Type, Visibility,
-};
+use syn::{Data, DeriveInput, Error, Ident, LitInt, LitStr, Result, Token, Type, Visibility};
 
-/// Fields, each with whether it is descending.
-pub(crate) type Columns = Vec<(Ident, bool)>;
+pub(crate) use field::Field;
+use options::{STRUCT, list, unknown, value};
+
+/// A field in a key or an index.
+pub(crate) struct Part {
+    pub(crate) name: Ident,
+    pub(crate) is_descending: bool,
+}
+
+pub(crate) struct Index {
+    pub(crate) parts: Vec<Part>,
+    pub(crate) is_unique: bool,
+}
 
 pub(crate) struct Join {
     pub(crate) name: Ident,
@@ -23,298 +33,157 @@ pub(crate) struct Join {
 pub(crate) struct Struct {
     pub(crate) name: Ident,
     pub(crate) visibility: Visibility,
-    pub(crate) aliases: Vec<LitStr>,
-    pub(crate) place: Option<TokenStream>,
-    pub(crate) layout: u32,
-    pub(crate) embedded: bool,
-    pub(crate) key: Columns,
-    /// Each with whether it is unique.
-    pub(crate) indexes: Vec<(Columns, bool)>,
-    pub(crate) joins: Vec<Join>,
     pub(crate) fields: Vec<Field>,
+    pub(crate) options: Options,
+    /// If there are any, the rest is as much as could be made out.
+    pub(crate) mistakes: Vec<Error>,
 }
 
-pub(crate) struct Field {
-    pub(crate) name: Ident,
-    pub(crate) visibility: Visibility,
-    pub(crate) ty: Type,
-    flags: Vec<String>,
+/// Those of the struct, with the key and the joins that its fields declare.
+#[derive(Default)]
+pub(crate) struct Options {
     pub(crate) aliases: Vec<LitStr>,
-    pub(crate) sequence: Option<LitStr>,
-    pub(crate) adapter: Option<Expr>,
-    pub(crate) default: Option<Expr>,
-    pub(crate) references: Option<Type>,
-    pub(crate) on_delete: Option<Ident>,
-    join: Option<Ident>,
-    pub(crate) checks: Vec<(String, Expr)>,
+    pub(crate) is_master_only: bool,
+    pub(crate) is_local_only: bool,
+    pub(crate) layout: u32,
+    pub(crate) is_embedded: bool,
+    pub(crate) key: Vec<Part>,
+    pub(crate) indexes: Vec<Index>,
+    pub(crate) joins: Vec<Join>,
 }
 
-fn each(
-    attributes: &[Attribute],
-    mut read: impl FnMut(&str, &ParseNestedMeta<'_>) -> Result<()>,
-) -> Result<()> {
-    let mut ours = attributes.iter().filter(|attribute| attribute.path().is_ident("nearcopy"));
-    ours.try_for_each(|attribute| {
-        attribute.parse_nested_meta(|meta| read(&meta.path.require_ident()?.to_string(), &meta))
+impl Options {
+    fn read(&mut self, name: &str, input: ParseStream<'_>) -> Result<()> {
+        match name {
+            "table" => self.aliases.push(value(input)?),
+            "master_only" => self.is_master_only = true,
+            "local_only" => self.is_local_only = true,
+            "layout" => self.layout = value::<LitInt>(input)?.base10_parse()?,
+            "embedded" => self.is_embedded = true,
+            "key" => self.key = parts(input)?,
+            "index" | "unique" => {
+                self.indexes.push(Index { parts: parts(input)?, is_unique: name == "unique" })
+            }
+            _ => self.joins.push(join(input, name == "many")?),
+        }
+        Ok(())
+    }
+}
+
+fn parts(input: ParseStream<'_>) -> Result<Vec<Part>> {
+    list(input, |input| {
+        let is_descending = input.parse::<Option<Token![-]>>()?.is_some();
+        Ok(Part { name: input.parse()?, is_descending })
     })
 }
 
-fn list<T>(meta: &ParseNestedMeta<'_>, item: fn(ParseStream<'_>) -> Result<T>) -> Result<Vec<T>> {
-    let content;
-    syn::parenthesized!(content in meta.input);
-    Ok(content.parse_terminated(item, Token![,])?.into_iter().collect())
-}
-
-fn columns(meta: &ParseNestedMeta<'_>) -> Result<Columns> {
-    list(meta, |input| {
-        let descending = input.parse::<Option<Token![-]>>()?.is_some();
-        Ok((input.parse()?, descending))
-    })
-}
-
-fn join(meta: &ParseNestedMeta<'_>, many: bool) -> Result<Join> {
-    let mut pairs = list(meta, |input| {
-        Ok((input.parse::<Ident>()?, input.parse::<Token![=]>().and(input.parse::<Type>())?))
-    })?
-    .into_iter();
-    let (name, target) = pairs
-        .next()
-        .ok_or_else(|| meta.error("give the join's name and type, as `orders = Order`"))?;
-    let on = pairs
-        .map(|(here, there)| Ok((here, Some(syn::parse2(quote!(#there))?))))
-        .collect::<Result<_>>()?;
-    Ok(Join { name, target, many, on })
+fn join(input: ParseStream<'_>, many: bool) -> Result<Join> {
+    let pairs = list(input, |input| Ok((input.parse::<Ident>()?, value::<Type>(input)?)))?;
+    let mut pairs = pairs.into_iter();
+    let (name, target) = pairs.next().ok_or_else(|| input.error("expected the join's name"))?;
+    let on = pairs.map(|(here, there)| Ok((here, Some(syn::parse2(quote!(#there))?))));
+    Ok(Join { name, target, many, on: on.collect::<Result<_>>()? })
 }
 
 impl Struct {
-    pub(crate) fn parse(input: &DeriveInput) -> Result<Self> {
-        let fields = match &input.data {
-            Data::Struct(data) if input.generics.params.is_empty() => {
-                data.fields.iter().map(Field::parse).collect::<Result<_>>()?
-            }
-            _ => {
-                return Err(Error::new(
-                    input.ident.span(),
-                    "Storable needs a struct with named fields and no generics",
-                ));
-            }
-        };
-        let (name, visibility) = (input.ident.clone(), input.vis.clone());
-        let (aliases, key, indexes, joins) = Default::default();
+    pub(crate) fn parse(input: &DeriveInput) -> Self {
         let mut this = Self {
-            name,
-            visibility,
-            aliases,
-            place: None,
-            layout: 0,
-            embedded: false,
-            key,
-            indexes,
-            joins,
-            fields,
+            name: input.ident.clone(),
+            visibility: input.vis.clone(),
+            fields: Vec::new(),
+            options: Options::default(),
+            mistakes: Vec::new(),
         };
-        each(&input.attrs, |name, meta| {
-            match name {
-                "table" => this.aliases.push(meta.value()?.parse()?),
-                "master_only" | "local_only" if this.place.is_some() => return Err(meta.error("a type is master-only or local-only, not both")),
-                "master_only" => this.place = Some(quote!(MasterOnly)),
-                "local_only" => this.place = Some(quote!(LocalOnly)),
-                "layout" => this.layout = meta.value()?.parse::<syn::LitInt>()?.base10_parse()?,
-                "embedded" => this.embedded = true,
-                "key" => this.key = columns(meta)?,
-                "index" | "unique" => this.indexes.push((columns(meta)?, name == "unique")),
-                "one" | "many" => this.joins.push(join(meta, name == "many")?),
-                _ => return Err(meta.error("unknown attribute; a struct takes table, key, index, unique, one, many, master_only, local_only, layout and embedded")),
-            }
-            Ok(())
-        })?;
-        let keyed = !this.key.is_empty();
-        for field in &this.fields {
-            match field.is("key") {
-                true if keyed => return Err(field.error("the struct has `key(...)` already")),
-                true => this.key.push((field.name.clone(), field.is("descending"))),
-                false => {}
-            }
-            if let (Some(name), Some(target)) = (field.join.clone(), field.references.clone()) {
-                this.joins.push(Join {
-                    name,
-                    target,
+        let fields = match &input.data {
+            Data::Struct(data) if input.generics.params.is_empty() => Some(&data.fields),
+            _ => None,
+        };
+        let Some(fields) = fields.filter(|all| all.iter().all(|it| it.ident.is_some())) else {
+            this.blame("Storable needs a struct with named fields and no generics");
+            return this;
+        };
+
+        this.mistakes = STRUCT.read(&input.attrs, |name, input| this.options.read(name, input));
+        for field in fields {
+            let parse = |name| Field::parse(name, field, &mut this.mistakes);
+            this.fields.extend(field.ident.as_ref().map(parse));
+        }
+        let is_readable = this.mistakes.is_empty();
+
+        this.take_from_fields();
+        this.check_names();
+        this.check_roles();
+        // An option that could not be read may have been the key.
+        let has_key = !this.options.key.is_empty() || this.is_open() || this.options.is_embedded;
+        if is_readable && !has_key {
+            this.blame("it needs a key: mark a field with #[nearcopy(key)]");
+        }
+        if this.options.is_master_only && this.options.is_local_only {
+            this.blame("a type is master_only or local_only, not both");
+        }
+        this
+    }
+
+    fn blame(&mut self, message: &str) {
+        self.mistakes.push(Error::new(self.name.span(), message));
+    }
+
+    /// Whether it has the fields of other structs, whose names are checked when the type is bound.
+    fn is_open(&self) -> bool {
+        self.fields.iter().any(Field::is_flattened)
+    }
+
+    pub(crate) fn field(&self, name: &Ident) -> Option<&Field> {
+        self.fields.iter().find(|field| field.name == *name)
+    }
+
+    fn take_from_fields(&mut self) {
+        let mut keyed = self.fields.iter().filter(|field| field.is("key"));
+        if self.options.key.is_empty() {
+            let part =
+                |it: &Field| Part { name: it.name.clone(), is_descending: it.is("descending") };
+            self.options.key.extend(keyed.map(part));
+        } else if let Some(field) = keyed.next() {
+            self.mistakes
+                .push(field.error("the struct has `key(...)` already; keep one of the two"));
+        }
+
+        for field in &self.fields {
+            if let (Some(name), Some(target)) = (&field.options.join, &field.options.references) {
+                self.options.joins.push(Join {
+                    name: name.clone(),
+                    target: target.clone(),
                     many: field.is_collection(),
                     on: vec![(field.name.clone(), None)],
                 });
             }
         }
-        this.check().map(|()| this)
     }
 
-    fn check(&self) -> Result<()> {
-        let open = self.fields.iter().any(Field::is_flattened);
-        let indexed = self
-            .indexes
-            .iter()
-            .flat_map(|(columns, _)| columns)
-            .chain(&self.key)
-            .map(|(name, _)| name);
-        // The names inside a flattened field are not known here, and are checked when the type is bound.
-        let mut named =
-            indexed.chain(self.joins.iter().flat_map(|join| &join.on).map(|(here, _)| here));
-        if let Some(name) =
-            named.find(|name| !open && self.fields.iter().all(|field| field.name != **name))
-        {
-            return Err(Error::new(name.span(), format!("there is no field `{name}`")));
-        }
-        for field in
-            self.fields.iter().filter(|field| self.key.iter().any(|(name, _)| *name == field.name))
-        {
+    fn check_names(&mut self) {
+        let Options { key, indexes, joins, .. } = &self.options;
+        let indexed = indexes.iter().flat_map(|index| &index.parts).chain(key);
+        let joined = joins.iter().flat_map(|join| &join.on).map(|(here, _)| here);
+        let named = indexed.map(|part| &part.name).chain(joined);
+
+        let known = Vec::from_iter(self.fields.iter().map(Field::text));
+        let known = Vec::from_iter(known.iter().map(String::as_str));
+        let missing = named.filter(|name| !self.is_open() && self.field(name).is_none());
+        let mistakes = Vec::from_iter(missing.map(|name| unknown("field", &name.unraw(), &known)));
+        self.mistakes.extend(mistakes);
+    }
+
+    fn check_roles(&mut self) {
+        let mut mistakes = Vec::new();
+        for field in self.options.key.iter().filter_map(|part| self.field(&part.name)) {
             if field.optional().is_some() {
-                return Err(field.error("a key field cannot be an Option"));
+                mistakes.push(field.error("a key field cannot be an Option"));
+            } else if field.is("version") || field.is("counter") {
+                mistakes.push(field.error("a version or counter is no part of the key"));
             }
-            if field.is("version") || field.is("counter") {
-                return Err(field.error("a version or counter is no part of the key"));
-            }
         }
-        if let Some(second) = self.fields.iter().filter(|field| field.is("version")).nth(1) {
-            return Err(second.error("only one field can be the version"));
-        }
-        match self.key.is_empty() && !open && !self.embedded {
-            true => Err(Error::new(
-                self.name.span(),
-                "it needs a key: mark a field with #[nearcopy(key)]",
-            )),
-            false => Ok(()),
-        }
-    }
-}
-
-impl Field {
-    fn parse(field: &syn::Field) -> Result<Self> {
-        let name = field
-            .ident
-            .clone()
-            .ok_or_else(|| Error::new_spanned(field, "Storable needs named fields"))?;
-        let (flags, aliases, sequence, adapter, default, references, on_delete, join, checks) =
-            Default::default();
-        let mut this = Self {
-            name,
-            visibility: field.vis.clone(),
-            ty: field.ty.clone(),
-            flags,
-            aliases,
-            sequence,
-            adapter,
-            default,
-            references,
-            on_delete,
-            join,
-            checks,
-        };
-        each(&field.attrs, |name, meta| {
-            this.flags.push(name.to_owned());
-            match name {
-                "key" | "descending" | "index" | "index_keys" | "unique" | "version"
-                | "automatic" | "counter" | "flatten" | "nested" => {}
-                "column" => this.aliases.push(meta.value()?.parse()?),
-                "sequence" => this.sequence = Some(meta.value()?.parse()?),
-                "with" => this.adapter = Some(meta.value()?.parse()?),
-                "default" if meta.input.peek(Token![=]) => {
-                    this.default = Some(meta.value()?.parse()?)
-                }
-                "default" => {
-                    this.default = Some(syn::parse_quote!(::std::default::Default::default()))
-                }
-                "references" => this.references = Some(meta.value()?.parse()?),
-                "on_delete" => this.on_delete = Some(meta.value()?.parse()?),
-                "join" => this.join = Some(meta.value()?.parse()?),
-                "length" | "range" | "one_of" | "none_of" | "check" => {
-                    this.checks.push((name.to_owned(), meta.value()?.parse()?))
-                }
-                _ => {
-                    return Err(
-                        meta.error("unknown attribute; the documentation of Storable lists them")
-                    );
-                }
-            }
-            Ok(())
-        })?;
-        this.check().map(|()| this)
-    }
-
-    fn check(&self) -> Result<()> {
-        let nullable = self.optional().is_some() || self.is_collection();
-        let mistakes = [
-            (
-                self.is_flattened() && self.flags.len() > 1,
-                "put the attributes of a flattened field inside its struct",
-            ),
-            (
-                ["version", "automatic", "counter", "sequence"]
-                    .iter()
-                    .filter(|role| self.is(role))
-                    .count()
-                    > 1,
-                "a field can be only one of version, automatic, counter and sequence",
-            ),
-            (
-                self.is("descending") && !self.is("key"),
-                "`descending` needs `key`; for an index, write index(-field) on the struct",
-            ),
-            (
-                (self.is("on_delete") || self.is("join")) && !self.is("references"),
-                "this needs `references`",
-            ),
-            (
-                self.on_delete.as_ref().is_some_and(|action| {
-                    ["restrict", "cascade", "nullify"].iter().all(|known| action != known)
-                }),
-                "on_delete is restrict, cascade or nullify",
-            ),
-            (
-                self.on_delete.as_ref().is_some_and(|action| action == "nullify") && !nullable,
-                "only an Option or a collection can be nullified",
-            ),
-            (
-                self.is("counter") && !self.checks.is_empty(),
-                "a counter is added to unseen, so it can have no constraint",
-            ),
-        ];
-        mistakes
-            .iter()
-            .find(|(made, _)| *made)
-            .map_or(Ok(()), |(_, message)| Err(self.error(message)))
-    }
-
-    fn error(&self, message: &str) -> Error {
-        Error::new(self.name.span(), message)
-    }
-
-    pub(crate) fn is(&self, flag: &str) -> bool {
-        self.flags.iter().any(|given| given == flag)
-    }
-
-    pub(crate) fn is_flattened(&self) -> bool {
-        self.is("flatten") || self.is("nested")
-    }
-
-    pub(crate) fn text(&self) -> String {
-        self.name.unraw().to_string()
-    }
-
-    fn is_collection(&self) -> bool {
-        let named = |name: &&str| self.outermost().is_some_and(|part| part.ident == name);
-        ["Vec", "BTreeSet", "BTreeMap"].iter().any(named)
-            && !quote::ToTokens::to_token_stream(&self.ty).to_string().ends_with("< u8 >")
-    }
-
-    fn outermost(&self) -> Option<&syn::PathSegment> {
-        let Type::Path(path) = &self.ty else { return None };
-        path.path.segments.last()
-    }
-
-    /// The `T` of an `Option<T>`.
-    pub(crate) fn optional(&self) -> Option<&syn::GenericArgument> {
-        match &self.outermost().filter(|part| part.ident == "Option")?.arguments {
-            syn::PathArguments::AngleBracketed(inside) => inside.args.first(),
-            _ => None,
-        }
+        let second = self.fields.iter().filter(|field| field.is("version")).nth(1);
+        mistakes.extend(second.map(|field| field.error("only one field can be the version")));
+        self.mistakes.extend(mistakes);
     }
 }

@@ -1,0 +1,24 @@
+// Each field has one mistake that only the compiler can see.
+extern crate nearcopy_core as nearcopy;
+
+use nearcopy::typed::adapter::Flag;
+use nearcopy_derive::Storable;
+
+struct Unstorable;
+
+#[derive(Storable)]
+struct Thing {
+    #[nearcopy(key)]
+    id: i64,
+    #[nearcopy(with = Flag::YES_NO, default)]
+    misadapted: i64,
+    #[nearcopy(flatten)]
+    flattened: Unstorable,
+    #[nearcopy(version)]
+    version: String,
+    #[nearcopy(references = Unstorable, join = other)]
+    other_id: i64,
+    unadapted: Unstorable,
+}
+
+fn main() {}

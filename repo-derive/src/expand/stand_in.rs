@@ -1,0 +1,40 @@
+//! What is generated for a type with mistakes, so that the code which uses it reports none of its
+//! own. It never runs, since the mistakes fail the build.
+
+use proc_macro2::TokenStream;
+use syn::Generics;
+
+use crate::parse::Struct;
+
+pub(super) fn expand(parsed: &Struct, generics: &Generics) -> TokenStream {
+    let name = &parsed.name;
+    let mut generics = generics.clone();
+    let thread_safe = syn::parse_quote!(Self: ::std::marker::Send + ::std::marker::Sync + 'static);
+    generics.make_where_clause().predicates.push(thread_safe);
+    let (parameters, arguments, bounds) = generics.split_for_impl();
+
+    let members = (!parsed.fields.is_empty() && !parsed.options.is_embedded).then(|| {
+        super::members(parsed, |_| code!(|_| ::std::unreachable!(), |_| ::std::unreachable!()))
+    });
+    code! {
+        impl #parameters __derived::Fields for #name #arguments #bounds {
+            fn describe(_: &str, _: &mut ::nearcopy::typed::Model) {}
+
+            fn store(&self, _: &mut ::std::vec::Vec<::nearcopy::Value>) -> ::nearcopy::Result<()> {
+                ::std::unreachable!()
+            }
+
+            fn load(_: &mut __derived::Values<'_>) -> ::nearcopy::Result<Self> {
+                ::std::unreachable!()
+            }
+        }
+
+        impl #parameters ::nearcopy::typed::Storable for #name #arguments #bounds {
+            fn model() -> &'static ::nearcopy::typed::Model {
+                ::std::unreachable!()
+            }
+        }
+
+        #members
+    }
+}
