@@ -56,8 +56,7 @@ entity! {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn it_works_inside_macro_rules() {
-    let subject = Subject::new(Layers::Local, "", Vec::new()).await;
-    let database = Database::new(subject.repository.clone());
+    let Setting { database, _subject } = local().await;
     let nodes = database.storage::<Node>().await.unwrap();
 
     let mut record = Record::with_key(1).unwrap();

@@ -2,6 +2,7 @@
 
 mod adapters;
 mod binding;
+mod collections;
 mod derive;
 mod large_objects;
 mod maps;
@@ -86,6 +87,21 @@ async fn shop(layers: Layers) -> Shop {
         purchases.insert(&row).await.unwrap();
     }
     Shop { database, customers, purchases, _subject: subject }
+}
+
+/// A database on some stack, and what must live as long as it does.
+struct Setting {
+    database: Database,
+    _subject: Subject,
+}
+
+async fn setting(layers: Layers, schema: &str) -> Setting {
+    let subject = Subject::new(layers, schema, Vec::new()).await;
+    Setting { database: Database::new(subject.repository.clone()), _subject: subject }
+}
+
+async fn local() -> Setting {
+    setting(Layers::Local, "").await
 }
 
 fn ids(purchases: Result<Vec<Purchase>>) -> Vec<i64> {

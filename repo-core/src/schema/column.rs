@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::Ranking;
 use crate::{Collation, Error, Input, Result, Value};
 
+/// How a type declares a column that holds the number of a large object.
+pub(crate) const LARGE_OBJECT: &str = "large object";
+
 /// What a column holds, as far as copying and comparing it is concerned.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -106,6 +109,10 @@ impl Type {
             | (Self::Map(member, _), Members::Keys) => Some(member),
             _ => None,
         }
+    }
+
+    pub(crate) fn is_collection(&self) -> bool {
+        matches!(self, Self::Array(_) | Self::Map(..))
     }
 
     pub(crate) fn describe(&self) -> &'static str {
@@ -211,6 +218,12 @@ impl Column {
     pub fn collation(mut self, collation: Collation) -> Self {
         self.collation = collation;
         self
+    }
+
+    /// Whether it holds the number of a large object.
+    #[doc(hidden)]
+    pub fn is_large(&self) -> bool {
+        self.declared == LARGE_OBJECT
     }
 
     /// Whether it can be compared and sorted faithfully.

@@ -10,6 +10,7 @@ mod table;
 
 pub use catalog::{Catalog, Join};
 pub use collation::{Case, Collation};
+pub(crate) use column::LARGE_OBJECT;
 pub use column::{Affinity, Column, Members, Type};
 pub use ranking::Ranking;
 pub use selection::{Discovered, Selection, TableRules};

@@ -121,13 +121,22 @@ textual! {
     };
 }
 
+/// For a `Some` that is stored just as `None` is.
+pub(super) fn read_as_none() -> Error {
+    Error::invalid("it would be read back as None, since all that it holds is null")
+}
+
 impl<T: Field> Field for Option<T> {
     fn column() -> Column {
         T::column().nullable()
     }
 
     fn store(&self) -> Result<Value> {
-        self.as_ref().map_or(Ok(Value::Null), T::store)
+        match self.as_ref().map(T::store).transpose()? {
+            // An empty large object is no different from none.
+            Some(Value::Null) if !T::column().is_large() => Err(read_as_none()),
+            value => Ok(value.into()),
+        }
     }
 
     fn load(value: &Value) -> Result<Self> {

@@ -6,11 +6,11 @@ use std::io::SeekFrom;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{Attribute, Field, Model, Storable, Storage, Tx};
+use crate::schema::LARGE_OBJECT;
 use crate::{
     Column, Error, ErrorKind, Filter, Key, Query, Reader, Result, Row, Table, Type, Value, Write,
 };
 
-pub(super) const DECLARED: &str = "large object";
 const PART: u64 = 60 << 10;
 const ON_MASTER: &str = "nearcopy_lob";
 const LOCAL: &str = "nearcopy_local_lob";
@@ -32,7 +32,7 @@ macro_rules! large_fields {
 
         impl Field for $rust {
             fn column() -> Column {
-                Column { declared: DECLARED.into(), ..Option::<i64>::column() }
+                Column { declared: LARGE_OBJECT.into(), ..Option::<i64>::column() }
             }
 
             fn store(&self) -> Result<Value> {

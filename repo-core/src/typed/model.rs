@@ -110,7 +110,7 @@ impl FieldModel {
     }
 
     pub(super) fn is_large(&self) -> bool {
-        self.column.declared == super::lob::DECLARED
+        self.column.is_large()
     }
 
     pub(super) fn admit(&self, value: Value) -> Result<Value> {

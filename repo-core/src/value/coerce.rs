@@ -111,7 +111,8 @@ impl Type {
             (Self::Array(_), Text(text)) if text.starts_with(['{', '[']) => return Ok(value),
             (Self::Array(element), Array(items)) => {
                 let item = |item: &Value| match item {
-                    Array(_) => self.coerce(item.clone()),
+                    // One more dimension, which a master's type does not count.
+                    Array(_) if !element.is_collection() => self.coerce(item.clone()),
                     _ => element.coerce(item.clone()),
                 };
                 return items.iter().map(item).collect::<Result<_>>().map(Array);

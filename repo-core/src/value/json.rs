@@ -218,8 +218,11 @@ fn parse_at(text: &str, ty: &Type, depth: usize) -> Result<Value> {
         (Type::Json, _) => ty.coerce(Value::Json(untag(text, "$json").unwrap_or(text).into())),
         (Type::Array(element), Some(b'[')) if depth < MAX_DIMENSIONS => {
             let item = |item: &RawValue| {
-                let nested = item.get().starts_with('[') && **element != Type::Json;
-                parse_at(item.get(), if nested { ty } else { element }, depth + 1)
+                let takes_arrays = **element == Type::Json || element.is_collection();
+                match item.get().starts_with('[') && !takes_arrays {
+                    true => parse_at(item.get(), ty, depth + 1),
+                    false => parse_at(item.get(), element, 0),
+                }
             };
             let items = items(text).ok_or_else(wrong)?;
             items.into_iter().map(item).collect::<Result<_>>().map(Value::Array)
