@@ -51,6 +51,8 @@ pub struct Evolved<'a> {
     pub done: u64,
 }
 
+/// Fails for a value that the program could not load whole.
+type Fit = Arc<dyn Fn(&Value) -> Result<()> + Send + Sync>;
 type Listener = Arc<dyn Fn(&Evolved<'_>) + Send + Sync>;
 
 /// The mutations of a program's tables, in the order they happened, and the rules for the rest.
@@ -70,6 +72,8 @@ pub struct Evolution {
     /// Whether every change of layout is refused.
     pub frozen: bool,
     listener: Option<Listener>,
+    /// By table and column.
+    fits: Vec<(String, String, Fit)>,
 }
 
 impl Evolution {
@@ -144,6 +148,23 @@ impl Evolution {
     /// Calls `listener` with each row that is rewritten. It must not use the store.
     pub fn on_evolved(self, listener: impl Fn(&Evolved<'_>) + Send + Sync + 'static) -> Self {
         Self { listener: Some(Arc::new(listener)), ..self }
+    }
+
+    /// Has the values of a column checked with `fit`, if they or its type may have changed.
+    pub(crate) fn require_fit(
+        &mut self,
+        table: &str,
+        column: &str,
+        fit: impl Fn(&Value) -> Result<()> + Send + Sync + 'static,
+    ) {
+        self.fits.push((table.into(), column.into(), Arc::new(fit)));
+    }
+
+    /// What the values of a column must pass.
+    #[doc(hidden)]
+    pub fn fits(&self, table: &str, column: &str) -> Vec<Fit> {
+        let own = self.fits.iter().filter(|it| it.0 == table && it.1 == column);
+        own.map(|(_, _, fit)| fit.clone()).collect()
     }
 
     /// Tells the listener of a row.

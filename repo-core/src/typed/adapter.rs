@@ -173,7 +173,9 @@ pub struct Named;
 
 impl<T: Serialize + DeserializeOwned> Adapter<T> for Named {
     fn column(&self) -> Column {
-        String::column()
+        // Only in an error does serde list the variants, by which the store sees that they change.
+        let variants = serde_json::from_value::<T>("".into()).err().map(|error| error.to_string());
+        Column { native: variants.unwrap_or_default(), ..String::column() }
     }
 
     fn store(&self, field: &T) -> Result<Value> {

@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 use super::binding::{Binding, find_table};
 use super::listener::Listener;
 use super::model::Place;
-use super::{Model, Storable, Storage, Tx, lob};
+use super::{Model, Storable, Storage, Tx, fit, lob};
 use crate::backend::SourceCapability;
 use crate::capability::{
     CatalogCapability, DeclareCapability, DefineCapability, Evolution, PlacementCapability,
@@ -145,7 +145,14 @@ impl Database {
         if models.iter().any(|model| lob::is_used(model)) {
             tables.push(lob::local_table()?);
         }
-        store.define(tables, &self.0.evolution).await?;
+        let mut evolution = self.0.evolution.clone();
+        for model in &models {
+            for field in &model.fields {
+                let fit = |value: &_| fit::check(value, field.reload);
+                evolution.require_fit(&model.local_name(), &field.column.name, fit);
+            }
+        }
+        store.define(tables, &evolution).await?;
         models
             .iter()
             .map(|model| {

@@ -8,6 +8,7 @@ mod binding;
 mod cascade;
 mod database;
 mod field;
+mod fit;
 mod join;
 mod listener;
 mod lob;

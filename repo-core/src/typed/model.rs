@@ -102,6 +102,9 @@ pub struct FieldModel {
     pub default: Option<fn() -> Result<Value>>,
     pub check: fn(&Value) -> Result<()>,
     pub reference: Option<(Target, OnDelete)>,
+    /// The field's type and adapter. If this changes, the stored values may no longer fit.
+    pub signature: [&'static str; 2],
+    pub reload: super::fit::Reload,
 }
 
 impl FieldModel {
@@ -111,6 +114,12 @@ impl FieldModel {
 
     pub(super) fn is_large(&self) -> bool {
         self.column.is_large()
+    }
+
+    /// What the local store remembers of the type, to tell when it has changed.
+    fn digest(&self) -> String {
+        let text = format!("{:?} {}", self.signature, self.column.native);
+        format!("{:016x}", xxhash_rust::xxh3::xxh3_64(text.as_bytes()))
     }
 
     pub(super) fn admit(&self, value: Value) -> Result<Value> {
@@ -160,6 +169,7 @@ impl Model {
         for field in &self.fields {
             let (mut column, name) = (field.column.clone(), &field.column.name);
             column.automatic = field.role == Role::Automatic;
+            column.native = field.digest();
             if let Some(default) = field.default {
                 column = column.default(default().map_err(|error| field.blame(error))?);
             }

@@ -1,7 +1,7 @@
 //! The code for one field.
 
 use proc_macro2::TokenStream;
-use quote::format_ident;
+use quote::{ToTokens, format_ident};
 
 use crate::parse::Field;
 
@@ -53,6 +53,9 @@ pub(super) fn describe(field: &Field) -> TokenStream {
     let aliases = &field.options.aliases;
     let (role, default, check, reference) =
         (role(field), default(field), check(field), reference(field));
+    let adapter = field.options.adapter.to_token_stream().to_string();
+    let (loaded, stored) =
+        (adapt(field, "load", code!(value)), adapt(field, "store", code!(&field)));
     let indexes = indexes(field);
     code! {
         #is_integer
@@ -65,6 +68,8 @@ pub(super) fn describe(field: &Field) -> TokenStream {
             default: #default,
             check: #check,
             reference: #reference,
+            signature: [::std::any::type_name::<#ty>(), #adapter],
+            reload: |value| { let field = #loaded?; #stored },
         });
         #(#indexes)*
     }

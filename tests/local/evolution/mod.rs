@@ -1,5 +1,6 @@
 mod dropped_fields;
 mod mistakes;
+mod types;
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 

@@ -164,6 +164,7 @@ fn widens(old: &Column, new: &Column) -> bool {
     let ((least, most), (new_least, new_most)) = (range(old), range(new));
     let holds_integers = new_least <= least && most <= new_most;
     match (&old.ty, &new.ty) {
+        _ if old.is_large() != new.is_large() => false,
         (Type::Int, Type::Decimal) | (Type::Float32, Type::Float64) => true,
         (Type::Int, Type::Float64) => least >= -(1 << 53) && most <= 1 << 53,
         (old, new) => old == new && holds_integers,

@@ -49,6 +49,7 @@ fn define(engine: &Arc<Engine>, tables: &[Table], evolution: &Evolution) -> Resu
         new.or_else(|| existing.get(name).map(Arc::as_ref))
     };
     for (change, built) in changes.iter().zip(&built) {
+        check_fit(engine, change, &built.stored, evolution)?;
         built.check_unique(engine)?;
         if change.may_break_references() {
             check_references(engine, &built.stored, target)?;
@@ -73,6 +74,33 @@ fn build(engine: &Arc<Engine>, change: &Change, evolution: &Evolution) -> Result
         true => Converter::new(&path.steps, table, dormant).run(engine, stored, evolution),
         false => Builder::rebuild(engine, stored, table, dormant, &|_| false, |_| Ok(())),
     }
+}
+
+/// Refuses values that their column holds, and the program's type for it does not.
+fn check_fit(
+    engine: &Engine,
+    change: &Change,
+    stored: &Stored,
+    evolution: &Evolution,
+) -> Result<()> {
+    let table = &stored.table;
+    let mut fits = Vec::new();
+    for (at, column) in table.columns.iter().enumerate().filter(|(_, it)| change.is_untried(it)) {
+        fits.extend(evolution.fits(&table.name, &column.name).into_iter().map(|fit| (at, fit)));
+    }
+    if fits.is_empty() {
+        return Ok(());
+    }
+
+    stored.scan(engine, |_, row| {
+        fits.iter().try_for_each(|(at, fit)| {
+            fit(&row.values()[*at]).map_err(|error| {
+                let name = &table.columns[*at].name;
+                let cause = format!("field {name} cannot hold what is stored, so convert it");
+                error.context(cause).in_table(&table.name).at_key(row.key())
+            })
+        })
+    })
 }
 
 fn check_references<'a>(

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use nearcopy_core::capability::Evolution;
-use nearcopy_core::{Error, Index, Members, OnDelete, Order, Result, Table, TableSchema};
+use nearcopy_core::{Column, Error, Index, Members, OnDelete, Order, Result, Table, TableSchema};
 
 use super::compare::Comparison;
 use super::path::Path;
@@ -68,6 +68,17 @@ impl Plan {
 }
 
 impl Change {
+    /// Whether `column` may have values that the program's type for it has never been tried on.
+    pub(super) fn is_untried(&self, column: &Column) -> bool {
+        self.source.as_ref().is_some_and(|Source { stored, comparison, .. }| {
+            let is_same = |old: &Column| old.id == column.id && old.native == column.native;
+            let had_it = column.id < stored.layouts.unused_id();
+            comparison.converts
+                || stored.table.layout != self.table.layout
+                || (had_it && !stored.table.columns.iter().any(is_same))
+        })
+    }
+
     /// Whether its rows may refer to some that do not exist.
     pub(super) fn may_break_references(&self) -> bool {
         self.source.as_ref().is_some_and(|Source { stored, comparison, .. }| {
