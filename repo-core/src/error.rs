@@ -60,6 +60,7 @@ impl ErrorKind {
             table: None,
             key: None,
             current: None,
+            violated: None,
         }))
     }
 }
@@ -75,6 +76,7 @@ struct Details {
     table: Option<String>,
     key: Option<Key>,
     current: Option<Row>,
+    violated: Option<Vec<String>>,
 }
 
 impl Error {
@@ -136,6 +138,18 @@ impl Error {
     pub fn with_current(mut self, row: Row) -> Self {
         self.0.current = Some(row);
         self
+    }
+
+    /// Names the table whose constraint refused a write, as in its [`origin`](crate::TableSchema).
+    /// Through a trigger that may be another than the one written to.
+    #[doc(hidden)]
+    pub fn violating(mut self, origin: Option<Vec<String>>) -> Self {
+        self.0.violated = origin;
+        self
+    }
+
+    pub(crate) fn violated(&self) -> Option<&[String]> {
+        self.0.violated.as_deref()
     }
 
     /// Puts `context` before the message.

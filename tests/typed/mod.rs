@@ -3,10 +3,13 @@
 mod adapters;
 mod binding;
 mod collections;
+mod defaults;
 mod derive;
 mod large_objects;
+mod lost_updates;
 mod maps;
 mod records;
+mod refusals;
 mod transactions;
 mod triggers;
 

@@ -1,14 +1,15 @@
 //! Matching a type to a table, and listing all that keeps the two apart.
 
 use std::any::Any;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use heck::ToSnakeCase;
 use parking_lot::RwLock;
 
 use super::model::{FieldModel, Fields, Model, Role, Values};
 use crate::{
-    Affinity, Column, Error, ErrorKind, Index, Join, Order, Reader, Result, Row, Table, Type, Value,
+    Affinity, Column, Error, ErrorKind, Index, Join, Order, Reader, Repository, Result, Row, Table,
+    Type, Value,
 };
 
 /// A type and the table that holds it.
@@ -19,12 +20,13 @@ pub(super) struct Binding {
     positions: Vec<usize>,
     /// Whether the table is the local store's own.
     pub(super) local: bool,
+    repository: Weak<dyn Repository>,
     /// The triggers with their registrations, oldest first.
     pub(super) triggers: RwLock<Vec<(u64, Arc<dyn Any + Send + Sync>)>>,
 }
 
 /// The table that the first alias names, or without any the type's name, exactly or in snake case.
-pub(super) fn find_table(model: &Model, reader: &dyn Reader) -> Result<Table> {
+fn find_table(model: &Model, reader: &dyn Reader) -> Result<Table> {
     let (snake, tables) = (model.name.to_snake_case(), reader.catalog().tables());
     let mut names: Vec<&str> = model.aliases.to_vec();
     if names.is_empty() {
@@ -78,17 +80,26 @@ fn holds(column: &Type, declared: &str, field: &Type) -> bool {
 }
 
 impl Binding {
-    pub(super) fn local(model: &'static Model, table: Table) -> Self {
+    pub(super) fn local(
+        model: &'static Model,
+        table: Table,
+        repository: &Arc<dyn Repository>,
+    ) -> Self {
         Self {
             model,
             table,
             positions: (0..model.fields.len()).collect(),
             local: true,
+            repository: Arc::downgrade(repository),
             triggers: RwLock::default(),
         }
     }
 
-    pub(super) fn on_master(model: &'static Model, table: Table) -> Result<Self> {
+    pub(super) fn on_master(
+        model: &'static Model,
+        repository: &Arc<dyn Repository>,
+    ) -> Result<Self> {
+        let table = find_table(model, &**repository)?;
         let (mut problems, mut positions) = (Vec::new(), Vec::new());
         for field in &model.fields {
             let found = find_column(field, &table);
@@ -130,9 +141,14 @@ impl Binding {
             }
         }
         match positions.into_iter().collect() {
-            Some(positions) if problems.is_empty() => {
-                Ok(Self { model, table, positions, local: false, triggers: RwLock::default() })
-            }
+            Some(positions) if problems.is_empty() => Ok(Self {
+                model,
+                table,
+                positions,
+                local: false,
+                repository: Arc::downgrade(repository),
+                triggers: RwLock::default(),
+            }),
             _ => Err(Error::invalid(format!(
                 "{} does not match it:\n  {}",
                 model.name,
@@ -140,6 +156,10 @@ impl Binding {
             ))
             .in_table(&table.name)),
         }
+    }
+
+    pub(super) fn is_in(&self, repository: &Arc<dyn Repository>) -> bool {
+        std::ptr::addr_eq(self.repository.as_ptr(), Arc::as_ptr(repository))
     }
 
     pub(super) fn column(&self, at: usize) -> &Column {
@@ -152,7 +172,7 @@ impl Binding {
 
     /// The version column and the indexes that the type adds to the master's table.
     pub(super) fn declarations(&self) -> Result<(Option<String>, Vec<Index>)> {
-        let version = self.model.fields.iter().position(|field| field.role == Role::Version);
+        let version = self.model.version();
         let part =
             |part: &Order| Ok(Order { column: self.column_of(&part.column)?.into(), ..*part });
         let plain = self.model.indexes.iter().filter(|index| !index.unique);

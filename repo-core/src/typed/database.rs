@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::binding::{Binding, find_table};
+use super::binding::Binding;
 use super::listener::Listener;
 use super::model::Place;
 use super::{Model, Storable, Storage, Tx, fit, lob};
@@ -156,7 +156,11 @@ impl Database {
         models
             .iter()
             .map(|model| {
-                Ok(Arc::new(Binding::local(model, self.repository().table(&model.local_name())?)))
+                Ok(Arc::new(Binding::local(
+                    model,
+                    self.repository().table(&model.local_name())?,
+                    &self.0.repository,
+                )))
             })
             .collect()
     }
@@ -168,7 +172,7 @@ impl Database {
         self.refresh().await?;
         let mut bindings = Vec::new();
         for model in models {
-            let binding = Binding::on_master(model, find_table(model, self.repository())?)?;
+            let binding = Binding::on_master(model, &self.0.repository)?;
             if lob::is_used(model) {
                 lob::check_master(self.repository())?;
             }

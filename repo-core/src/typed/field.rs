@@ -153,7 +153,7 @@ macro_rules! sequences {
         impl<T: Field $(+ $bound)?> Field for $rust<T> {
             fn column() -> Column {
                 let element = T::column();
-                Column { range: element.range, ..Column::new("", Type::Array(element.ty.into())) }
+                Column { range: element.range, declared: format!("a list of {}", element.declared), ..Column::new("", Type::Array(element.ty.into())) }
             }
 
             fn store(&self) -> Result<Value> {

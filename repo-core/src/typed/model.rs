@@ -210,6 +210,11 @@ impl Model {
         names().position(|field| field == name).ok_or_else(missing)
     }
 
+    /// The position of the version field.
+    pub(super) fn version(&self) -> Option<usize> {
+        self.fields.iter().position(|field| field.role == Role::Version)
+    }
+
     pub(super) fn is_key(&self, at: usize) -> bool {
         self.key.iter().any(|part| part.column == self.fields[at].column.name)
     }

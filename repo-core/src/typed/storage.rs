@@ -28,17 +28,13 @@ impl<S, C> std::fmt::Debug for Storage<S, C> {
     }
 }
 
-/// `None` in place of an error of this kind.
-fn unless<T>(kind: ErrorKind, result: Result<T>) -> Result<Option<T>> {
-    result.map(Some).or_else(|error| if error.kind() == kind { Ok(None) } else { Err(error) })
-}
-
 impl<S, C: Context> Storage<S, C> {
     pub(super) fn new(binding: Arc<Binding>, context: C) -> Self {
         Self { binding, context, of: PhantomData }
     }
 
-    /// The same storage, reading and writing in `transaction`, which must be of the same database.
+    /// The same storage, reading and writing in `transaction`. If that is of another repository,
+    /// each call fails.
     pub fn within<'a, 't>(&self, transaction: &'a Tx<'t>) -> Storage<S, &'a Tx<'t>> {
         Storage::new(self.binding.clone(), transaction)
     }
@@ -52,10 +48,21 @@ impl<S, C: Context> Storage<S, C> {
         self.context.parts().0
     }
 
+    /// The transaction that it is [within](Storage::within), if any.
+    pub(super) fn transaction(&self) -> Result<Option<&Tx<'_>>> {
+        match self.context.parts() {
+            (database, Some(_)) if !self.binding.is_in(&database.0.repository) => {
+                let message = "the transaction belongs to another database than the storage does";
+                Err(Error::invalid(message).in_table(self.table()))
+            }
+            (_, transaction) => Ok(transaction),
+        }
+    }
+
     pub(super) async fn reader(&self) -> Result<&dyn Reader> {
-        Ok(match self.context.parts() {
-            (_, Some(transaction)) => transaction.untyped().await?,
-            (database, None) => database.repository(),
+        Ok(match self.transaction()? {
+            Some(transaction) => transaction.untyped().await?,
+            None => self.database().repository(),
         })
     }
 }
@@ -123,7 +130,9 @@ impl<S: Storable, C: Context> Storage<S, C> {
 
     /// Loads `record` again, and tells whether its row exists.
     pub async fn try_reload(&self, record: &mut Record<S>) -> Result<bool> {
-        Ok(unless(ErrorKind::NotFound, self.reload(record).await)?.is_some())
+        let Some(fields) = self.try_load(record.key()?).await? else { return Ok(false) };
+        *record = Record::loaded(&fields)?;
+        Ok(true)
     }
 
     /// Adds a row, and returns it as it was stored.
@@ -134,36 +143,25 @@ impl<S: Storable, C: Context> Storage<S, C> {
     }
 
     /// Adds a row, unless one has its primary or an alternate key. A transaction stays usable.
+    /// A duplicate that a trigger runs into is an error.
     pub async fn try_insert(&self, fields: &S) -> Result<Option<S>> {
         let mut record = Record::new(fields)?;
-        let inserted = unless(
-            ErrorKind::DuplicateKey,
-            self.write(Operation::Insert, &mut record, true).await,
-        )?;
-        inserted.map(|()| record.value()).transpose()
+        self.insert_if_new(&mut record).await?.then(|| record.value()).transpose()
     }
 
     /// Adds a row in which unset fields take their defaults, and refreshes `record`.
     pub async fn insert_record(&self, record: &mut Record<S>) -> Result<()> {
-        self.write(Operation::Insert, record, false).await
+        self.write(Operation::Insert, record).await
     }
 
     /// Sends the dirty fields, checks the version if there is one, and refreshes `record`.
     pub async fn update(&self, record: &mut Record<S>) -> Result<()> {
-        self.write(Operation::Update, record, false).await
+        self.write(Operation::Update, record).await
     }
 
     /// Updates the row, and tells whether it exists.
     pub async fn try_update(&self, record: &mut Record<S>) -> Result<bool> {
-        Ok(unless(ErrorKind::NotFound, self.update(record).await)?.is_some())
-    }
-
-    /// Loads a row, changes it and updates it. Returns it as it was stored.
-    pub async fn modify(&self, key: impl Into<Key>, change: impl FnOnce(&mut S)) -> Result<S> {
-        let mut record = self.track(key).await?;
-        record.edit(change)?;
-        self.update(&mut record).await?;
-        record.value()
+        self.write_if_found(Operation::Update, record).await
     }
 
     /// Adds to a counter field, without a load and without a conflict.
@@ -191,12 +189,12 @@ impl<S: Storable, C: Context> Storage<S, C> {
 
     /// Removes the row with this key, and tells whether there was one.
     pub async fn try_delete(&self, key: impl Into<Key>) -> Result<bool> {
-        Ok(unless(ErrorKind::NotFound, self.delete(key).await)?.is_some())
+        self.write_if_found(Operation::Delete, &mut Record::with_key(key)?).await
     }
 
     /// Removes the row of `record`, and checks its version if that is set.
     pub async fn delete_record(&self, record: &Record<S>) -> Result<()> {
-        self.write(Operation::Delete, &mut record.clone(), false).await
+        self.write(Operation::Delete, &mut record.clone()).await
     }
 
     /// A query of all rows.

@@ -29,6 +29,19 @@ pub struct Change<S> {
     pub old: Option<S>,
     /// What is to be written, and afterwards what was stored.
     pub record: Record<S>,
+    /// Whether the error that ends the write is a trigger's, rather than the store's.
+    pub(super) has_trigger_failed: bool,
+}
+
+impl<S> Change<S> {
+    pub(super) fn new(operation: Operation, record: Record<S>) -> Self {
+        Self { operation, old: None, record, has_trigger_failed: false }
+    }
+
+    fn blame_trigger<T>(&mut self, result: Result<T>) -> Result<T> {
+        self.has_trigger_failed = result.is_err();
+        result
+    }
 }
 
 /// Runs before and after each typed write of `S`. An error from either undoes the write and all
@@ -81,9 +94,13 @@ impl<S: Storable, T: Trigger<S>> Around<S> for T {
         older: &[Registered],
         change: &mut Change<S>,
     ) -> Result<()> {
-        let state = self.before(storage.context, change).await?;
+        let state = self.before(storage.context, change).await;
+        let state = change.blame_trigger(state)?;
         match run_triggers(storage, older, change).await {
-            Ok(()) => self.after(storage.context, change, state).await,
+            Ok(()) => {
+                let result = self.after(storage.context, change, state).await;
+                change.blame_trigger(result)
+            }
             Err(error) => {
                 self.failed(change, state, &error).await;
                 Err(error)

@@ -3,7 +3,14 @@
 use super::model::Role;
 use super::trigger::{Change, Operation, run_triggers};
 use super::{Context, Record, Storable, Storage, Tx, cascade};
-use crate::{Filter, Query, Result, Row, Type, Value, Write, Written};
+use crate::{Error, ErrorKind, Result, Write, Written};
+
+/// How a write ended, unless a trigger or anything else around it failed.
+pub(super) enum Outcome<S> {
+    Written,
+    /// The store refused this record, which is as the triggers left it.
+    Refused(Error, Record<S>),
+}
 
 impl<S: Storable, C: Context> Storage<S, C> {
     /// Whether anything has to see each write.
@@ -14,146 +21,142 @@ impl<S: Storable, C: Context> Storage<S, C> {
 
     /// A transaction of its own, or one nested in the storage's.
     pub(super) async fn enclose(&self) -> Result<Tx<'_>> {
-        match self.context.parts() {
-            (database, None) => database.begin().await,
-            (_, Some(outer)) => outer.inner().await,
+        match self.transaction()? {
+            None => self.database().begin().await,
+            Some(outer) => outer.inner().await,
         }
     }
 
-    /// With `shielded`, a failure leaves the transaction around it usable.
-    pub(super) async fn write(
+    pub(super) async fn write(&self, operation: Operation, record: &mut Record<S>) -> Result<()> {
+        match self.attempt(operation, record).await? {
+            Outcome::Written => Ok(()),
+            Outcome::Refused(error, _) => Err(error),
+        }
+    }
+
+    /// An update or delete, which tells whether its row exists.
+    pub(super) async fn write_if_found(
         &self,
         operation: Operation,
         record: &mut Record<S>,
-        shielded: bool,
-    ) -> Result<()> {
-        let numbered = |(slot, field): (&super::record::Slot, &super::model::FieldModel)| {
-            matches!(field.role, Role::Sequence(_)) && slot.value().is_none()
+    ) -> Result<bool> {
+        match self.attempt(operation, record).await? {
+            Outcome::Written => Ok(true),
+            Outcome::Refused(error, _) if error.kind() == ErrorKind::NotFound => Ok(false),
+            Outcome::Refused(error, _) => Err(error),
+        }
+    }
+
+    /// An insert, which tells whether the row is new. A transaction around it stays usable.
+    pub(super) async fn insert_if_new(&self, record: &mut Record<S>) -> Result<bool> {
+        let outcome = match self.transaction()? {
+            None => self.attempt(Operation::Insert, record).await?,
+            Some(_) => self.attempt_enclosed(Operation::Insert, record).await?,
         };
-        let numbers = operation == Operation::Insert
-            && record.slots.iter().zip(&S::model().fields).any(numbered);
-        let simple = !self.is_watched(operation) && !numbers;
-        let transaction = match self.context.parts() {
-            (database, None) if simple => {
-                let written =
-                    database.repository().write(&self.to_write(operation, record)?).await?;
-                return self.refresh(record, &written);
-            }
-            (_, Some(outer)) if simple && !shielded => {
+        match outcome {
+            Outcome::Written => Ok(true),
+            Outcome::Refused(error, refused) => match self.is_duplicate(&error, &refused).await? {
+                true => Ok(false),
+                false => Err(error),
+            },
+        }
+    }
+
+    async fn attempt(&self, operation: Operation, record: &mut Record<S>) -> Result<Outcome<S>> {
+        let needs_number = operation == Operation::Insert && unnumbered(record).next().is_some();
+        if self.is_watched(operation) || needs_number {
+            return self.attempt_enclosed(operation, record).await;
+        }
+
+        let write = self.to_write(operation, record).await?;
+        let written = match self.transaction()? {
+            None => self.database().repository().write(&write).await,
+            Some(outer) => {
                 let _turn = outer.turn.lock().await;
-                let written =
-                    outer.current().await?.write(&self.to_write(operation, record)?).await?;
-                return self.refresh(record, &written);
+                outer.current().await?.write(&write).await
             }
-            _ => self.enclose().await?,
         };
-        let (storage, triggers) = (self.within(&transaction), self.binding.triggers.read().clone());
-        let mut change = Change { operation, old: None, record: record.clone() };
+        match written {
+            Ok(written) => self.refresh(record, &written).map(|()| Outcome::Written),
+            Err(error) => Ok(Outcome::Refused(error, record.clone())),
+        }
+    }
+
+    /// The write with all that surrounds it, as a whole or not at all.
+    async fn attempt_enclosed(
+        &self,
+        operation: Operation,
+        record: &mut Record<S>,
+    ) -> Result<Outcome<S>> {
+        let transaction = self.enclose().await?;
+        let storage = self.within(&transaction);
+        let mut triggers = self.binding.triggers.read().clone();
+        let mut change = Change::new(operation, record.clone());
         if operation == Operation::Insert {
             storage.number(&mut change.record).await?;
         } else if !triggers.is_empty() {
-            // With no row the write fails by itself, and repairs the replica as it does.
-            change.old = storage
-                .locked(&record.key()?)
-                .await?
-                .map(|row| self.binding.load(&row))
-                .transpose()?;
+            match storage.locked(&record.key()?).await? {
+                Some(row) => change.old = Some(self.binding.load(&row)?),
+                // The write fails by itself, and repairs the replica as it does.
+                None => triggers.clear(),
+            }
         }
-        let fired = if operation == Operation::Insert || change.old.is_some() {
-            &triggers[..]
-        } else {
-            &[]
+
+        let committed = match run_triggers(&storage, &triggers, &mut change).await {
+            Err(error) if change.has_trigger_failed => return Err(error),
+            Err(error) => Err(error),
+            Ok(()) => transaction.commit().await,
         };
-        run_triggers(&storage, fired, &mut change).await?;
-        transaction.commit().await?;
-        *record = change.record;
-        Ok(())
+        match committed {
+            Ok(_) => *record = change.record,
+            Err(error) => return Ok(Outcome::Refused(error, change.record)),
+        }
+        Ok(Outcome::Written)
     }
 
     fn refresh(&self, record: &mut Record<S>, written: &Written) -> Result<()> {
-        if let Some(row) = written.new.as_ref().or(written.old.as_ref()) {
+        let Some(row) = written.new.as_ref().or(written.old.as_ref()) else { return Ok(()) };
+        match Record::from_row(&self.binding, row) {
+            Ok(stored) => *record = stored,
+            Err(_) if written.new.is_none() => {}
             // The write stands, so its caller must not take this for a refusal and send it again.
-            let unreadable = |error| {
-                crate::ErrorKind::OutcomeUnknown
-                    .because(format!("the row was written, and cannot be read back: {error}"))
-            };
-            *record = Record::from_row(&self.binding, row).or_else(|error| {
-                if written.new.is_some() { Err(unreadable(error)) } else { Ok(record.clone()) }
-            })?;
+            Err(error) => {
+                let message = format!("the row was written, and cannot be read back: {error}");
+                return Err(ErrorKind::OutcomeUnknown.because(message));
+            }
         }
         Ok(())
     }
 
-    fn to_write(&self, operation: Operation, record: &Record<S>) -> Result<Write> {
-        let mut write = match operation {
-            Operation::Insert => Write::insert(self.table()),
-            Operation::Update => Write::update(self.table(), record.key()?),
-            Operation::Delete => Write::delete(self.table(), record.key()?),
-        };
-        let (mut version, mut sets, mut adds) = (None, false, false);
-        for (at, (slot, field)) in record.slots.iter().zip(&S::model().fields).enumerate() {
-            let column = self.binding.column(at);
-            let value = match (operation, field.role, &slot.clean, &slot.dirty) {
-                (Operation::Insert, ..) if field.is_large() => None,
-                (Operation::Insert, ..) => slot.value(),
-                (_, Role::Version, ..) => {
-                    version = slot.value().map(|value| (&column.name, value));
-                    None
-                }
-                (
-                    Operation::Update,
-                    Role::Counter,
-                    Some(Value::Int(old)),
-                    Some(Value::Int(new)),
-                ) => {
-                    let amount = i64::try_from(new - old).map_err(|_| {
-                        field.blame(crate::Error::invalid("the difference is too large to add"))
-                    })?;
-                    (write, adds) = (write.increment(&column.name, amount), true);
-                    None
-                }
-                (Operation::Update, ..) if !S::model().is_key(at) => slot.dirty.as_ref(),
-                _ => None,
-            };
-            sets |= value.is_some();
-            write = match value {
-                Some(Value::Json(text)) if column.ty == Type::Text => {
-                    write.set(&column.name, text.as_str())
-                }
-                Some(value) => write.set(&column.name, value.clone()),
-                None => write,
-            };
+    async fn to_write(&self, operation: Operation, record: &Record<S>) -> Result<Write> {
+        match operation {
+            Operation::Insert => self.binding.insertion(record),
+            _ => self.binding.change(operation, record.key()?, record),
         }
-        Ok(match version.filter(|_| sets || !adds) {
-            Some((column, value)) => write.set(column, value.clone()),
-            None => write,
-        })
     }
 }
 
-impl<S: Storable> Storage<S, &Tx<'_>> {
-    pub(super) async fn locked(&self, key: &crate::Key) -> Result<Option<Row>> {
-        let key = self.binding.table.coerce_key(key)?;
-        let parts = self.binding.table.key_columns().zip(key.iter());
-        let query = parts.fold(Query::new(self.table()), |query, (column, value)| {
-            query.and(Filter::column(&column.name).refers_to(value.clone()))
-        });
-        query.for_update().at_most_one(self.reader().await?).await
-    }
+/// The fields that wait for a number, each with its sequence.
+fn unnumbered<S: Storable>(record: &Record<S>) -> impl Iterator<Item = (usize, &'static str)> {
+    S::model().fields.iter().enumerate().filter_map(|(at, field)| match field.role {
+        Role::Sequence(name) if record.slots[at].value().is_none() => Some((at, name)),
+        _ => None,
+    })
+}
 
+impl<S: Storable> Storage<S, &Tx<'_>> {
     async fn number(&self, record: &mut Record<S>) -> Result<()> {
-        for (at, field) in S::model().fields.iter().enumerate() {
-            if let (Role::Sequence(name), None) = (field.role, record.slots[at].value()) {
-                let number = self.context.untyped().await?.next_value(self.table(), name).await?;
-                record.set_at(at, number.into())?;
-            }
+        for (at, sequence) in Vec::from_iter(unnumbered(record)) {
+            let number = self.context.untyped().await?.next_value(self.table(), sequence).await?;
+            record.set_at(at, number.into())?;
         }
         Ok(())
     }
 
     /// The write that the triggers surround.
     pub(super) async fn apply(&self, change: &mut Change<S>) -> Result<()> {
-        let (write, transaction) = (self.to_write(change.operation, &change.record)?, self.context);
+        let transaction = self.context;
+        let write = self.to_write(change.operation, &change.record).await?;
         let reached = match change.operation {
             Operation::Delete => {
                 cascade::reach(transaction, self.row(&change.record.key()?).await?).await?

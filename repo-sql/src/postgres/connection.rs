@@ -196,9 +196,11 @@ fn classify(error: &dyn DatabaseError) -> Error {
         _ => ErrorKind::Invalid,
     };
     // Other details quote the whole row, with the columns that are not copied.
-    let detail = error.try_downcast_ref::<PgDatabaseError>().and_then(PgDatabaseError::detail);
+    let fields = error.try_downcast_ref::<PgDatabaseError>();
+    let detail = fields.and_then(PgDatabaseError::detail);
     if let Some(detail) = detail.filter(|_| matches!(&*code, "23505" | "23503")) {
         message = format!("{message}: {detail}");
     }
-    kind.because(message)
+    let origin = fields.and_then(|it| Some(vec![it.schema()?.to_owned(), it.table()?.to_owned()]));
+    kind.because(message).violating(origin)
 }

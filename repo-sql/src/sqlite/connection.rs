@@ -143,5 +143,9 @@ fn classify(error: &dyn DatabaseError) -> Error {
         (1, _) => ErrorKind::Invalid,
         _ => return unavailable(message),
     };
-    kind.because(message)
+    let column =
+        message.strip_prefix("UNIQUE constraint failed: ").and_then(|it| it.split(", ").next());
+    let origin =
+        column.and_then(|column| column.rsplit_once('.')).map(|(table, _)| vec![table.into()]);
+    kind.because(message).violating(origin)
 }
