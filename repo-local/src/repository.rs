@@ -20,7 +20,7 @@ use nearcopy_core::{
 };
 
 use crate::LocalOptions;
-use crate::owned::{LocalTransaction, Sequences};
+use crate::owned::{LocalTransaction, Sequences, WriteLocks};
 use crate::query::Executor;
 use crate::receipts::Receipts;
 use crate::replica::carrying::Carrier;
@@ -45,8 +45,7 @@ pub struct Local(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     pub(crate) executor: Executor,
-    /// Held by the one transaction that may change the application's tables.
-    pub(crate) write_lock: Arc<tokio::sync::Mutex<()>>,
+    pub(crate) locks: WriteLocks,
     pub(crate) sequences: Sequences,
     receipts: Arc<Receipts>,
     upkeep: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
@@ -72,9 +71,10 @@ impl Local {
                     carrier.tend();
                 }
             })?;
-        let (write_lock, sequences) = Default::default();
+        let (locks, sequences) =
+            (WriteLocks::new(engine.options.lock_timeout), Sequences::default());
         let (executor, upkeep) = (Executor::new(engine), Some((stop, thread)));
-        Ok(Self(Arc::new(Shared { executor, write_lock, sequences, receipts, upkeep })))
+        Ok(Self(Arc::new(Shared { executor, locks, sequences, receipts, upkeep })))
     }
 
     /// Creates `table`, or applies compatible changes to it.

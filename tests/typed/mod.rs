@@ -6,6 +6,7 @@ mod collections;
 mod defaults;
 mod derive;
 mod large_objects;
+mod late_binding;
 mod lost_updates;
 mod maps;
 mod records;

@@ -15,8 +15,8 @@ use nearcopy_core::{
     Rows, Transaction, TransactionOptions, Write, Written,
 };
 use parking_lot::Mutex;
-use tokio::sync::OwnedMutexGuard;
 
+use super::locks::Writer;
 use super::mutate::Mutator;
 use crate::Local;
 use crate::storage::View;
@@ -35,27 +35,17 @@ pub(crate) struct LocalTransaction {
 
 struct Work {
     edit: Edit,
-    lock: Option<OwnedMutexGuard<()>>,
+    lock: Option<Writer>,
     deferred: Vec<Mutation>,
     /// The growth of the tables at each savepoint.
     savepoints: Vec<HashMap<String, i64>>,
     failure: Option<Error>,
 }
 
-impl Local {
-    pub(super) async fn lock_for_writing(&self) -> Result<OwnedMutexGuard<()>> {
-        let limit = self.engine().options.lock_timeout;
-        let waited = tokio::time::timeout(limit, self.0.write_lock.clone().lock_owned()).await;
-        waited.map_err(|_| {
-            ErrorKind::Busy.because(format!("another transaction has been writing for {limit:?}"))
-        })
-    }
-}
-
 impl LocalTransaction {
     pub(crate) async fn begin(local: Local, options: TransactionOptions) -> Result<Self> {
         let serializable = !options.read_only && options.isolation > Some(Isolation::ReadCommitted);
-        let lock = if serializable { Some(local.lock_for_writing().await?) } else { None };
+        let lock = if serializable { Some(local.0.locks.writer().await?) } else { None };
         let edit = Edit::new(local.engine(), local.engine().state());
         let work = Work { edit, lock, deferred: Vec::new(), savepoints: Vec::new(), failure: None };
         Ok(Self {
@@ -66,12 +56,17 @@ impl LocalTransaction {
         })
     }
 
-    async fn view(&self, locking: bool) -> Result<View> {
+    async fn view(&self, table: &str, locking: bool) -> Result<View> {
         if locking {
             self.locked(|_, _| Ok(())).await?;
         }
         let _turn = self.turn.lock().await;
+        // A change of the table that is under way must end before a row is read, to be written back.
+        let is_first_use = self.work.lock().lock.is_some() && !self.local.0.locks.is_claimed(table);
+        let _step = if is_first_use { Some(self.local.0.locks.step().await?) } else { None };
+
         let work = self.work.lock();
+        work.lock.iter().for_each(|writer| writer.claim(table));
         let mut edit = Edit::new(self.local.engine(), work.edit.view.state.clone());
         edit.view.overlay = work.edit.view.overlay.clone();
         if !self.read_only {
@@ -93,9 +88,11 @@ impl LocalTransaction {
         }
         let _turn = self.turn.lock().await;
         let unlocked = self.work.lock().lock.is_none();
-        let lock = if unlocked { Some(self.local.lock_for_writing().await?) } else { None };
+        let lock = if unlocked { Some(self.local.0.locks.writer().await?) } else { None };
+        let step = self.local.0.locks.step().await?;
         let (local, work) = (self.local.clone(), self.work.clone());
         blocking(move || {
+            let _step = step;
             let work = &mut *work.lock();
             work.lock = work.lock.take().or(lock);
             work.edit.view.state = local.engine().state();
@@ -106,7 +103,11 @@ impl LocalTransaction {
                     work.failure.get_or_insert(error);
                 }
             }
-            change(&local, work)
+            let result = change(&local, work);
+            if let Some(writer) = &work.lock {
+                work.edit.changed.iter().for_each(|table| writer.claim(table));
+            }
+            result
         })
         .await
     }
@@ -143,23 +144,24 @@ impl Reader for LocalTransaction {
     }
 
     async fn get(&self, table: &str, key: &Key) -> Result<Option<Row>> {
-        self.local.0.executor.get(&self.view(false).await?, table, key)
+        self.local.0.executor.get(&self.view(table, false).await?, table, key)
     }
 
     async fn fetch(&self, query: &Query) -> Result<Rows> {
-        self.local.0.executor.fetch(self.view(query.locks()).await?, query)
+        self.local.0.executor.fetch(self.view(query.table(), query.locks()).await?, query)
     }
 
     async fn count(&self, query: &Query) -> Result<u64> {
-        self.local.0.executor.count(self.view(query.locks()).await?, query).await
+        self.local.0.executor.count(self.view(query.table(), query.locks()).await?, query).await
     }
 
     async fn aggregate(&self, aggregate: &Aggregate) -> Result<Rows> {
-        self.local.0.executor.aggregate(self.view(aggregate.query().locks()).await?, aggregate)
+        let query = aggregate.query();
+        self.local.0.executor.aggregate(self.view(query.table(), query.locks()).await?, aggregate)
     }
 
     async fn explain(&self, query: &Query) -> Result<Plan> {
-        self.local.0.executor.explain(&self.view(false).await?, query)
+        self.local.0.executor.explain(&self.view(query.table(), false).await?, query)
     }
 }
 
@@ -169,7 +171,7 @@ impl Transaction for LocalTransaction {
         let mutation = write.resolve(&self.catalog())?;
         let can_wait = |work: &Work| work.lock.is_none() && work.deferred.len() < MAX_DEFERRED;
         if mutation.only_increments() && !self.read_only {
-            let view = self.view(false).await?;
+            let view = self.view(write.table(), false).await?;
             let _turn = self.turn.lock().await;
             let mut work = self.work.lock();
             if can_wait(&work) {

@@ -15,7 +15,7 @@ use crate::storage::{
 /// Uncommitted changes on top of a snapshot.
 ///
 /// Whoever makes them keeps others from the tables changed, from the snapshot until the commit
-/// returns: by a table lock for a copy, and by the write lock for the application's tables.
+/// returns: by a table lock for a copy, and by the write locks for the application's tables.
 pub(crate) struct Edit {
     pub(crate) engine: Arc<Engine>,
     pub(crate) view: View,
@@ -23,6 +23,8 @@ pub(crate) struct Edit {
     pub(crate) meta: Changes,
     /// How many rows each table has gained.
     pub(crate) growth: HashMap<String, i64>,
+    /// Those of the application's tables in which it has changed a row.
+    pub(crate) changed: HashSet<String>,
     /// By table, the keys of replaced rows that could not be decoded to find their index entries.
     damaged: HashMap<String, HashSet<Vec<u8>>>,
     /// About how much memory those keys take.
@@ -45,6 +47,7 @@ impl Edit {
             view: View::new(state),
             meta: Changes::new(),
             growth: HashMap::default(),
+            changed: HashSet::default(),
             damaged: HashMap::default(),
             damaged_bytes: 0,
             replaced: HashMap::default(),
@@ -120,6 +123,9 @@ impl Edit {
             old => old?,
         };
 
+        if !stored.copy && !self.changed.contains(&stored.table.name) {
+            self.changed.insert(stored.table.name.clone());
+        }
         stored.backfill.log(&place, before.as_deref().unwrap_or_default());
         let building = stored.backfill.maintained();
         let version = new.as_ref().map(|row| Version { row, bytes: &encoded });

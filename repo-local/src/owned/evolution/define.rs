@@ -10,6 +10,7 @@ use nearcopy_core::{ErrorKind, Result, Table};
 use super::convert::Converter;
 use super::plan::{Change, Plan, Source};
 use crate::Local;
+use crate::owned::locks::Writer;
 use crate::owned::references::{enforced, targets};
 use crate::storage::Engine;
 use crate::table::{Builder, Built, Edit, Stored};
@@ -17,9 +18,13 @@ use crate::table::{Builder, Built, Edit, Stored};
 #[async_trait]
 impl DefineCapability for Local {
     async fn define(&self, tables: Vec<Table>, evolution: &Evolution) -> Result<()> {
-        let (lock, engine, evolution) =
-            (self.lock_for_writing().await?, self.engine().clone(), evolution.clone());
-        blocking(move || (define(&engine, &tables, &evolution), lock).0).await
+        let Some(claimed) = self.try_define(tables.clone(), evolution, None).await? else {
+            return Ok(());
+        };
+        let in_use = "it cannot change while a transaction uses it, so bind its types before that";
+        let writer = self.0.locks.writer().await;
+        let writer = writer.map_err(|error| error.context(in_use).in_table(&claimed))?;
+        self.try_define(tables, evolution, Some(writer)).await.map(drop)
     }
 
     fn owns(&self, table: &str) -> bool {
@@ -36,9 +41,34 @@ impl DefineCapability for Local {
     }
 }
 
-fn define(engine: &Arc<Engine>, tables: &[Table], evolution: &Evolution) -> Result<()> {
+impl Local {
+    /// Does nothing but name a table, if another `writer` has claimed one that it concerns.
+    async fn try_define(
+        &self,
+        tables: Vec<Table>,
+        evolution: &Evolution,
+        writer: Option<Writer>,
+    ) -> Result<Option<String>> {
+        let locks = (writer, self.0.locks.step().await?);
+        let (local, evolution) = (self.clone(), evolution.clone());
+        blocking(move || {
+            let _locks = locks;
+            let plan = Plan::new(&local.engine().state().tables, &tables, &evolution)?;
+            match plan.concerned().into_iter().find(|table| local.0.locks.is_claimed(table)) {
+                Some(claimed) => Ok(Some(claimed.to_owned())),
+                None => carry_out(local.engine(), &plan, &evolution).map(|()| None),
+            }
+        })
+        .await
+    }
+}
+
+fn carry_out(engine: &Arc<Engine>, plan: &Plan, evolution: &Evolution) -> Result<()> {
+    let Plan { removed, changes } = plan;
+    if removed.is_empty() && changes.is_empty() {
+        return Ok(());
+    }
     let existing = engine.state().tables.clone();
-    let Plan { removed, changes } = Plan::new(&existing, tables, evolution)?;
     let built = changes.iter().map(|change| build(engine, change, evolution));
     let built = built.collect::<Result<Vec<_>>>()?;
 

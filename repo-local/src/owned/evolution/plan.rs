@@ -65,6 +65,16 @@ impl Plan {
         planner.check(&outcome.map(|table| (table.name.clone(), table.clone())).collect());
         planner.finish()
     }
+
+    /// The stored tables whose rows it reads or replaces.
+    pub(super) fn concerned(&self) -> Vec<&str> {
+        let sources = self.changes.iter().filter_map(|change| change.source.as_ref());
+        let replaced = sources.map(|source| &source.stored).chain(&self.removed);
+        let relinked = self.changes.iter().filter(|change| change.may_break_references());
+        let targets = relinked.flat_map(|change| &change.table.foreign_keys);
+        let names = replaced.map(|stored| &stored.table.name).chain(targets.map(|to| &to.table));
+        names.map(String::as_str).collect()
+    }
 }
 
 impl Change {

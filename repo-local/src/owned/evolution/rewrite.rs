@@ -33,10 +33,10 @@ impl Local {
             finished: false,
         };
         while !rewrite.finished {
-            let lock = self.lock_for_writing().await?;
+            let locks = (self.0.locks.writer().await?, self.0.locks.step().await?);
             let engine = self.engine().clone();
             rewrite = blocking(move || {
-                let _lock = lock;
+                let _locks = locks;
                 rewrite.step(&engine).map(|()| rewrite)
             })
             .await?;
