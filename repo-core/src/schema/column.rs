@@ -7,6 +7,7 @@ use crate::{Collation, Error, Input, Result, Value};
 
 /// How a type declares a column that holds the number of a large object.
 pub(crate) const LARGE_OBJECT: &str = "large object";
+const LOOSENED: &str = "one type requires it, and another lacks it";
 
 /// What a column holds, as far as copying and comparing it is concerned.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -224,6 +225,18 @@ impl Column {
     #[doc(hidden)]
     pub fn is_large(&self) -> bool {
         self.declared == LARGE_OBJECT
+    }
+
+    /// Makes a required column nullable, for the sake of a type that lacks it.
+    pub(crate) fn loosen(&mut self) {
+        self.nullable = true;
+        self.differences.push(LOOSENED.into());
+    }
+
+    /// Whether its nulls stand for rows that were given no value.
+    #[doc(hidden)]
+    pub fn is_loosened(&self) -> bool {
+        self.differences.iter().any(|difference| difference == LOOSENED)
     }
 
     /// Whether it can be compared and sorted faithfully.

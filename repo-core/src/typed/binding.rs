@@ -80,19 +80,17 @@ fn holds(column: &Type, declared: &str, field: &Type) -> bool {
 }
 
 impl Binding {
-    pub(super) fn local(
-        model: &'static Model,
-        table: Table,
-        repository: &Arc<dyn Repository>,
-    ) -> Self {
-        Self {
+    pub(super) fn local(model: &'static Model, repository: &Arc<dyn Repository>) -> Result<Self> {
+        let table = repository.table(&model.local_name())?;
+        let positions = model.fields.iter().map(|field| table.position(&field.column.name));
+        Ok(Self {
             model,
+            positions: positions.collect::<Result<_>>()?,
             table,
-            positions: (0..model.fields.len()).collect(),
             local: true,
             repository: Arc::downgrade(repository),
             triggers: RwLock::default(),
-        }
+        })
     }
 
     pub(super) fn on_master(
@@ -160,6 +158,14 @@ impl Binding {
 
     pub(super) fn is_in(&self, repository: &Arc<dyn Repository>) -> bool {
         std::ptr::addr_eq(self.repository.as_ptr(), Arc::as_ptr(repository))
+    }
+
+    /// Whether another [`Database`](super::Database) has since given the table to a smaller type.
+    pub(super) fn has_lost_columns(&self, reader: &dyn Reader) -> bool {
+        reader.table(&self.table.name).is_ok_and(|now| {
+            now.shape() != self.table.shape()
+                && (0..self.positions.len()).any(|at| now.position(&self.column(at).name).is_err())
+        })
     }
 
     pub(super) fn column(&self, at: usize) -> &Column {

@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 use super::binding::Binding;
 use super::listener::Listener;
 use super::model::Place;
-use super::{Model, Storable, Storage, Tx, fit, lob};
+use super::{Model, Storable, Storage, Tx, lob, local_tables};
 use crate::backend::SourceCapability;
 use crate::capability::{
     CatalogCapability, DeclareCapability, DefineCapability, Evolution, PlacementCapability,
@@ -95,8 +95,13 @@ impl Database {
     /// The storage of `S`. The first call checks `S`, and the types it joins, against the master, or
     /// with the master down against the remembered schema. With no master it creates their tables.
     pub async fn storage<S: Storable>(&self) -> Result<Storage<S>> {
-        if self.binding(S::model()).is_err() {
-            self.bind(&[S::model()]).await?;
+        match self.binding(S::model()) {
+            Err(_) => self.bind(&[S::model()]).await?,
+            Ok(binding) if binding.local && binding.has_lost_columns(self.repository()) => {
+                let _one_at_a_time = self.0.binding.lock().await;
+                self.define(&[S::model()]).await?;
+            }
+            Ok(_) => {}
         }
         Ok(Storage::new(self.binding(S::model())?, self.clone()))
     }
@@ -136,33 +141,23 @@ impl Database {
     }
 
     async fn bind_locally(&self, models: Vec<&'static Model>) -> Result<Vec<Arc<Binding>>> {
-        let Some(first) = models.first() else { return Ok(Vec::new()) };
+        self.define(&models).await?;
+        let bind = |model| Binding::local(model, &self.0.repository).map(Arc::new);
+        models.into_iter().map(bind).collect()
+    }
+
+    /// Has the local store keep tables for `models`.
+    async fn define(&self, models: &[&'static Model]) -> Result<()> {
+        let Some(first) = models.first() else { return Ok(()) };
         let store = self
             .repository()
             .require::<dyn DefineCapability>()
             .map_err(|error| error.context(format_args!("{} is local-only", first.name)))?;
-        let mut tables = models.iter().map(|model| model.table()).collect::<Result<Vec<_>>>()?;
-        if models.iter().any(|model| lob::is_used(model)) {
-            tables.push(lob::local_table()?);
-        }
-        let mut evolution = self.0.evolution.clone();
-        for model in &models {
-            for field in &model.fields {
-                let fit = |value: &_| fit::check(value, field.reload);
-                evolution.require_fit(&model.local_name(), &field.column.name, fit);
-            }
-        }
-        store.define(tables, &evolution).await?;
-        models
-            .iter()
-            .map(|model| {
-                Ok(Arc::new(Binding::local(
-                    model,
-                    self.repository().table(&model.local_name())?,
-                    &self.0.repository,
-                )))
-            })
-            .collect()
+
+        let bindings = self.0.bindings.read().clone();
+        let bound = Vec::from_iter(bindings.iter().filter(|it| it.local).map(|it| it.model));
+        let evolution = local_tables::checking_types(&self.0.evolution, models);
+        store.define(local_tables::tables(models, &bound)?, &evolution).await
     }
 
     async fn bind_on_master(&self, models: Vec<&'static Model>) -> Result<Vec<Arc<Binding>>> {

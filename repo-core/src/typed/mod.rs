@@ -13,6 +13,7 @@ mod fit;
 mod join;
 mod listener;
 mod lob;
+mod local_tables;
 mod map;
 mod member_map;
 mod model;

@@ -71,6 +71,8 @@ impl Binding {
     fn expect_version<S: Storable>(&self, write: Write, record: &Record<S>) -> Write {
         match self.model.version().and_then(|at| Some((at, record.slots[at].value()?))) {
             Some((at, version)) => write.set(&self.column(at).name, version.clone()),
+            // Another type has given the table its version, which this one only raises.
+            None if self.local && self.model.version().is_none() => write.any_version(),
             None => write,
         }
     }

@@ -192,3 +192,40 @@ async fn evolve_and_mutations_delete_them() {
     assert_eq!(database(directory.path(), Evolution::default()).await.evolve().await.unwrap(), 2);
     assert_eq!(column(plain::<Reused>(directory.path()).await, "n").await, ["null"; 2]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn two_types_share_a_table_in_one_database() {
+    #[derive(Debug, Storable)]
+    #[nearcopy(table = "t", key(id))]
+    struct Versioned {
+        #[nearcopy(version, default = 1)]
+        version: i32,
+        id: i32,
+    }
+
+    let directory = mails().await;
+    let database = database(directory.path(), Evolution::default()).await;
+    database.bind(&[Full::model(), Versioned::model()]).await.unwrap();
+    database.storage::<Small>().await.unwrap().modify(1, |row| row.n = 5).await.unwrap();
+    database.evolve().await.unwrap();
+
+    let full = database.storage::<Full>().await.unwrap();
+    assert_eq!(full.load(1).await.unwrap(), Full { id: 1, mail: "m1".into(), n: 5 });
+    assert_eq!(full.try_insert(&Full { id: 3, mail: "m1".into(), n: 0 }).await.unwrap(), None);
+    assert_eq!(column(database.storage::<Versioned>().await.unwrap(), "version").await, ["2", "1"]);
+
+    database.storage().await.unwrap().insert(&Small { id: 3, n: 0 }).await.unwrap();
+    drop((full, database));
+    let mails = column(plain::<Defaulted>(directory.path()).await, "mail").await;
+    assert_eq!(mails, ["m1", "m2", "none"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_type_gets_its_fields_back_from_another_database() {
+    let directory = mails().await;
+    let store = Arc::new(open(directory.path()).await);
+    let (first, second) = (Database::new(store.clone()), Database::new(store));
+    first.storage::<Full>().await.unwrap();
+    second.storage::<Small>().await.unwrap();
+    assert_eq!(column(first.storage::<Full>().await.unwrap(), "mail").await, ["m1", "m2"]);
+}

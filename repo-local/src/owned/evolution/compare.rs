@@ -102,7 +102,8 @@ impl Comparison {
         let Held { column: old, was_dormant, is_converted, .. } = before;
         // Rows that were added while it was dormant may have nothing for it.
         let may_lack = !column.nullable && (old.default.is_none() || column.default.is_none());
-        self.converts |= *is_converted || (*was_dormant && may_lack);
+        let is_required_again = old.is_loosened() && !column.is_loosened();
+        self.converts |= *is_converted || (*was_dormant && may_lack) || is_required_again;
         if *is_converted || self.makes_rows {
             return;
         }
@@ -116,7 +117,7 @@ impl Comparison {
             let (old, new) = (&old.declared, &column.declared);
             self.problems.push(format!("{name} was {old} and is now {new}{advice}"));
         }
-        if old.nullable && !column.nullable {
+        if old.nullable && !column.nullable && !is_required_again {
             self.problems.push(format!("{name} was nullable and is not now{advice}"));
         }
     }

@@ -156,8 +156,14 @@ impl Match {
 fn fields_of(stored: &Stored, row: &Row, dormant: Vec<Value>) -> Fields {
     let current = stored.table.columns.iter().zip(row.values().iter().cloned());
     let dormant = stored.layouts.dormant.iter().map(|dormant| &dormant.column).zip(dormant);
-    let present = dormant.filter(|(column, value)| column.nullable || !value.is_null());
-    current.chain(present).map(|(column, value)| (column.name.clone(), value)).collect()
+    let is_present = |(column, value): &(&Column, Value)| {
+        !value.is_null() || (column.nullable && !column.is_loosened())
+    };
+    current
+        .chain(dormant)
+        .filter(is_present)
+        .map(|(column, value)| (column.name.clone(), value))
+        .collect()
 }
 
 fn take_row(table: &Table, fields: &mut Fields) -> Result<Row> {

@@ -124,8 +124,12 @@ fn check_fit(
 
     stored.scan(engine, |_, row| {
         fits.iter().try_for_each(|(at, fit)| {
-            fit(&row.values()[*at]).map_err(|error| {
-                let name = &table.columns[*at].name;
+            let (column, value) = (&table.columns[*at], &row.values()[*at]);
+            if value.is_null() && column.is_loosened() {
+                return Ok(());
+            }
+            fit(value).map_err(|error| {
+                let name = &column.name;
                 let cause = format!("field {name} cannot hold what is stored, so convert it");
                 error.context(cause).in_table(&table.name).at_key(row.key())
             })

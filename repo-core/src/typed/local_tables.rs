@@ -1,0 +1,76 @@
+//! The tables that the local store is asked to keep for some types.
+
+use super::{Model, fit, lob};
+use crate::capability::Evolution;
+use crate::{Column, Result, Table, TableSchema};
+
+/// The tables of the `new` types. Where one of those that are `bound` shares a table with them, it
+/// keeps what that type needs as well.
+pub(super) fn tables(new: &[&'static Model], bound: &[&'static Model]) -> Result<Vec<Table>> {
+    let mut tables: Vec<Table> = Vec::new();
+    let is_shared = |old: &&&Model| {
+        new.iter().any(|model| model.local_name() == old.local_name() && model.layout == old.layout)
+    };
+    for model in bound.iter().filter(is_shared).chain(new) {
+        let table = model.table()?;
+        match tables.iter_mut().find(|earlier| earlier.name == table.name) {
+            Some(earlier) if earlier.layout == table.layout => *earlier = merge(earlier, &table)?,
+            Some(earlier) => *earlier = table,
+            None => tables.push(table),
+        }
+    }
+    if new.iter().any(|model| lob::is_used(model)) {
+        tables.push(lob::local_table()?);
+    }
+    Ok(tables)
+}
+
+/// All that either has. Where they differ, `later` counts.
+fn merge(earlier: &Table, later: &Table) -> Result<Table> {
+    let mut merged = TableSchema::clone(earlier);
+    for column in &mut merged.columns {
+        let is_required = !column.nullable && !column.automatic && column.default.is_none();
+        let is_version = earlier.version.is_some_and(|(at, _)| earlier.columns[at].id == column.id);
+        if is_required && !is_version && later.position(&column.name).is_err() {
+            column.loosen();
+        }
+    }
+    for column in &later.columns {
+        match earlier.position(&column.name) {
+            Ok(at) => merged.columns[at] = Column { id: merged.columns[at].id, ..column.clone() },
+            Err(_) => {
+                let id = merged.columns.len() as u32 + 1;
+                merged.columns.push(Column { id, ..column.clone() });
+            }
+        }
+    }
+
+    let moved = |at: &usize| merged.position(&later.columns[*at].name);
+    let key = later.key.iter().map(moved).collect::<Result<_>>()?;
+    let descending = later.descending.iter().map(moved).collect::<Result<_>>()?;
+    let version = later.version.map(|(at, by)| Result::<_>::Ok((moved(&at)?, by))).transpose()?;
+    (merged.key, merged.descending, merged.version) =
+        (key, descending, version.or(earlier.version));
+
+    let indexes = later.indexes.iter().filter(|index| !earlier.indexes.contains(index));
+    merged.indexes.extend(indexes.cloned());
+    for reference in &later.foreign_keys {
+        match merged.foreign_keys.iter_mut().find(|other| other.columns == reference.columns) {
+            Some(other) => other.clone_from(reference),
+            None => merged.foreign_keys.push(reference.clone()),
+        }
+    }
+    Table::new(merged)
+}
+
+/// `evolution`, with the demand that each field can hold what is stored for it.
+pub(super) fn checking_types(evolution: &Evolution, models: &[&'static Model]) -> Evolution {
+    let mut evolution = evolution.clone();
+    for model in models {
+        for field in &model.fields {
+            let fit = |value: &_| fit::check(value, field.reload);
+            evolution.require_fit(&model.local_name(), &field.column.name, fit);
+        }
+    }
+    evolution
+}
