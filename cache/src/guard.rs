@@ -124,7 +124,9 @@ impl DefineCapability for Guarded<dyn DefineCapability> {
     }
 
     async fn evolve(&self, evolution: &Evolution) -> Result<u64> {
-        self.inner.evolve(evolution).await
+        // No row that a query can see changes, but parts of large objects may have gone.
+        let evolved = self.inner.evolve(evolution).await;
+        self.cache.stamps.around(None, std::future::ready(evolved)).await
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use async_trait::async_trait;
-use nearcopy_core::backend::{Bound, ReplicaCapability, Sink, detached};
+use nearcopy_core::backend::{Bound, LargeColumns, ReplicaCapability, Sink, detached};
 use nearcopy_core::capability::{
     CacheStatsCapability, CatalogCapability, DefineCapability, Request,
 };
@@ -27,12 +27,14 @@ const MAX_REACH: usize = 10_000;
 pub struct Cached {
     inner: Arc<dyn Repository>,
     cache: Arc<RowCache>,
+    large_columns: Arc<LargeColumns>,
 }
 
 impl Cached {
     /// Puts a cache over `inner`.
     pub fn new(inner: impl Repository, options: CacheOptions) -> Self {
-        Self { inner: Arc::new(inner), cache: Arc::new(RowCache::new(&options)) }
+        let large_columns = inner.capability().unwrap_or_default();
+        Self { inner: Arc::new(inner), cache: Arc::new(RowCache::new(&options)), large_columns }
     }
 }
 
@@ -81,6 +83,7 @@ impl Repository for Cached {
         Ok(Box::new(CachedTransaction {
             inner,
             cache: self.cache.clone(),
+            large_columns: self.large_columns.clone(),
             reach: Mutex::new(Some(Vec::new())),
             untold: AtomicUsize::new(0),
         }))
@@ -115,12 +118,20 @@ impl Repository for Cached {
 struct CachedTransaction {
     inner: Box<dyn Transaction>,
     cache: Arc<RowCache>,
+    large_columns: Arc<LargeColumns>,
     reach: Mutex<Reach>,
     /// How many calls have begun, and not told what they changed. One that is dropped never does.
     untold: AtomicUsize,
 }
 
 impl CachedTransaction {
+    /// The parts of large objects are deleted with their row, and are not listed.
+    fn note_objects(&self, released: &[i64]) {
+        if !released.is_empty() {
+            *self.reach.lock() = None;
+        }
+    }
+
     fn note<'a>(&self, rows: impl IntoIterator<Item = &'a Row>, may_cascade: bool) {
         let mut reach = self.reach.lock();
         for row in rows {
@@ -147,6 +158,7 @@ impl Transaction for CachedTransaction {
         self.untold.fetch_sub(1, Relaxed);
         let written = written?;
         self.note(written.old.iter().chain(&written.new), written.old.is_some());
+        self.note_objects(&self.large_columns.released(&written));
         Ok(written)
     }
 
@@ -165,6 +177,7 @@ impl Transaction for CachedTransaction {
         let rows = self.inner.delete_keys(table, keys).await?;
         self.untold.fetch_sub(1, Relaxed);
         self.note(&rows, true);
+        rows.iter().for_each(|row| self.note_objects(&self.large_columns.numbers(row)));
         Ok(rows)
     }
 
@@ -200,7 +213,7 @@ impl Transaction for CachedTransaction {
     }
 
     async fn commit(self: Box<Self>) -> Result<Commit> {
-        let Self { inner, cache, reach, untold } = *self;
+        let Self { inner, cache, reach, untold, .. } = *self;
         let reach = reach.into_inner().filter(|_| untold.into_inner() == 0);
         detached(async move { cache.stamps.around(reach, inner.commit()).await }).await
     }

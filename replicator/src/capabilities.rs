@@ -30,6 +30,7 @@ pub(crate) fn provide(parts: &Arc<Parts>, resyncs: &Arc<Resyncs>, request: &mut 
         .offer::<dyn ChangeStreamCapability>(own.clone())
         .offer::<dyn DeclareCapability>(own.clone())
         .offer::<dyn PlacementCapability>(own.clone())
+        .offer(parts.large_columns.clone())
         .offer::<dyn CatalogCapability>(own);
     parts.replica.provide(request);
     parts.link.master.provide(request);

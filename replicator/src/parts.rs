@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nearcopy_core::backend::{ChangeFeedCapability, MembershipCapability};
+use nearcopy_core::backend::{ChangeFeedCapability, LargeColumns, MembershipCapability};
 use nearcopy_core::{Repository, RepositoryExt, Result};
 
 use crate::ReplicatorOptions;
@@ -28,6 +28,8 @@ pub(crate) struct Parts {
     pub(crate) link: Arc<Link>,
     pub(crate) directory: Directory,
     pub(crate) refresher: Refresher,
+    /// Kept here and not by the master, so that the copy learns of the parts that are deleted.
+    pub(crate) large_columns: Arc<LargeColumns>,
 }
 
 impl Parts {
@@ -84,6 +86,7 @@ impl Parts {
             link,
             directory,
             refresher,
+            large_columns: Arc::default(),
         })
     }
 }

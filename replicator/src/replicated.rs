@@ -98,7 +98,10 @@ impl Repository for Replicated {
     async fn begin(&self, options: TransactionOptions) -> Result<Box<dyn Transaction>> {
         match options.read_only {
             true => self.parts.replica.begin(options).await,
-            false => Ok(Box::new(WriteThrough::new(self.parts.clone(), options))),
+            false => {
+                let transaction = WriteThrough::new(self.parts.clone(), options);
+                Ok(self.parts.large_columns.tend(Box::new(transaction)))
+            }
         }
     }
 

@@ -9,6 +9,7 @@ pub mod cursor;
 mod error;
 mod filter;
 mod host;
+mod large_objects;
 mod query;
 mod repository;
 mod row;
@@ -64,6 +65,7 @@ pub mod backend {
     #[cfg(feature = "simulation")]
     pub use crate::host::simulation;
     pub use crate::host::{now, random, spawn};
+    pub use crate::large_objects::{LOCAL_PARTS, LargeColumns, local_parts, new_object_number};
     pub use crate::query::aggregate::Grouping;
     pub use crate::query::expand::{Collector, MAX_ANSWER_BYTES, Shape, answer_too_large};
     pub use crate::query::expr::{Comparison, Expr, Field, Hop, Related, Test};

@@ -2,6 +2,7 @@
 
 mod evolution;
 mod format;
+mod large_objects;
 mod lending;
 mod model;
 mod plans;

@@ -1,14 +1,14 @@
 use std::io::SeekFrom;
 use std::process::Command;
 
-use nearcopy::{Query, Reader};
+use nearcopy::{Query, Reader, Write};
 use tokio::io::AsyncReadExt;
 
 use super::*;
 use crate::conformance::on_stacks;
 use crate::harness::{output, peak_memory};
 
-on_stacks!(large_objects_are_read_and_written_in_place);
+on_stacks!(large_objects_are_read_and_written_in_place, parts_go_with_any_delete);
 
 async fn large_objects_are_read_and_written_in_place(layers: Layers) {
     let Shop { database, customers, purchases, _subject } = shop(layers).await;
@@ -60,6 +60,51 @@ async fn large_objects_are_read_and_written_in_place(layers: Layers) {
         0,
         "they go with their row"
     );
+}
+
+async fn parts_go_with_any_delete(layers: Layers) {
+    let Shop { database, purchases, _subject, .. } = shop(layers).await;
+    for cents in 4..=7 {
+        purchases.insert(&purchase(1, cents)).await.unwrap();
+    }
+    let transaction = database.begin().await.unwrap();
+    for id in 1..=7 {
+        let mut scan = purchases.within(&transaction).open(id, Purchase::SCAN).await.unwrap();
+        scan.write(format!("scan {id}")).await.unwrap();
+    }
+    transaction.commit().await.unwrap();
+
+    let repository = database.repository();
+    let table = if layers.master().is_some() { "nearcopy_lob" } else { "nearcopy_local_lob" };
+    // Twice and with a limit, so that a cache keeps the answer.
+    let parts = async || {
+        let parts = Query::new(table).limit(10);
+        parts.all(repository).await.unwrap();
+        parts.all(repository).await.unwrap().len()
+    };
+    assert_eq!(parts().await, 7);
+    repository.write(&Write::delete("purchase", 1)).await.unwrap();
+    assert_eq!(parts().await, 6);
+    repository.write(&Write::delete("customer", 2)).await.unwrap();
+    assert_eq!(parts().await, 5, "by a cascade");
+    let cheapest = Query::parse("purchase", "cents = ?").unwrap().bind([4]).unwrap();
+    cheapest.delete_all(repository).await.unwrap();
+    assert_eq!(parts().await, 4);
+
+    let number = repository.get("purchase", &2.into()).await.unwrap().unwrap();
+    let moved = [
+        Write::update("purchase", 5).set("remark", number.get("scan").unwrap().clone()),
+        Write::update("purchase", 2).set("scan", None::<i64>),
+        Write::update("purchase", 6).set("scan", None::<i64>),
+    ];
+    repository.write_all(&moved).await.unwrap();
+    let snapshot = database.snapshot().await.unwrap();
+    let mut remark = purchases.within(&snapshot).open(5, Purchase::REMARK).await.unwrap();
+    assert_eq!((remark.text().await.unwrap().as_str(), parts().await), ("scan 2", 3));
+    drop(snapshot);
+
+    repository.truncate("customer").await.unwrap();
+    assert_eq!(parts().await, 0);
 }
 
 /// It runs itself again, alone in a process, whose memory it can then measure.

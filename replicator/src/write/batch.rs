@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use nearcopy_core::backend::{past_deadlocks, patience, run_writes};
-use nearcopy_core::{Catalog, Commit, Error, ErrorKind, Result, Transaction, Write, Written};
+use nearcopy_core::{Catalog, Commit, Error, ErrorKind, Result, Write, Written};
 
 use super::repair::repair;
 use super::shortcut::try_shortcut;
@@ -40,7 +40,9 @@ fn suggests_new_columns(error: &Error, writes: &[Write], known: &Catalog) -> boo
 }
 
 async fn attempt(parts: &Arc<Parts>, writes: &[Write]) -> Result<(Vec<Written>, Commit)> {
-    if let [write] = writes {
+    if let [write] = writes
+        && !parts.large_columns.is_set_by(write)
+    {
         match try_shortcut(parts, write).await {
             Ok(Some((written, commit))) => return Ok((vec![written], commit)),
             Ok(None) => {}
@@ -48,7 +50,8 @@ async fn attempt(parts: &Arc<Parts>, writes: &[Write]) -> Result<(Vec<Written>, 
         }
     }
 
-    let transaction = Box::new(WriteThrough::without_repairs(parts.clone()));
+    let transaction =
+        parts.large_columns.tend(Box::new(WriteThrough::without_repairs(parts.clone())));
     match run_writes(&*transaction, writes).await {
         Ok(results) => Ok((results, transaction.commit().await?)),
         Err(mut failure) => {

@@ -1,6 +1,7 @@
 //! Queries: immutable descriptions of which rows to read, and in what order.
 
 pub(crate) mod aggregate;
+pub(crate) mod cascade;
 mod comparison;
 mod condition;
 mod delete;

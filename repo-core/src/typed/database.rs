@@ -169,7 +169,7 @@ impl Database {
         for model in models {
             let binding = Binding::on_master(model, &self.0.repository)?;
             if lob::is_used(model) {
-                lob::check_master(self.repository())?;
+                lob::declare(&binding, self.repository())?;
             }
             let (version, indexes) = binding.declarations()?;
             self.repository()

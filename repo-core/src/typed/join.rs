@@ -1,8 +1,11 @@
-//! Following a declared join from a struct. The derive macro's accessors call this.
+//! From a row to those that it is joined to, or that refer to it.
+
+use futures::{StreamExt, TryStreamExt, stream};
 
 use super::binding::Binding;
-use super::{Context, Model, Record, Select, Storable, Storage, cascade};
-use crate::{Error, Filter, Result, Row, Value};
+use super::{Context, Model, Record, Select, Storable, Storage};
+use crate::query::cascade::{leading_to, matching};
+use crate::{Error, Filter, Key, Result, Row, Rows, Value};
 
 /// The type that a join or a reference leads to.
 ///
@@ -36,7 +39,7 @@ impl<T> Target<T> {
             let from = field_of(&here, &from)?;
             let to = &there.model.fields[field_of(&there, &to)?].column;
             let value = record.slots[from].value().unwrap_or(&Value::Null);
-            filter = filter.and(cascade::matching(&to.name, to, value, here.column(from)));
+            filter = filter.and(matching(&to.name, to, value, here.column(from)));
         }
         Ok(Select::new(Storage::new(there, context), filter))
     }
@@ -59,4 +62,22 @@ fn field_of(binding: &Binding, column: &str) -> Result<usize> {
     found.ok_or_else(|| {
         Error::invalid(format!("{} has no field for column {column}", binding.model.name))
     })
+}
+
+impl<S: Storable, C: Context> Storage<S, C> {
+    /// The rows, of any table, that refer to the row with this key: once for each field that does.
+    pub async fn referrers(&self, key: impl Into<Key>) -> Result<Rows> {
+        let (key, reader, mut found) = (key.into(), self.reader().await?, Vec::new());
+        let row = self.row(&key).await?.ok_or_else(|| self.missing(key))?;
+        for child in reader.catalog().tables() {
+            for reference in &child.foreign_keys {
+                if reference.table == self.table() {
+                    found.push(Result::<_>::Ok(
+                        reader.fetch(&leading_to(&child, &reference.columns, &row)?).await?,
+                    ));
+                }
+            }
+        }
+        Ok(stream::iter(found).try_flatten().boxed())
+    }
 }

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::transaction::Notice;
-use super::{Context, Registration, Storable, Storage, Tx, cascade};
+use super::{Context, Database, Operation, Registration, Storable, Storage, Tx};
+use crate::query::cascade;
 use crate::{Error, ErrorKind, Join, Result, Row, Table, Value, Written};
 
 const MAX_NOTICES: usize = 1_000_000;
@@ -38,6 +39,20 @@ pub(super) struct Listener {
 fn check_count(notices: usize) -> Result<()> {
     let refusal = || format!("a transaction may tell its listeners of {MAX_NOTICES} changes");
     if notices <= MAX_NOTICES { Ok(()) } else { Err(ErrorKind::TooLarge.because(refusal())) }
+}
+
+impl Database {
+    pub(super) fn has_listener(&self, table: &str) -> bool {
+        self.0.listeners.read().iter().any(|listener| listener.table == table)
+    }
+
+    /// Whether a listener may have to be told of a write to `table`, or of what that cascades to.
+    pub(super) fn is_listening(&self, table: &str, operation: Operation) -> bool {
+        let has_listener = |table: &str| self.has_listener(table);
+        has_listener(table)
+            || (operation == Operation::Delete
+                && cascade::cascades_to(&self.repository().catalog(), table, has_listener))
+    }
 }
 
 pub(super) async fn notify(transaction: &Tx<'_>, written: &Written) -> Result<()> {

@@ -5,15 +5,15 @@ use std::io::SeekFrom;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
+use super::binding::Binding;
 use super::{Attribute, Field, Model, Storable, Storage, Tx};
+use crate::large_objects::{LOCAL_PARTS, LargeColumns, MASTER_PARTS, new_object_number};
 use crate::schema::LARGE_OBJECT;
 use crate::{
-    Column, Error, ErrorKind, Filter, Key, Query, Reader, Result, Row, Table, Type, Value, Write,
+    Column, Error, ErrorKind, Filter, Key, Query, Repository, RepositoryExt, Result, Value, Write,
 };
 
 const PART: u64 = 60 << 10;
-const ON_MASTER: &str = "nearcopy_lob";
-const LOCAL: &str = "nearcopy_local_lob";
 
 /// A field of bytes that are not loaded with its row. [`Storage::open`] reads and writes them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,46 +52,22 @@ pub(super) fn is_used(model: &Model) -> bool {
     model.fields.iter().any(|field| field.is_large())
 }
 
-pub(super) fn local_table() -> Result<Table> {
-    let table = Table::builder(LOCAL)
-        .column(Column::new("lob", Type::Int))
-        .column(Column::new("part", Type::Int));
-    table.column(Column::new("bytes", Type::Bytes)).key(["lob", "part"]).build()
-}
-
-pub(super) fn check_master(reader: &dyn Reader) -> Result<()> {
+/// Checks that the master has a table for the parts, and has them go with the rows of `binding`.
+pub(super) fn declare(binding: &Binding, repository: &dyn Repository) -> Result<()> {
     let needs = format!(
-        "large objects need the table {ON_MASTER} (lob bigint, part bigint, bytes blob or bytea, PRIMARY KEY (lob, part))"
+        "large objects need the table {MASTER_PARTS} (lob bigint, part bigint, bytes blob or bytea, PRIMARY KEY (lob, part))"
     );
-    reader.table(ON_MASTER).map(drop).map_err(|error| error.context(needs))
+    repository.table(MASTER_PARTS).map_err(|error| error.context(needs))?;
+
+    let columns = repository.require::<LargeColumns>()?;
+    for (at, _) in binding.model.fields.iter().enumerate().filter(|(_, field)| field.is_large()) {
+        columns.add(&binding.table.name, &binding.column(at).name);
+    }
+    Ok(())
 }
 
 fn parts(local: bool, number: i64) -> Query {
-    Query::new(if local { LOCAL } else { ON_MASTER }).and(Filter::column("lob").eq(number))
-}
-
-/// Removes the large objects of a row that was deleted.
-pub(super) async fn discard(transaction: &Tx<'_>, deleted: &Row) -> Result<()> {
-    let mut owned = Vec::new();
-    for binding in transaction
-        .database()
-        .0
-        .bindings
-        .read()
-        .iter()
-        .filter(|binding| binding.table.name == deleted.table().name)
-    {
-        for at in (0..binding.model.fields.len()).filter(|at| binding.model.fields[*at].is_large())
-        {
-            owned.extend(
-                binding.value(deleted, at)?.as_i64().map(|number| parts(binding.local, number)),
-            );
-        }
-    }
-    for query in owned {
-        query.delete_in(transaction.untyped().await?).await?;
-    }
-    Ok(())
+    Query::new(if local { LOCAL_PARTS } else { MASTER_PARTS }).and(Filter::column("lob").eq(number))
 }
 
 /// An open large object, with a position, inside a transaction.
@@ -152,7 +128,7 @@ impl Lob<'_> {
             let touch = Write::update(table, key.clone()).any_version();
             let held =
                 transaction.write(&touch).await?.new.and_then(|row| row.get(column).ok()?.as_i64());
-            let number = held.unwrap_or_else(|| rand::random_range(1..=i64::MAX));
+            let number = held.unwrap_or_else(new_object_number);
             if held.is_none() {
                 transaction.write(&touch.set(column, number)).await?;
             }

@@ -2,6 +2,7 @@
 
 use super::{Model, fit, lob};
 use crate::capability::Evolution;
+use crate::large_objects::local_parts;
 use crate::{Column, Result, Table, TableSchema};
 
 /// The tables of the `new` types. Where one of those that are `bound` shares a table with them, it
@@ -20,7 +21,7 @@ pub(super) fn tables(new: &[&'static Model], bound: &[&'static Model]) -> Result
         }
     }
     if new.iter().any(|model| lob::is_used(model)) {
-        tables.push(lob::local_table()?);
+        tables.push(local_parts()?);
     }
     Ok(tables)
 }

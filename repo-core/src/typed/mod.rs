@@ -5,7 +5,6 @@
 
 pub mod adapter;
 mod binding;
-mod cascade;
 mod database;
 mod duplicate;
 mod field;

@@ -2,7 +2,8 @@
 
 use super::model::Role;
 use super::trigger::{Change, Operation, run_triggers};
-use super::{Context, Record, Storable, Storage, Tx, cascade};
+use super::{Context, Record, Storable, Storage, Tx, listener};
+use crate::query::cascade;
 use crate::{Error, ErrorKind, Result, Write, Written};
 
 /// How a write ended, unless a trigger or anything else around it failed.
@@ -16,7 +17,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
     /// Whether anything has to see each write.
     pub(super) fn is_watched(&self, operation: Operation) -> bool {
         !self.binding.triggers.read().is_empty()
-            || cascade::is_watched(self.database(), self.table(), operation)
+            || self.database().is_listening(self.table(), operation)
     }
 
     /// A transaction of its own, or one nested in the storage's.
@@ -159,7 +160,9 @@ impl<S: Storable> Storage<S, &Tx<'_>> {
         let write = self.to_write(change.operation, &change.record).await?;
         let reached = match change.operation {
             Operation::Delete => {
-                cascade::reach(transaction, self.row(&change.record.key()?).await?).await?
+                let row = self.row(&change.record.key()?).await?;
+                let has_listener = |table: &str| self.database().has_listener(table);
+                cascade::reach(transaction.untyped().await?, row, has_listener).await?
             }
             _ => Vec::new(),
         };
@@ -167,6 +170,11 @@ impl<S: Storable> Storage<S, &Tx<'_>> {
         if let Some(row) = written.new.as_ref().or(written.old.as_ref()) {
             change.record = Record::from_row(&self.binding, row)?;
         }
-        cascade::conclude(transaction, written, reached).await
+
+        let cascaded = cascade::changes_among(transaction.untyped().await?, reached).await?;
+        for written in [written].iter().chain(&cascaded) {
+            listener::notify(transaction, written).await?;
+        }
+        Ok(())
     }
 }

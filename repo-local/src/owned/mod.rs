@@ -1,6 +1,7 @@
 //! Tables of the application's own: their transactions, integrity and evolution.
 
 mod evolution;
+mod large_objects;
 mod locks;
 mod mutate;
 mod references;

@@ -65,6 +65,11 @@ impl Mutator<'_> {
         if let Some(old) = moved {
             self.release(old.clone(), new.is_none())?;
         }
+        match (&old, &new) {
+            (Some(old), Some(new)) => self.discard_replaced_objects(old, new)?,
+            (Some(old), None) => self.discard_objects(&stored, old, &dormant)?,
+            (None, _) => {}
+        }
         Ok(Written::new(old, new))
     }
 

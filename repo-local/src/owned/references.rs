@@ -89,8 +89,11 @@ impl Mutator<'_> {
                             let left = (action == OnDelete::Nullify)
                                 .then(|| without(&row, position, &key))
                                 .transpose()?;
-                            pending
-                                .extend(left.is_none().then(|| (stored.table.clone(), row.key())));
+                            if left.is_none() {
+                                let dormant = stored.get_dormant(&self.edit.view, &row.key())?;
+                                self.discard_objects(stored, &row, &dormant)?;
+                                pending.push((stored.table.clone(), row.key()));
+                            }
                             self.edit.set(stored, &row.key(), left)?;
                         }
                     }

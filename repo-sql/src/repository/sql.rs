@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use nearcopy_core::backend::{
-    ChangeFeedCapability, GatewayCapability, Login, SourceCapability, StandInCapability,
+    ChangeFeedCapability, GatewayCapability, LargeColumns, Login, SourceCapability,
+    StandInCapability,
 };
 use nearcopy_core::capability::{
     CatalogCapability, CheckCapability, DeclareCapability, Finding, Request,
@@ -32,6 +33,7 @@ pub struct Sql {
     follower: Option<Arc<dyn Follower>>,
     gateway: Option<Arc<dyn GatewayCapability>>,
     retired: Option<Arc<Retired>>,
+    large_columns: Arc<LargeColumns>,
 }
 
 impl Sql {
@@ -53,7 +55,7 @@ impl Sql {
             Some(Arc::new(Retired::new(follow.slot.clone(), follower_for(follow)?)))
         });
         let gateway = server.gateway(pools.clone());
-        Ok(Self { database, follower, gateway, retired })
+        Ok(Self { database, follower, gateway, retired, large_columns: Arc::default() })
     }
 
     /// Connects, and reads the list of tables.
@@ -105,7 +107,8 @@ impl Reader for Sql {
 #[async_trait]
 impl Repository for Sql {
     async fn begin(&self, options: TransactionOptions) -> Result<Box<dyn Transaction>> {
-        Ok(Box::new(SqlTransaction::begin(self.database.clone(), options).await?))
+        let transaction = SqlTransaction::begin(self.database.clone(), options).await?;
+        Ok(self.large_columns.tend(Box::new(transaction)))
     }
 
     fn provide(&self, request: &mut Request) {
@@ -115,6 +118,7 @@ impl Repository for Sql {
             .offer::<dyn CatalogCapability>(this.clone())
             .offer::<dyn DeclareCapability>(this.clone())
             .offer::<dyn StandInCapability>(this.clone())
+            .offer(self.large_columns.clone())
             .offer::<dyn CheckCapability>(this);
         if let Some(follower) = &self.follower {
             request.offer::<dyn ChangeFeedCapability>(follower.clone());

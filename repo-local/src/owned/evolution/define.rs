@@ -37,7 +37,10 @@ impl DefineCapability for Local {
         for table in catalog.tables() {
             total += self.rewrite(&table.name, evolution).await?;
         }
-        Ok(total)
+
+        let locks = (self.0.locks.writer().await?, self.0.locks.step().await?);
+        let local = self.clone();
+        blocking(move || (local.sweep_objects(), locks).0).await.map(|()| total)
     }
 }
 
@@ -54,10 +57,16 @@ impl Local {
         blocking(move || {
             let _locks = locks;
             let plan = Plan::new(&local.engine().state().tables, &tables, &evolution)?;
-            match plan.concerned().into_iter().find(|table| local.0.locks.is_claimed(table)) {
-                Some(claimed) => Ok(Some(claimed.to_owned())),
-                None => carry_out(local.engine(), &plan, &evolution).map(|()| None),
+            let mut concerned = plan.concerned().into_iter();
+            if let Some(claimed) = concerned.find(|table| local.0.locks.is_claimed(table)) {
+                return Ok(Some(claimed.to_owned()));
             }
+
+            carry_out(local.engine(), &plan, &evolution)?;
+            if plan.may_drop_objects() {
+                local.sweep_objects()?;
+            }
+            Ok(None)
         })
         .await
     }

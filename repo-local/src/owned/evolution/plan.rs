@@ -9,6 +9,7 @@ use nearcopy_core::{Column, Error, Index, Members, OnDelete, Order, Result, Tabl
 use super::compare::Comparison;
 use super::path::Path;
 use super::strays::Strays;
+use crate::owned::large_objects::has_objects;
 use crate::owned::references::enforced;
 use crate::storage::Tables;
 use crate::table::Stored;
@@ -64,6 +65,13 @@ impl Plan {
         let outcome = stored.iter().filter(is_kept).chain(tables);
         planner.check(&outcome.map(|table| (table.name.clone(), table.clone())).collect());
         planner.finish()
+    }
+
+    /// Whether it may take large objects from their rows, or the rows from their objects.
+    pub(super) fn may_drop_objects(&self) -> bool {
+        let sources = self.changes.iter().filter_map(|change| change.source.as_ref());
+        let converted = sources.filter(|it| it.comparison.converts).map(|it| &it.stored);
+        converted.chain(&self.removed).any(|stored| has_objects(stored))
     }
 
     /// The stored tables whose rows it reads or replaces.
