@@ -2,8 +2,9 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use nearcopy_core::capability::HealthCapability;
+use nearcopy_core::capability::{CatalogCapability, HealthCapability, ShutdownCapability};
 use nearcopy_core::{Error, Repository, RepositoryExt, Result};
 
 use crate::{
@@ -13,14 +14,38 @@ use crate::{
 
 /// The file in the data directory that keeps the name to follow under, should the host's change.
 const SLOT: &str = "SLOT";
+/// How often a first start asks why its master is down.
+const LOOK_FOR_MISTAKES: Duration = Duration::from_millis(500);
 
 /// Opens the default stack, and waits until its tables can be read.
 ///
-/// On a first start that takes a master. Later ones are ready without.
+/// On a first start that takes a master. It waits for one that is down, and fails if there is no
+/// such file or database, or the login is refused. Later starts are ready without.
 pub async fn open(config: &Config) -> Result<Arc<dyn Repository>> {
     let stack = start(config).await?;
-    stack.require::<dyn HealthCapability>()?.ready().await;
-    Ok(stack)
+    let health = stack.require::<dyn HealthCapability>()?;
+    // A member of a fleet is filled by the others.
+    let mistake = tokio::select! {
+        biased;
+        () = health.ready() => return Ok(stack),
+        mistake = misconfiguration(config, &*health), if config.fleet.is_none() => mistake,
+    };
+    stack.require::<dyn ShutdownCapability>()?.shutdown().await?;
+    Err(mistake)
+}
+
+/// Returns once the master has failed in a way that no wait will mend.
+async fn misconfiguration(config: &Config, health: &dyn HealthCapability) -> Error {
+    loop {
+        tokio::time::sleep(LOOK_FOR_MISTAKES).await;
+        // The status has only the text of the failure.
+        if health.status().master.error.is_some()
+            && let Err(error) = async { master(config)?.refresh().await }.await
+            && error.is_misconfigured()
+        {
+            return error;
+        }
+    }
 }
 
 /// Opens the default stack, and returns while it fills.

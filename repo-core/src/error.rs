@@ -61,6 +61,7 @@ impl ErrorKind {
             key: None,
             current: None,
             violated: None,
+            is_misconfigured: false,
         }))
     }
 }
@@ -77,6 +78,7 @@ struct Details {
     key: Option<Key>,
     current: Option<Row>,
     violated: Option<Vec<String>>,
+    is_misconfigured: bool,
 }
 
 impl Error {
@@ -150,6 +152,19 @@ impl Error {
 
     pub(crate) fn violated(&self) -> Option<&[String]> {
         self.0.violated.as_deref()
+    }
+
+    /// Marks a master as unavailable because its URL or password is wrong, which no wait will mend.
+    #[doc(hidden)]
+    pub fn misconfigured(mut self) -> Self {
+        self.0.is_misconfigured = true;
+        self
+    }
+
+    /// See [`Error::misconfigured`].
+    #[doc(hidden)]
+    pub fn is_misconfigured(&self) -> bool {
+        self.0.is_misconfigured
     }
 
     /// Puts `context` before the message.

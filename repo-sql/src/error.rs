@@ -24,6 +24,7 @@ pub(crate) fn unavailable(cause: impl std::fmt::Display) -> Error {
 pub(crate) fn login_refused(message: &str) -> Error {
     ErrorKind::MasterUnavailable
         .because(format!("the master refused the login; check the user and password: {message}"))
+        .misconfigured()
 }
 
 /// A commit that was sent may have happened, unless the server itself refused it.

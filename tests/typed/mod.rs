@@ -9,6 +9,7 @@ mod large_objects;
 mod late_binding;
 mod lost_updates;
 mod maps;
+mod opening;
 mod records;
 mod refusals;
 mod transactions;

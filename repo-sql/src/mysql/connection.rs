@@ -193,6 +193,7 @@ fn classify(error: &dyn DatabaseError) -> Error {
         .map_or(0, MySqlDatabaseError::number)
     {
         1045 | 1698 => return login_refused(error.message()),
+        1044 | 1049 => return unavailable(error.message()).misconfigured(),
         1062 | 1586 | 1022 => ErrorKind::DuplicateKey,
         1048 | 1216 | 1217 | 1364 | 1451 | 1452 | 1644 | 3819 | 4025 => ErrorKind::Constraint,
         1020 | 1205 | 1213 | 1317 | 1969 | 3024 => ErrorKind::Busy,
@@ -203,9 +204,7 @@ fn classify(error: &dyn DatabaseError) -> Error {
         | 1021
         | 1030
         | 1040
-        | 1044
         | 1047
-        | 1049
         | 1053
         | 1114
         | 1129

@@ -192,7 +192,8 @@ fn classify(error: &dyn DatabaseError) -> Error {
         (_, "42703" | "42P01" | "42804" | "42883" | "42704" | "3F000") => ErrorKind::SchemaChanged,
         ("23" | "P0" | "27" | "44", _) => ErrorKind::Constraint,
         ("54", _) => ErrorKind::TooLarge,
-        ("08" | "3D" | "53" | "57" | "58" | "XX", _) => return unavailable(message),
+        ("3D", _) => return unavailable(message).misconfigured(),
+        ("08" | "53" | "57" | "58" | "XX", _) => return unavailable(message),
         _ => ErrorKind::Invalid,
     };
     // Other details quote the whole row, with the columns that are not copied.

@@ -141,6 +141,7 @@ fn classify(error: &dyn DatabaseError) -> Error {
         (18, _) => ErrorKind::TooLarge,
         (1 | 17, _) if gone => ErrorKind::SchemaChanged,
         (1, _) => ErrorKind::Invalid,
+        (14 | 26, _) => return unavailable(message).misconfigured(),
         _ => return unavailable(message),
     };
     let column =

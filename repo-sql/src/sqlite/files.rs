@@ -28,7 +28,14 @@ pub(super) struct Files {
 
 impl Files {
     pub(super) fn of(database: &Path) -> Result<Self> {
-        let failed = |error| unavailable(format_args!("{}: {error}", database.display()));
+        let failed = |error: std::io::Error| {
+            let path = database.display();
+            match error.kind() {
+                NotFound => unavailable(format_args!("there is no such file: {path}")),
+                _ => unavailable(format_args!("{path}: {error}")),
+            }
+            .misconfigured()
+        };
         let mut log = database.canonicalize().map_err(failed)?.into_os_string();
         log.push("-wal");
 

@@ -95,6 +95,7 @@ impl Failure {
         let (code, text) = (message.field('C'), message.field('M'));
         let error = match code.as_str() {
             "28000" | "28P01" => login_refused(&text),
+            "3D000" => unavailable(text).misconfigured(),
             _ => unavailable(text),
         };
         // With this code, no line of pg_hba.conf lets the connection in.
