@@ -82,6 +82,7 @@ pub mod backend {
     pub use crate::value::json_path::Step;
     pub use crate::value::lent::{Lent, LentRow, lend};
     pub use crate::value::lent_json::JsonWriter;
+    pub use crate::value::sqlite_time::{NUMBER_MARK, sortable as sortable_time};
     pub use crate::value::total::Total;
     pub use crate::write::batch::{Failure, past_deadlocks, patience, run_writes};
     pub use crate::write::{Action, Mutation};

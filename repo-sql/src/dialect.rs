@@ -123,6 +123,11 @@ pub(crate) trait Dialect: Send + Sync {
         self.value(column, &text.into(), parameters)
     }
 
+    /// `expression`, made to compare and sort as a time, on a server that has no type for those.
+    fn as_time(&self, expression: &str) -> String {
+        expression.to_owned()
+    }
+
     /// What a number inside JSON, which `column` describes, is compared with.
     fn json_number(&self, column: &Column, value: &Value, parameters: &mut Vec<Value>) -> String {
         self.value(column, value, parameters)

@@ -12,6 +12,7 @@ mod maps;
 mod opening;
 mod records;
 mod refusals;
+mod times;
 mod transactions;
 mod triggers;
 

@@ -4,6 +4,7 @@ use super::comparison::compare;
 use super::expr::{Expr, Field, Hop};
 use super::json::Inside;
 use super::scope::{Named, Scope};
+use super::times;
 use crate::filter::{Node, Operator};
 use crate::value::json_path::Step;
 use crate::{ErrorKind, Input, Result, Table};
@@ -22,6 +23,8 @@ pub(super) struct Comparing {
     field: Field,
     /// The steps into its JSON.
     steps: Vec<Step>,
+    /// Whether it is a SQLite column that is compared as times.
+    is_time: bool,
     operator: Operator,
     wanted: bool,
 }
@@ -43,6 +46,7 @@ impl Condition {
             }
             Node::Compare(names, operator, _) => {
                 let Named { mut field, steps } = scope.path(names)?;
+                let is_time = scope.is_time(&field);
                 // Across a to-many join, a comparison asks whether any of the rows passes it.
                 let through = field.path.iter().rposition(|hop| hop.many).map_or(0, |at| at + 1);
                 let hops: Vec<_> = field.path.drain(..through).collect();
@@ -50,6 +54,7 @@ impl Condition {
                     table: scope.beyond(&hops).table.clone(),
                     field,
                     steps,
+                    is_time,
                     operator: *operator,
                     wanted: wanted || through > 0,
                 });
@@ -72,11 +77,14 @@ impl Condition {
                 };
                 Ok(hops.iter().enumerate().rev().fold(inner.bind(values)?, wrap))
             }
-            Self::Compare(Comparing { table, field, steps, operator, wanted }) => {
+            Self::Compare(Comparing { table, field, steps, is_time, operator, wanted }) => {
                 let missing = || ErrorKind::Internal.because("a comparison has no value");
                 let input = values.next().ok_or_else(missing)?;
                 let column = field.source(table);
                 match steps.as_slice() {
+                    [] if *is_time => {
+                        times::compare(field.clone(), column, *operator, input, *wanted)
+                    }
                     [] => compare(field.clone(), column, *operator, input, *wanted),
                     steps => Inside { field: field.clone(), column, steps }
                         .compare(*operator, input, *wanted),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::backend::Ranking;
 use crate::value::json_path::{self, Repeated, Step};
-use crate::value::sqlite_number;
+use crate::value::{sqlite_number, sqlite_time};
 use crate::{Affinity, Column, ErrorKind, Result, Type, Value};
 
 /// What is read from a value.
@@ -15,6 +15,8 @@ pub enum Reading {
     Rank(Ranking),
     /// What a path leads to in a JSON document, if it is of this kind, and otherwise null.
     Json(JsonPath, JsonKind),
+    /// The time that a value of SQLite stands for, as text that sorts.
+    Time,
 }
 
 /// A place in a JSON document.
@@ -58,6 +60,15 @@ impl Lens {
         let column =
             Column { nullable: source.nullable, ..Column::new(&source.name, ranking.ty()) };
         Some(Arc::new(Self { reading: Reading::Rank(ranking), column }))
+    }
+
+    /// The times in `source`, a column of SQLite.
+    pub(super) fn times(source: &Column) -> Arc<Self> {
+        let text = Column::new(&source.name, Type::Dynamic(Affinity::Text));
+        Arc::new(Self {
+            reading: Reading::Time,
+            column: Column { nullable: source.nullable, ..text },
+        })
     }
 
     /// The values of this `kind` that `steps` lead to in `source`.
@@ -104,6 +115,7 @@ impl Lens {
                 Ok(Cow::Owned(self.read_json(document, path, *kind).into()))
             }
             (Reading::Json(..), _) => Ok(Cow::Owned(Value::Null)),
+            (Reading::Time, _) => Ok(Cow::Owned(sqlite_time::sortable(value))),
             (Reading::Rank(ranking), _) => {
                 // A copy takes in rows with a new label while it waits to be made again.
                 let unknown = || {

@@ -15,9 +15,10 @@ pub(crate) mod projection;
 pub(crate) mod resolve;
 mod scope;
 pub(crate) mod template;
+mod times;
 mod update;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
@@ -29,10 +30,10 @@ pub use expand::{Expand, Expanded, Joined};
 pub use page::{Page, PageToken};
 pub use update::Update;
 
-use crate::backend::Hop;
+use crate::backend::{Field, Hop};
 use crate::{
-    Commit, Error, ErrorKind, Filter, Input, Join, Reader, Repository, Result, Row,
-    TransactionOptions, Write,
+    Commit, Error, ErrorKind, Filter, Input, Join, Reader, Repository, Result, Row, Table,
+    TransactionOptions, Type, Write,
 };
 
 /// A column and a direction. From text, `-price` is descending, and `price` or `+price` ascending.
@@ -112,6 +113,18 @@ pub(crate) struct Vocabulary {
     pub(crate) id: u128,
     pub(crate) columns: BTreeMap<(String, String), String>,
     pub(crate) joins: BTreeMap<(String, String), Join>,
+    /// The columns of SQLite that they take for times, by table and the column's own name.
+    pub(crate) times: BTreeSet<(String, String)>,
+}
+
+impl Vocabulary {
+    /// Whether `field`, starting from `table`, is among the times.
+    fn is_time(&self, table: &Table, field: &Field) -> bool {
+        let owner = field.path.last().map_or(table, |hop| &hop.target);
+        let column = field.source(table);
+        matches!(column.ty, Type::Dynamic(_))
+            && self.times.contains(&(owner.name.clone(), column.name.clone()))
+    }
 }
 
 impl Query {

@@ -168,7 +168,11 @@ fn total_order(asked: &[Order], scope: Scope<'_>) -> Result<Vec<SortKey>> {
 
     let key = &scope.table.key;
     let mut order: Vec<SortKey> = Vec::new();
-    let ties = key.iter().map(|position| (Field::own(*position), false));
+    let ties = key.iter().flat_map(|position| {
+        // Two spellings of one time are two keys, so that is not enough to break a tie.
+        let field = Field::own(*position);
+        as_time(&field, scope).into_iter().chain([field]).map(|field| (field, false))
+    });
     for (field, descending) in terms.into_iter().chain(ties) {
         let total = key.iter().all(|at| order.iter().any(|k| k.field.as_own() == Some(*at)));
         if !total && order.iter().all(|key| key.field != field) {
@@ -190,10 +194,18 @@ fn order_fields(text: &str, scope: Scope<'_>) -> Result<Vec<Field>> {
         let inside = Inside { field: field.clone(), column, steps: &steps };
         return Ok(JsonKind::SCALARS.map(|kind| inside.of_kind(kind)).into());
     }
+    if let Some(time) = as_time(&field, scope) {
+        return Ok(vec![time]);
+    }
     if !column.has_order() {
         return Err(unfaithful(column, "ordered"));
     }
     Ok(vec![Field { lens: Lens::ranks(column), ..field }])
+}
+
+fn as_time(field: &Field, scope: Scope<'_>) -> Option<Field> {
+    let lens = || Some(Lens::times(field.source(scope.table)));
+    scope.is_time(field).then(|| Field { lens: lens(), ..field.clone() })
 }
 
 pub(crate) fn resolve_filter(filter: &Filter, table: &Table, catalog: &Catalog) -> Result<Expr> {

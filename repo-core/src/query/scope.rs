@@ -25,6 +25,10 @@ impl<'a> Scope<'a> {
         self.table.position(self.vocabulary.and_then(known).map_or(name, String::as_str))
     }
 
+    pub(super) fn is_time(self, field: &Field) -> bool {
+        self.vocabulary.is_some_and(|words| words.is_time(self.table, field))
+    }
+
     fn hop(self, from: &Table, name: &str) -> Result<Hop> {
         match self.vocabulary.and_then(|words| words.joins.get(&(from.name.clone(), name.into()))) {
             Some(join) => self.catalog.resolve(from, join),

@@ -20,6 +20,8 @@ pub(super) struct Binding {
     positions: Vec<usize>,
     /// Whether the table is the local store's own.
     pub(super) local: bool,
+    /// The names of the SQLite columns whose fields are times.
+    pub(super) times: Vec<String>,
     repository: Weak<dyn Repository>,
     /// The triggers with their registrations, oldest first.
     pub(super) triggers: RwLock<Vec<(u64, Arc<dyn Any + Send + Sync>)>>,
@@ -79,6 +81,11 @@ fn holds(column: &Type, declared: &str, field: &Type) -> bool {
     }
 }
 
+fn is_time_in_sqlite(field: &FieldModel, column: &Column) -> bool {
+    matches!(field.column.ty, Type::Date | Type::Timestamp | Type::TimestampTz)
+        && matches!(column.ty, Type::Dynamic(_))
+}
+
 impl Binding {
     pub(super) fn local(model: &'static Model, repository: &Arc<dyn Repository>) -> Result<Self> {
         let table = repository.table(&model.local_name())?;
@@ -88,6 +95,7 @@ impl Binding {
             positions: positions.collect::<Result<_>>()?,
             table,
             local: true,
+            times: Vec::new(),
             repository: Arc::downgrade(repository),
             triggers: RwLock::default(),
         })
@@ -138,12 +146,17 @@ impl Binding {
                 problems.push(format!("({names}) is not unique on the master"));
             }
         }
+        let columns =
+            model.fields.iter().zip(positions.iter().flatten().map(|at| &table.columns[*at]));
+        let times = columns.filter(|(field, column)| is_time_in_sqlite(field, column));
+        let times = times.map(|(_, column)| column.name.clone()).collect();
         match positions.into_iter().collect() {
             Some(positions) if problems.is_empty() => Ok(Self {
                 model,
                 table,
                 positions,
                 local: false,
+                times,
                 repository: Arc::downgrade(repository),
                 triggers: RwLock::default(),
             }),
@@ -170,6 +183,10 @@ impl Binding {
 
     pub(super) fn column(&self, at: usize) -> &Column {
         &self.table.columns[self.positions[at]]
+    }
+
+    pub(super) fn is_time(&self, column: &str) -> bool {
+        self.times.iter().any(|time| time == column)
     }
 
     pub(super) fn column_of(&self, field: &str) -> Result<&str> {

@@ -128,6 +128,7 @@ impl Database {
             vocabulary.columns.extend(fields.map(|(at, field)| {
                 ((table.clone(), field.column.name.clone()), binding.column(at).name.clone())
             }));
+            vocabulary.times.extend(binding.times.iter().map(|it| (table.clone(), it.clone())));
             for join in &binding.model.joins {
                 let target = find(&bindings, (join.target)())?;
                 vocabulary.joins.insert(

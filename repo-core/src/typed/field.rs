@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::value::sqlite_time;
 use crate::{Column, Decimal, Error, Result, Type, Value};
 
 /// A type that is one column. Others need an [`Adapter`](super::adapter::Adapter).
@@ -67,6 +68,14 @@ scalars! {
     serde_json::Value: Json, |json| Value::Json(json.to_string()), Value::Json(text) => serde_json::from_str(text).ok();
 }
 
+/// `value` in type `ty`, also if it is a time in one of the spellings that only SQLite has.
+fn as_type(ty: &Type, value: &Value) -> Result<Value> {
+    ty.coerce(value.clone()).or_else(|error| {
+        let time = sqlite_time::read(value).map(Value::Timestamp);
+        time.and_then(|time| ty.coerce(time).ok()).ok_or(error)
+    })
+}
+
 /// Types that go by way of their text, and can be keys and parameters too. Times keep microseconds.
 macro_rules! textual {
     ($($(#[$when:meta])* $rust:ty: $ty:ident, $print:expr, $parse:expr;)+) => {$(
@@ -91,7 +100,7 @@ macro_rules! textual {
 
             fn load(value: &Value) -> Result<Self> {
                 let parse: fn(&str) -> Option<Self> = $parse;
-                parse(&Type::$ty.coerce(value.clone())?.to_string()).ok_or_else(|| misfit::<Self>(value))
+                parse(&as_type(&Type::$ty, value)?.to_string()).ok_or_else(|| misfit::<Self>(value))
             }
         }
     )+};

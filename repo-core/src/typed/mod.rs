@@ -13,6 +13,7 @@ mod join;
 mod listener;
 mod lob;
 mod local_tables;
+mod lookup;
 mod map;
 mod member_map;
 mod model;

@@ -2,7 +2,7 @@
 
 use super::model::Role;
 use super::{Context, Record, Storable, Storage, Tx};
-use crate::{ErrorKind, Filter, Key, Query, Result, Row, Write};
+use crate::{ErrorKind, Key, Result, Write};
 
 impl<S: Storable, C: Context> Storage<S, C> {
     /// Loads a row, changes it and updates it. Returns it as it was stored.
@@ -77,14 +77,5 @@ impl<S: Storable> Storage<S, &Tx<'_>> {
             }
         };
         Record::from_row(&self.binding, &row.ok_or_else(|| self.missing(key))?)
-    }
-
-    pub(super) async fn locked(&self, key: &Key) -> Result<Option<Row>> {
-        let key = self.binding.table.coerce_key(key)?;
-        let parts = self.binding.table.key_columns().zip(key.iter());
-        let query = parts.fold(Query::new(self.table()), |query, (column, value)| {
-            query.and(Filter::column(&column.name).refers_to(value.clone()))
-        });
-        query.for_update().at_most_one(self.reader().await?).await
     }
 }

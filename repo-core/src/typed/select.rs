@@ -137,7 +137,7 @@ impl<S: Storable, C: Context> Select<S, C> {
     pub async fn delete_one(&self) -> Result<S> {
         let transaction = self.storage.enclose().await?;
         let row = self.query.for_update().one(transaction.untyped().await?).await?;
-        self.storage.within(&transaction).delete(row.key()).await?;
+        self.storage.within(&transaction).delete(self.storage.binding.key_of(&row)).await?;
         let deleted = self.load(&row)?;
         transaction.commit().await.map(|_| deleted)
     }
@@ -149,7 +149,10 @@ impl<S: Storable, C: Context> Select<S, C> {
             let mut rows = transaction.untyped().await?.fetch(&self.query.for_update()).await?;
             while let Some(row) = rows.try_next().await? {
                 // It may have gone with an earlier one.
-                self.storage.within(&transaction).try_delete(row.key()).await?;
+                self.storage
+                    .within(&transaction)
+                    .try_delete(self.storage.binding.key_of(&row))
+                    .await?;
                 deleted += 1;
             }
         } else {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::binding::Binding;
 use super::{Attribute, Context, Database, Operation, Record, Select, Storable, Tx};
-use crate::{Error, ErrorKind, Filter, Input, Key, Reader, Result, Row};
+use crate::{Error, ErrorKind, Filter, Input, Key, Reader, Result};
 
 /// The rows of one type. It is cheap to clone.
 ///
@@ -70,10 +70,6 @@ impl<S, C: Context> Storage<S, C> {
 impl<S: Storable, C: Context> Storage<S, C> {
     pub(super) fn missing(&self, key: Key) -> Error {
         ErrorKind::NotFound.because("there is no such row").in_table(self.table()).at_key(key)
-    }
-
-    pub(super) async fn row(&self, key: &Key) -> Result<Option<Row>> {
-        self.reader().await?.get(self.table(), key).await
     }
 
     /// The row with this primary key.

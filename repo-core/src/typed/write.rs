@@ -132,7 +132,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
     async fn to_write(&self, operation: Operation, record: &Record<S>) -> Result<Write> {
         match operation {
             Operation::Insert => self.binding.insertion(record),
-            _ => self.binding.change(operation, record.key()?, record),
+            _ => self.binding.change(operation, self.stored_key(record.key()?).await?, record),
         }
     }
 }

@@ -10,6 +10,7 @@ pub(crate) mod lent;
 pub(crate) mod lent_json;
 pub(crate) mod network;
 mod order;
+pub(crate) mod sqlite_time;
 mod temporal;
 pub(crate) mod total;
 

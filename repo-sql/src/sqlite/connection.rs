@@ -7,12 +7,14 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::StreamExt;
 use futures::stream::BoxStream;
+use nearcopy_core::backend::sortable_time;
 use nearcopy_core::{Error, ErrorKind, Result, Value};
 use sqlx::error::DatabaseError;
 use sqlx::query::Query;
 use sqlx::sqlite::{Sqlite, SqliteArguments, SqliteConnectOptions, SqliteConnection, SqliteRow};
 use sqlx::{AssertSqlSafe, ConnectOptions, Row, TypeInfo, ValueRef};
 
+use super::dialect::BY_TIME;
 use super::files::Files;
 use crate::connection::{Connect, Connection, Executed, Purpose, Statement};
 use crate::error::{translate, unavailable};
@@ -36,6 +38,7 @@ impl Endpoint {
         let options = parsed
             .create_if_missing(false)
             .busy_timeout(timeout)
+            .collation(BY_TIME, |a, b| sortable_time(&a.into()).compare(&sortable_time(&b.into())))
             .row_buffer_size(READ_AHEAD)
             .disable_statement_logging();
         Ok(Self { path: options.get_filename().to_owned(), options })

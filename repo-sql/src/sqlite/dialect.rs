@@ -1,12 +1,15 @@
 //! SQLite's SQL.
 
-use nearcopy_core::backend::{JsonKind, Pattern, Piece, Step};
+use nearcopy_core::backend::{JsonKind, NUMBER_MARK, Pattern, Piece, Step};
 use nearcopy_core::{Affinity, Case, Column, Result, Table, Type, Value};
 
 use crate::dialect::{Abilities, Dialect, json_path};
 
 /// A column's `native` is the database's encoding. Only this one sorts by code point.
 const UTF8: &str = "UTF-8";
+
+/// A collation that each connection is given. SQLite's own functions keep only milliseconds.
+pub(super) const BY_TIME: &str = "nearcopy_time";
 
 /// The collation that the key's index has in place of the column's, which follows the encoding.
 fn key_collation(column: &Column) -> Option<&str> {
@@ -74,6 +77,11 @@ impl Dialect for SqliteDialect {
         } else {
             format!("{expression} COLLATE BINARY")
         }
+    }
+
+    fn as_time(&self, value: &str) -> String {
+        let is_number = format!("typeof({value}) IN ('integer', 'real')");
+        format!("(iif({is_number}, '{NUMBER_MARK}' || quote({value}), {value}) COLLATE {BY_TIME})")
     }
 
     fn index_is_exact(&self, column: &Column) -> bool {

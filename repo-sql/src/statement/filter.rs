@@ -61,11 +61,18 @@ impl Writer<'_> {
 
     /// The value of a field. One that is reached through a join is null if there is no such row.
     pub(super) fn field(&mut self, table: &Table, alias: &str, field: &Field) -> Result<String> {
+        let value = self.reach(table, alias, field)?;
+        // Outside of any subquery, which would not pass on a collation.
+        let is_time = field.lens.as_ref().is_some_and(|lens| lens.reading == Reading::Time);
+        Ok(if is_time { self.dialect.as_time(&value) } else { value })
+    }
+
+    fn reach(&mut self, table: &Table, alias: &str, field: &Field) -> Result<String> {
         let Some((hop, rest)) = field.split_first() else {
             let source = field.source(table);
             let name = self.column(alias, source);
             return Ok(match field.lens.as_ref().map(|lens| &lens.reading) {
-                None => name,
+                None | Some(Reading::Time) => name,
                 Some(Reading::Rank(_)) => self.dialect.ranked(source, &name),
                 Some(Reading::Json(path, kind)) => {
                     self.dialect.json(source, &name, &path.steps, *kind, &mut self.parameters)
@@ -73,7 +80,7 @@ impl Writer<'_> {
             });
         };
         let (inner, related) = self.related(table, alias, hop, &Expr::Const(true))?;
-        let value = self.field(&hop.target, &inner, &rest)?;
+        let value = self.reach(&hop.target, &inner, &rest)?;
         Ok(self.dialect.subquery(field.column(table), &format!("SELECT {value} {related}")))
     }
 

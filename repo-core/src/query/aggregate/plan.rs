@@ -245,11 +245,16 @@ impl Arguments<'_> {
         let column =
             Column { name: field.describe(&table), nullable: true, ..field.column(&table).clone() };
         let is_inside_json = field.lens.is_some();
+        let is_time = self.query.vocabulary.as_ref().is_some_and(|it| it.is_time(&table, &field));
+        let ranks = match is_time && !is_inside_json {
+            true => Some(Lens::times(&column)),
+            false => Lens::ranks(&column),
+        };
         let position = self.fields.iter().position(|known| *known == field).unwrap_or_else(|| {
             self.names.push(name.to_owned());
             self.fields.push(field);
             self.fields.len() - 1
         });
-        Ok(Argument { position, ranks: Lens::ranks(&column), column, is_inside_json })
+        Ok(Argument { position, ranks, column, is_inside_json })
     }
 }
