@@ -4,7 +4,7 @@ use nearcopy::typed::{FieldState, Subset};
 use super::*;
 use crate::conformance::on_stacks;
 
-on_stacks!(rows_are_written_and_read, queries_follow_joins);
+on_stacks!(rows_are_written_and_read, queries_follow_joins, each_surprise_has_its_other_way);
 
 async fn rows_are_written_and_read(layers: Layers) {
     let Shop { customers, purchases, _subject, .. } = shop(layers).await;
@@ -66,6 +66,59 @@ async fn queries_follow_joins(layers: Layers) {
         (from_oslo.delete_all().await.unwrap(), purchases.all().count().await.unwrap()),
         (2, 1)
     );
+}
+
+async fn each_surprise_has_its_other_way(layers: Layers) {
+    let Shop { customers, _subject, .. } = shop(layers).await;
+    let numbered = |email| Customer { id: 50, ..customer(email, "Rome") };
+    assert_eq!(customers.insert(&numbered("a@example.org")).await.unwrap().id, 3);
+    let unnumbered = customer("b@example.org", "Rome");
+    assert_eq!(customers.insert_explicit(&unnumbered).await.unwrap().id, 4);
+    assert_eq!(customers.insert_explicit(&numbered("c@example.org")).await.unwrap().id, 50);
+
+    let edited = Customer { city: None, active: true, ..customers.load(1).await.unwrap() };
+    customers.update(&mut Record::loaded(&edited).unwrap()).await.unwrap();
+    assert!(!customers.load(1).await.unwrap().active);
+    let edited = Customer { version: customers.load(1).await.unwrap().version, ..edited };
+    customers.add(1, Customer::VISITS, 7).await.unwrap();
+    let stored = customers.overwrite(&edited).await.unwrap();
+    assert_eq!(stored, Customer { visits: 7, version: edited.version + 1, ..edited.clone() });
+    assert_eq!(kind(customers.overwrite(&edited).await), ErrorKind::VersionConflict);
+    let invalid = Customer { email: "x".into(), ..stored.clone() };
+    assert_eq!(kind(customers.overwrite(&invalid).await), ErrorKind::Constraint);
+
+    let map = customers.map();
+    let deleted = Customer { id: 60, email: "d@example.org".into(), ..edited.clone() };
+    for stale in [&edited, &Customer { version: 0, ..stored.clone() }, &deleted] {
+        assert_eq!(kind(map.insert_checked(stale).await), ErrorKind::VersionConflict);
+    }
+    assert_eq!(map.insert_checked(&Customer { version: 0, ..deleted }).await.unwrap(), None);
+    let replaced = map.insert_checked(&Customer { visits: 1, ..stored.clone() }).await.unwrap();
+    assert_eq!(replaced, Some(stored));
+    assert_eq!(map.insert(&edited).await.unwrap().unwrap().visits, 1, "it takes any version");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_mark_decides_whether_a_field_is_sent() {
+    let Shop { customers, purchases, _subject, .. } = shop(Layers::Local).await;
+    let mut record = purchases.track(1).await.unwrap();
+    purchases.modify(1, |purchase| purchase.cents = 1).await.unwrap();
+    record.mark_dirty(Purchase::CENTS).unwrap().set(Purchase::CUSTOMER_ID, 2).unwrap();
+    record.mark_clean(Purchase::CUSTOMER_ID).unwrap();
+    assert_eq!(record.get(Purchase::CUSTOMER_ID).unwrap(), Some(2));
+    purchases.update(&mut record).await.unwrap();
+    assert_eq!(record.value().unwrap(), Purchase { id: 1, ..purchase(1, 500) });
+
+    record.mark_all_dirty().unwrap();
+    assert_eq!(record.state("cents").unwrap(), FieldState::Dirty);
+    assert_eq!(record.mark_all_clean().state("cents").unwrap(), FieldState::Clean);
+    assert_eq!(kind(record.mark_dirty(Purchase::SCAN)), ErrorKind::Invalid);
+    assert_eq!(kind(Record::default().mark_dirty(Purchase::CENTS)), ErrorKind::Invalid);
+
+    let mut kim = customers.track(1).await.unwrap();
+    customers.add(1, Customer::VISITS, 7).await.unwrap();
+    customers.update(kim.mark_dirty(Customer::VISITS).unwrap()).await.unwrap();
+    assert_eq!(customers.load(1).await.unwrap().visits, 0);
 }
 
 #[test]

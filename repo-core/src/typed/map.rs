@@ -160,11 +160,19 @@ impl<S: Storable, C: Context> MapView<S, C> {
         self.duplicates(key)?.delete_all().await
     }
 
-    /// Adds a row, or replaces the one with its key and returns that.
+    /// Adds a row, or replaces the one with its key and returns that, whatever its version.
     pub async fn insert(&self, fields: &S) -> Result<Option<S>> {
-        let mut record = Record::new(fields)?;
-        Record::loaded(fields)?.copy_to(&mut record, Subset::Key)?;
-        self.put(&mut record, true).await
+        self.put(&mut keyed(fields)?, Existing::Replace).await
+    }
+
+    /// The same, if the row is as `fields` says by its version: there is none for 0 or `None`, and
+    /// otherwise it has that version. If not, this is a conflict.
+    pub async fn insert_checked(&self, fields: &S) -> Result<Option<S>> {
+        let at = S::model().version();
+        self.require(at.is_some(), "the type has no version to check")?;
+        let loaded = Record::loaded(fields)?;
+        let version = at.and_then(|at| loaded.slots[at].value().cloned());
+        self.put(&mut keyed(fields)?, Existing::Check(version.into())).await
     }
 
     /// Adds a row under the next number of its key's sequence, and returns it as it was stored.
@@ -177,24 +185,42 @@ impl<S: Storable, C: Context> MapView<S, C> {
         let at = (0..record.slots.len()).find(numbered);
         self.require(at.is_some(), "the key has no sequence to append by")?;
         at.into_iter().for_each(|at| record.slots[at].dirty = None);
-        self.put(&mut record, false).await?;
+        self.put(&mut record, Existing::Refuse).await?;
         record.value()
     }
 
-    async fn put(&self, record: &mut Record<S>, replace: bool) -> Result<Option<S>> {
+    async fn put(&self, record: &mut Record<S>, existing: Existing) -> Result<Option<S>> {
         self.require(
             self.fields == self.storage.map().fields,
             "a view of an index can remove rows, but not insert them",
         )?;
         let transaction = self.storage.enclose().await?;
         let (storage, mut old) = (self.storage.within(&transaction), None);
-        if replace && let Some(row) = storage.locked(&record.key()?).await? {
-            let mut stored = Record::from_row(&storage.binding, &row)?;
-            old = Some(stored.value()?);
-            record.copy_to(&mut stored, Subset::Unequal)?;
-            storage.update(&mut stored).await?;
-        } else {
-            storage.insert_record(record).await?;
+        let row = match existing {
+            Existing::Refuse => None,
+            Existing::Replace | Existing::Check(_) => storage.locked(&record.key()?).await?,
+        };
+        match (row, existing) {
+            (Some(row), existing) => {
+                let mut stored = Record::from_row(&storage.binding, &row)?;
+                old = Some(stored.value()?);
+                record.copy_to(&mut stored, Subset::Unequal)?;
+                if let (Existing::Check(version), Some(at)) = (existing, S::model().version()) {
+                    stored.slots[at].dirty = Some(version);
+                    // The version is not sent with additions alone, so counters are set.
+                    stored
+                        .slots
+                        .iter_mut()
+                        .filter(|it| it.dirty.is_some())
+                        .for_each(|it| it.clean = None);
+                }
+                storage.update(&mut stored).await?;
+            }
+            (None, Existing::Check(version)) if !matches!(version, Value::Null | Value::Int(0)) => {
+                let gone = ErrorKind::VersionConflict.because("the row has been deleted");
+                return Err(gone.in_table(storage.table()).at_key(record.key()?));
+            }
+            (None, _) => storage.insert_record(record).await?,
         }
         if !self.bounds.is_empty()
             && !self
@@ -217,6 +243,20 @@ impl<S: Storable, C: Context> MapView<S, C> {
             _ => Ok(()),
         }
     }
+}
+
+/// What a write does about a row that has its key.
+enum Existing {
+    Refuse,
+    Replace,
+    /// It is replaced if it has this version.
+    Check(Value),
+}
+
+/// A record to insert, with the key that `fields` has.
+fn keyed<S: Storable>(fields: &S) -> Result<Record<S>> {
+    let mut record = Record::new(fields)?;
+    Record::loaded(fields)?.copy_to(&mut record, Subset::Key).map(|()| record)
 }
 
 fn key_of<S: Storable>(fields: &[String], record: &Record<S>) -> Result<Key> {

@@ -48,6 +48,10 @@ impl Slot {
     pub(super) fn value(&self) -> Option<&Value> {
         self.dirty.as_ref().or(self.clean.as_ref())
     }
+
+    fn mark_clean(&mut self) {
+        self.clean = self.dirty.take().or(self.clean.take());
+    }
 }
 
 /// An `S` that tracks its changes, so that an update sends only those.
@@ -105,7 +109,20 @@ impl<S: Storable> Record<S> {
         Ok(record)
     }
 
-    /// A record of `fields` as they were loaded: all clean.
+    /// The same, but an automatic field that is not 0 or `None` keeps its value.
+    pub(super) fn explicit(fields: &S) -> Result<Self> {
+        let mut record = Self::new(fields)?;
+        for (at, value) in values(fields)?.into_iter().enumerate() {
+            let is_given = !matches!(value, Value::Null | Value::Int(0));
+            if is_given && S::model().fields[at].role == Role::Automatic {
+                record.set_at(at, value)?;
+            }
+        }
+        Ok(record)
+    }
+
+    /// A record of `fields` as they were loaded: all clean. An update of it sends only what is
+    /// changed or [marked](Record::mark_all_dirty) from here on, not what was changed in `fields`.
     pub fn loaded(fields: &S) -> Result<Self> {
         let slots =
             values(fields)?.into_iter().map(|value| Slot { clean: Some(value), dirty: None });
@@ -171,6 +188,51 @@ impl<S: Storable> Record<S> {
             value => slot.dirty = Some(value),
         }
         Ok(())
+    }
+
+    /// Has the next update send this field, although it has not changed. A counter is then set to
+    /// its value, rather than added to.
+    pub fn mark_dirty<T>(&mut self, field: Attribute<S, T>) -> Result<&mut Self> {
+        self.mark_dirty_at(S::model().position(field.name)?).map(|()| self)
+    }
+
+    /// Has the next update send each field that is set, but for those that it cannot simply write:
+    /// the key, the version, automatic fields, counters and large objects.
+    pub fn mark_all_dirty(&mut self) -> Result<&mut Self> {
+        let mut marked = self.clone();
+        for (at, field) in S::model().fields.iter().enumerate() {
+            let is_plain = matches!(field.role, Role::Plain | Role::Sequence(_))
+                && !field.is_large()
+                && !S::model().is_key(at);
+            if is_plain && self.slots[at].value().is_some() {
+                marked.mark_dirty_at(at)?;
+            }
+        }
+        *self = marked;
+        Ok(self)
+    }
+
+    fn mark_dirty_at(&mut self, at: usize) -> Result<()> {
+        let field = &S::model().fields[at];
+        let refusal = |why: &str| field.blame(Error::invalid(why));
+        let value = self.slots[at].value().ok_or_else(|| refusal("it is unset"))?;
+        if field.is_large() || S::model().is_key(at) {
+            return Err(refusal("an update sends no key and no large object"));
+        }
+        self.slots[at] = Slot { clean: None, dirty: Some(field.admit(value.clone())?) };
+        Ok(())
+    }
+
+    /// Takes the field's value for the stored one, so that the next update does not send it.
+    pub fn mark_clean<T>(&mut self, field: Attribute<S, T>) -> Result<&mut Self> {
+        self.slots[S::model().position(field.name)?].mark_clean();
+        Ok(self)
+    }
+
+    /// The same for every field.
+    pub fn mark_all_clean(&mut self) -> &mut Self {
+        self.slots.iter_mut().for_each(Slot::mark_clean);
+        self
     }
 
     /// The state of the field with this name.

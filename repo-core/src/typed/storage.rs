@@ -131,9 +131,17 @@ impl<S: Storable, C: Context> Storage<S, C> {
         Ok(true)
     }
 
-    /// Adds a row, and returns it as it was stored.
+    /// Adds a row, and returns it as it was stored. The store gives the `automatic` fields their
+    /// values, whatever `fields` has; [`Storage::insert_explicit`] keeps those.
     pub async fn insert(&self, fields: &S) -> Result<S> {
         let mut record = Record::new(fields)?;
+        self.insert_record(&mut record).await?;
+        record.value()
+    }
+
+    /// As [`Storage::insert`], but an `automatic` field that is not 0 or `None` keeps its value.
+    pub async fn insert_explicit(&self, fields: &S) -> Result<S> {
+        let mut record = Record::explicit(fields)?;
         self.insert_record(&mut record).await?;
         record.value()
     }
@@ -151,8 +159,17 @@ impl<S: Storable, C: Context> Storage<S, C> {
     }
 
     /// Sends the dirty fields, checks the version if there is one, and refreshes `record`.
+    /// [`Storage::overwrite`] sends them all.
     pub async fn update(&self, record: &mut Record<S>) -> Result<()> {
         self.write(Operation::Update, record).await
+    }
+
+    /// Updates the whole row from `fields`, checks the version if there is one, and returns the row
+    /// as it was stored. Automatic fields, counters and large objects stay as they are.
+    pub async fn overwrite(&self, fields: &S) -> Result<S> {
+        let mut record = Record::loaded(fields)?;
+        self.update(record.mark_all_dirty()?).await?;
+        record.value()
     }
 
     /// Updates the row, and tells whether it exists.
