@@ -25,7 +25,7 @@ struct Keys {
 }
 
 #[derive(Storable)]
-#[nearcopy(key(id))]
+#[nearcopy(key(id), index(unstored))]
 struct Fields {
     id: i64,
     #[nearcopy(version)]
@@ -42,6 +42,12 @@ struct Fields {
     required: i64,
     #[nearcopy(flatten, index)]
     flattened: Keyless,
+    #[nearcopy(nested, unique)]
+    listed: Vec<Keyless>,
+    #[nearcopy(skip)]
+    unstored: i64,
+    #[nearcopy(skip, index)]
+    skipped: i64,
 }
 
 #[derive(Storable)]

@@ -10,7 +10,7 @@ mod parse;
 /// `master_only`, `local_only`, `layout = 1` and `embedded`.
 ///
 /// On a field: `key`, `descending`, `index`, `index_keys`, `unique`, `version`, `automatic`,
-/// `sequence = "name"`, `counter`, `column = "alias"`, `flatten`, `nested`, `with = adapter`,
+/// `sequence = "name"`, `counter`, `column = "alias"`, `flatten`, `nested`, `skip`, `with = adapter`,
 /// `default`, `default = value`, `references = Type`, `on_delete = cascade`, `join = name`,
 /// `length = 1..=9`, `range = 0..`, `one_of = ["a"]`, `none_of = ["b"]` and `check = function`.
 #[proc_macro_derive(Storable, attributes(nearcopy))]

@@ -5,6 +5,7 @@ mod binding;
 mod collections;
 mod defaults;
 mod derive;
+mod embedded;
 mod large_objects;
 mod late_binding;
 mod lost_updates;

@@ -112,6 +112,7 @@ impl Database {
         let (mut pending, mut new) = (models.to_vec(), Vec::<&Model>::new());
         while let Some(model) = pending.pop() {
             if self.binding(model).is_err() && !new.iter().any(|seen| std::ptr::eq(*seen, model)) {
+                model.check_embedded()?;
                 new.push(model);
                 pending.extend(model.related());
             }

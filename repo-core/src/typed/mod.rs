@@ -5,8 +5,10 @@
 
 pub mod adapter;
 mod binding;
+mod constraint;
 mod database;
 mod duplicate;
+mod embedded;
 mod field;
 mod fit;
 mod join;
@@ -42,9 +44,10 @@ pub use trigger::{Change, Operation, Trigger};
 /// What the derive macro's output uses. It is no part of the stable interface.
 #[doc(hidden)]
 pub mod derived {
+    pub use super::embedded::{Embedded, List, list, members_of};
     pub use super::join::{Target, target};
     pub use super::model::{FieldModel, Fields, JoinModel, Place, Role, Values};
     pub mod constraint {
-        pub use crate::typed::model::constraint::*;
+        pub use crate::typed::constraint::*;
     }
 }

@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 
+use super::embedded::needing_column;
 use crate::{Column, Error, Index, Members, OnDelete, Order, Result, Table, Value};
 
 /// A struct that is a row of a table. Derive it.
@@ -105,6 +106,8 @@ pub struct FieldModel {
     /// The field's type and adapter. If this changes, the stored values may no longer fit.
     pub signature: [&'static str; 2],
     pub reload: super::fit::Reload,
+    /// For a list of embedded structs, their own fields.
+    pub items: Option<Target>,
 }
 
 impl FieldModel {
@@ -118,8 +121,23 @@ impl FieldModel {
 
     /// What the local store remembers of the type, to tell when it has changed.
     fn digest(&self) -> String {
-        let text = format!("{:?} {}", self.signature, self.column.native);
+        let mut text = format!("{:?} {}", self.signature, self.column.native);
+        for field in self.listed().into_iter().flat_map(|model| &model.fields) {
+            text += &format!("{} {:?} {}", field.column.name, field.signature, field.column.native);
+        }
         format!("{:016x}", xxhash_rust::xxh3::xxh3_64(text.as_bytes()))
+    }
+
+    /// The structs that it is a list of, with those that they have lists of. Each comes once.
+    fn listed(&self) -> Vec<&'static Model> {
+        let (mut found, mut pending) = (Vec::<&Model>::new(), Vec::from_iter(self.items));
+        while let Some(model) = pending.pop().map(|model| model()) {
+            if !found.iter().any(|seen| std::ptr::eq(*seen, model)) {
+                found.push(model);
+                pending.extend(model.fields.iter().filter_map(|field| field.items));
+            }
+        }
+        found
     }
 
     pub(super) fn admit(&self, value: Value) -> Result<Value> {
@@ -160,6 +178,8 @@ pub struct Model {
     pub indexes: Vec<Index>,
     #[doc(hidden)]
     pub joins: Vec<JoinModel>,
+    /// The embedded structs that are in an `Option`.
+    pub(super) optional: Vec<Target>,
 }
 
 impl Model {
@@ -197,6 +217,50 @@ impl Model {
         self.indexes.push(index);
     }
 
+    /// Refuses an embedded struct that cannot work where it is, which the derive macro cannot see.
+    pub(super) fn check_embedded(&self) -> Result<()> {
+        let refusal = |model: &Self, place: &str, reason: &str| {
+            Err(Error::invalid(format!("{} cannot be {place}: {reason}", model.name))
+                .context(self.name))
+        };
+        let column_for =
+            |field: &FieldModel| format!("{} needs a column in every row", field.column.name);
+
+        for model in self.optional.iter().map(|model| model()) {
+            if let Some(field) = needing_column(model) {
+                return refusal(model, "optional", &column_for(field));
+            }
+        }
+        for model in self.fields.iter().flat_map(FieldModel::listed) {
+            if let Some(field) = needing_column(model) {
+                return refusal(model, "in a list", &column_for(field));
+            }
+            let is_enforced = model.indexes.iter().any(|index| index.unique)
+                || model.fields.iter().any(|field| field.reference.is_some());
+            if is_enforced {
+                return refusal(
+                    model,
+                    "in a list",
+                    "no alternate key or reference is enforced there",
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// The stored form of each field of a struct that this describes.
+    pub(super) fn values_of(&self, fields: &impl Fields) -> Result<Vec<Value>> {
+        let mut values = Vec::with_capacity(self.fields.len());
+        match fields.store(&mut values) {
+            Ok(()) => Ok(values),
+            // The field that failed is the one after those that were stored.
+            Err(error) => Err(match self.fields.get(values.len()) {
+                Some(field) => field.blame(error),
+                None => error,
+            }),
+        }
+    }
+
     pub(super) fn local_name(&self) -> String {
         self.aliases
             .first()
@@ -224,61 +288,5 @@ impl Model {
         let referred =
             self.fields.iter().filter_map(|field| field.reference).map(|(target, _)| target());
         self.joins.iter().map(|join| (join.target)()).chain(referred)
-    }
-}
-
-#[allow(missing_docs)]
-pub(super) mod constraint {
-    use std::fmt::{Debug, Display};
-    use std::ops::RangeBounds;
-
-    use crate::{ErrorKind, Result, Value};
-
-    #[diagnostic::on_unimplemented(
-        message = "a version, sequence or counter must be an integer, not `{Self}`"
-    )]
-    pub trait Integer {}
-
-    #[diagnostic::do_not_recommend]
-    impl<T: Into<i128>> Integer for T {}
-
-    pub fn integer<T: Integer>() {}
-
-    fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Result<()> {
-        holds.then_some(()).ok_or_else(|| ErrorKind::Constraint.because(otherwise()))
-    }
-
-    pub fn length(value: &Value, allowed: impl RangeBounds<usize> + Debug) -> Result<()> {
-        let length = match value {
-            Value::Bytes(bytes) => bytes.len(),
-            Value::Array(items) => items.len(),
-            other => other.to_string().chars().count(),
-        };
-        require(allowed.contains(&length), || {
-            format!("its length, {length}, is outside {allowed:?}")
-        })
-    }
-
-    pub fn range<T: PartialOrd + Debug>(
-        field: &T,
-        allowed: impl RangeBounds<T> + Debug,
-    ) -> Result<()> {
-        require(allowed.contains(field), || format!("{field:?} is outside {allowed:?}"))
-    }
-
-    pub fn one_of(field: &impl AsRef<str>, allowed: &[&str]) -> Result<()> {
-        require(allowed.contains(&field.as_ref()), || {
-            format!("{:?} is none of {allowed:?}", field.as_ref())
-        })
-    }
-
-    pub fn none_of(field: &impl AsRef<str>, refused: &[&str]) -> Result<()> {
-        require(!refused.contains(&field.as_ref()), || {
-            format!("{:?} is not allowed", field.as_ref())
-        })
-    }
-
-    pub fn custom<E: Display>(verdict: Result<(), E>) -> Result<()> {
-        verdict.map_err(|reason| ErrorKind::Constraint.because(reason.to_string()))
     }
 }

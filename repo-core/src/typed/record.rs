@@ -69,13 +69,6 @@ impl<S: Storable> Default for Record<S> {
     }
 }
 
-fn values<S: Storable>(fields: &S) -> Result<Vec<Value>> {
-    let mut values = Vec::with_capacity(S::model().fields.len());
-    // The field that failed is the one after those that were stored.
-    fields.store(&mut values).map_err(|error| S::model().fields[values.len()].blame(error))?;
-    Ok(values)
-}
-
 impl<S: Storable> Record<S> {
     /// A record with only its key set, to update a row without loading it.
     pub fn with_key(key: impl Into<Key>) -> Result<Self> {
@@ -97,7 +90,8 @@ impl<S: Storable> Record<S> {
     /// A record to insert. Automatic fields, the version, and sequence fields of 0 or `None` are unset.
     pub fn new(fields: &S) -> Result<Self> {
         let mut record = Self::default();
-        for (at, (value, field)) in values(fields)?.into_iter().zip(&S::model().fields).enumerate()
+        for (at, (value, field)) in
+            S::model().values_of(fields)?.into_iter().zip(&S::model().fields).enumerate()
         {
             match (field.role, &value) {
                 (Role::Automatic | Role::Version, _)
@@ -112,7 +106,7 @@ impl<S: Storable> Record<S> {
     /// The same, but an automatic field that is not 0 or `None` keeps its value.
     pub(super) fn explicit(fields: &S) -> Result<Self> {
         let mut record = Self::new(fields)?;
-        for (at, value) in values(fields)?.into_iter().enumerate() {
+        for (at, value) in S::model().values_of(fields)?.into_iter().enumerate() {
             let is_given = !matches!(value, Value::Null | Value::Int(0));
             if is_given && S::model().fields[at].role == Role::Automatic {
                 record.set_at(at, value)?;
@@ -124,8 +118,10 @@ impl<S: Storable> Record<S> {
     /// A record of `fields` as they were loaded: all clean. An update of it sends only what is
     /// changed or [marked](Record::mark_all_dirty) from here on, not what was changed in `fields`.
     pub fn loaded(fields: &S) -> Result<Self> {
-        let slots =
-            values(fields)?.into_iter().map(|value| Slot { clean: Some(value), dirty: None });
+        let slots = S::model()
+            .values_of(fields)?
+            .into_iter()
+            .map(|value| Slot { clean: Some(value), dirty: None });
         Ok(Self { slots: slots.collect(), of: PhantomData })
     }
 
@@ -142,10 +138,13 @@ impl<S: Storable> Record<S> {
     /// Changes the struct, and makes dirty the fields that then differ. If one is refused, none is.
     pub fn edit(&mut self, change: impl FnOnce(&mut S)) -> Result<()> {
         let (mut fields, mut edited) = (self.value()?, self.clone());
-        let before = values(&fields)?;
+        let before = S::model().values_of(&fields)?;
         change(&mut fields);
-        for (at, value) in
-            values(&fields)?.into_iter().enumerate().filter(|(at, value)| *value != before[*at])
+        for (at, value) in S::model()
+            .values_of(&fields)?
+            .into_iter()
+            .enumerate()
+            .filter(|(at, value)| *value != before[*at])
         {
             edited.set_at(at, value)?;
         }

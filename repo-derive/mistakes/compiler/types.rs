@@ -19,6 +19,10 @@ struct Thing {
     #[nearcopy(references = Unstorable, join = other)]
     other_id: i64,
     unadapted: Unstorable,
+    #[nearcopy(one_of = ["1", "2"])]
+    number: i32,
+    #[nearcopy(nested)]
+    listed: Vec<Unstorable>,
 }
 
 fn main() {}

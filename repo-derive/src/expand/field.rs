@@ -2,13 +2,16 @@
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, format_ident};
+use syn::Expr;
 
 use crate::parse::Field;
 
 /// A call of one of the methods that convert between the field and its column.
 fn adapt(field: &Field, method: &str, argument: TokenStream) -> TokenStream {
     let (ty, method) = (&field.ty, format_ident!("{method}"));
-    let Some(adapter) = &field.options.adapter else {
+    let Some(adapter) =
+        list(field).or(field.options.adapter.as_ref().map(ToTokens::to_token_stream))
+    else {
         return code!(at ty => <#ty as ::nearcopy::typed::Field>::#method(#argument));
     };
     let adapter = match field.optional() {
@@ -16,6 +19,11 @@ fn adapt(field: &Field, method: &str, argument: TokenStream) -> TokenStream {
         None => code!(at adapter => &#adapter),
     };
     code!(at adapter => ::nearcopy::typed::adapter::Adapter::<#ty>::#method(#adapter, #argument))
+}
+
+/// The adapter, if it is a list of embedded structs.
+fn list(field: &Field) -> Option<TokenStream> {
+    field.items().map(|items| code!(at items => __derived::list::<#items>()))
 }
 
 /// A statement that appends its values.
@@ -31,6 +39,11 @@ pub(super) fn store(field: &Field) -> TokenStream {
 /// Its part of the struct's literal.
 pub(super) fn load(field: &Field) -> TokenStream {
     let Field { name, ty, .. } = field;
+    if field.is("skip") {
+        let default = field.options.default.as_ref().map(ToTokens::to_token_stream);
+        let value = default.unwrap_or(code!(at ty => ::std::default::Default::default()));
+        return code!(#name: #value);
+    }
     if field.is_flattened() {
         return code!(at ty => #name: <#ty as __derived::Fields>::load(values)?);
     }
@@ -56,6 +69,7 @@ pub(super) fn describe(field: &Field) -> TokenStream {
     let adapter = field.options.adapter.to_token_stream().to_string();
     let (loaded, stored) =
         (adapt(field, "load", code!(value)), adapt(field, "store", code!(&field)));
+    let items = option(list(field).map(|list| code!(#list.members)));
     let indexes = indexes(field);
     code! {
         #is_integer
@@ -70,6 +84,7 @@ pub(super) fn describe(field: &Field) -> TokenStream {
             reference: #reference,
             signature: [::std::any::type_name::<#ty>(), #adapter],
             reload: |value| { let field = #loaded?; #stored },
+            items: #items,
         });
         #(#indexes)*
     }
@@ -118,16 +133,24 @@ fn indexes(field: &Field) -> impl Iterator<Item = TokenStream> {
 /// A function that tests a value which is not null: that it fits the type, then each constraint.
 fn check(field: &Field) -> TokenStream {
     let tests = field.options.checks.iter().map(|(option, argument)| {
+        let choices = match argument {
+            Expr::Array(list) if list.elems.is_empty() => code!(&[""; 0]),
+            _ => code!(at argument => &#argument),
+        };
         let call = match option.as_str() {
+            "length" if field.items().is_some() => {
+                code!(at argument => count(_field.len(), #argument))
+            }
             "length" => code!(at argument => length(value, #argument)),
             "range" => code!(at argument => range(&_field, #argument)),
-            "one_of" => code!(at argument => one_of(&_field, &#argument)),
-            "none_of" => code!(at argument => none_of(&_field, &#argument)),
+            "one_of" => code!(at argument => one_of(&_field, #choices)),
+            "none_of" => code!(at argument => none_of(&_field, #choices)),
             _ => code!(at argument => custom((#argument)(&_field))),
         };
         code!(at argument => __derived::constraint::#call?;)
     });
     let loaded = adapt(field, "load", code!(value));
+    let items = list(field).map(|list| code!(#list.admit(&_field)?;));
     let is_present = field.optional().map(|_| {
         code! {
             let ::std::option::Option::Some(_field) = _field else {
@@ -138,6 +161,7 @@ fn check(field: &Field) -> TokenStream {
     code!(|value| {
         let _field = #loaded?;
         #is_present
+        #items
         #(#tests)*
         ::std::result::Result::Ok(())
     })

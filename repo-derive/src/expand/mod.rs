@@ -42,9 +42,11 @@ pub(crate) fn expand(input: &DeriveInput) -> TokenStream {
 
 fn fields(parsed: &Struct) -> TokenStream {
     let Struct { name, fields, options, .. } = parsed;
-    let describes = fields.iter().map(field::describe);
-    let stores = fields.iter().map(field::store);
+    let stored = || fields.iter().filter(|field| !field.is("skip"));
+    let describes = stored().map(field::describe);
+    let stores = stored().map(field::store);
     let loads = fields.iter().map(field::load);
+    let text = name.unraw().to_string();
     let key = orders(&options.key);
     let indexes = options.indexes.iter().map(index);
     let joins = options.joins.iter().map(join::describe);
@@ -69,6 +71,15 @@ fn fields(parsed: &Struct) -> TokenStream {
 
             fn load(values: &mut __derived::Values<'_>) -> ::nearcopy::Result<Self> {
                 ::std::result::Result::Ok(Self { #(#loads),* })
+            }
+        }
+
+        #[automatically_derived]
+        impl __derived::Embedded for #name {
+            fn members() -> &'static ::nearcopy::typed::Model {
+                static MEMBERS: ::std::sync::LazyLock<::nearcopy::typed::Model> =
+                    ::std::sync::LazyLock::new(|| __derived::members_of::<#name>(#text));
+                &MEMBERS
             }
         }
     }
@@ -113,7 +124,7 @@ fn storable(parsed: &Struct) -> TokenStream {
 /// A constant for each field, with its `conversions`, and a method for each join.
 fn members(parsed: &Struct, conversions: fn(&crate::parse::Field) -> TokenStream) -> TokenStream {
     let Struct { name, visibility, fields, options, .. } = parsed;
-    let columns = fields.iter().filter(|field| !field.is_flattened());
+    let columns = fields.iter().filter(|field| field.is_column());
     let constants = columns.map(|it| field::constant(it, conversions(it)));
     let accessors = options.joins.iter().map(|it| join::accessor(it, visibility));
     code! {

@@ -29,6 +29,12 @@ pub(super) fn expand(parsed: &Struct, generics: &Generics) -> TokenStream {
             }
         }
 
+        impl #parameters __derived::Embedded for #name #arguments #bounds {
+            fn members() -> &'static ::nearcopy::typed::Model {
+                ::std::unreachable!()
+            }
+        }
+
         impl #parameters ::nearcopy::typed::Storable for #name #arguments #bounds {
             fn model() -> &'static ::nearcopy::typed::Model {
                 ::std::unreachable!()

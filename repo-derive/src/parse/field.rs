@@ -9,6 +9,7 @@ use syn::{
 use super::options::{FIELD, unknown, value};
 
 const ROLES: [&str; 4] = ["version", "automatic", "counter", "sequence"];
+const LIST_OPTIONS: [&str; 6] = ["flatten", "nested", "column", "default", "length", "check"];
 const ON_DELETE: [&str; 3] = ["restrict", "cascade", "nullify"];
 
 pub(crate) struct Field {
@@ -80,6 +81,15 @@ impl Field {
             !self.is_flattened() || given.len() == 1,
             "put the options of a flattened field inside its struct",
         )?;
+        let is_among = |allowed: &[&str]| given.iter().all(|it| allowed.contains(&it.as_str()));
+        require(
+            self.items().is_none() || is_among(&LIST_OPTIONS),
+            "a list of structs takes only column, default, length and check",
+        )?;
+        require(
+            !self.is("skip") || is_among(&["skip", "default"]),
+            "a skipped field takes only a default",
+        )?;
         require(
             ROLES.iter().filter(|role| self.is(role)).count() <= 1,
             "a field can be only one of version, automatic, counter and sequence",
@@ -119,7 +129,21 @@ impl Field {
 
     /// Whether it is the columns of another struct.
     pub(crate) fn is_flattened(&self) -> bool {
+        self.is_embedded() && self.items().is_none()
+    }
+
+    fn is_embedded(&self) -> bool {
         self.is("flatten") || self.is("nested")
+    }
+
+    /// The `T` of a `Vec<T>` of embedded structs, which may be optional.
+    pub(crate) fn items(&self) -> Option<&Type> {
+        inside("Vec", self.optional().unwrap_or(&self.ty)).filter(|_| self.is_embedded())
+    }
+
+    /// Whether it is stored as one column.
+    pub(crate) fn is_column(&self) -> bool {
+        !self.is_flattened() && !self.is("skip")
     }
 
     pub(crate) fn text(&self) -> String {

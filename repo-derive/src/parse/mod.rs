@@ -168,8 +168,13 @@ impl Struct {
 
         let known = Vec::from_iter(self.fields.iter().map(Field::text));
         let known = Vec::from_iter(known.iter().map(String::as_str));
-        let missing = named.filter(|name| !self.is_open() && self.field(name).is_none());
-        let mistakes = Vec::from_iter(missing.map(|name| unknown("field", &name.unraw(), &known)));
+        let missing = named.clone().filter(|name| !self.is_open() && self.field(name).is_none());
+        let mut mistakes =
+            Vec::from_iter(missing.map(|name| unknown("field", &name.unraw(), &known)));
+        // A skipped field with a key or join of its own has been reported.
+        let is_skipped = |field: &Field| field.is("skip") && !field.is("key") && !field.is("join");
+        let skipped = named.filter(|name| self.field(name).is_some_and(is_skipped));
+        mistakes.extend(skipped.map(|name| Error::new(name.span(), "this field is skipped")));
         self.mistakes.extend(mistakes);
     }
 
