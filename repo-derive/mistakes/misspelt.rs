@@ -23,7 +23,7 @@ struct Purchase {
 async fn rename(database: &Database) -> Result<u64> {
     let customers = database.storage::<Customer>().await?;
     customers.update(Record::with_key(1)?.set(Customer::NAME, "Kim")?).await?;
-    customers.load(1).await?.purchases(database)?.count().await
+    customers.at(1).load().await?.purchases(database)?.count().await
 }
 
 fn main() {

@@ -2,6 +2,7 @@
 
 mod adapters;
 mod binding;
+mod checked;
 mod collections;
 mod defaults;
 mod derive;

@@ -1,11 +1,13 @@
 //! Filters as values: built in code or parsed from text, and not yet tied to a table.
 
+pub(crate) mod parameter;
 mod parse;
 
 use std::str::FromStr;
 
 use crate::{Error, Input, Result, Value};
 
+use parameter::Parameters;
 pub(crate) use parse::parse_path;
 
 /// A condition on rows.
@@ -29,6 +31,8 @@ pub(crate) enum Node {
     Not(Box<Node>),
     And(Vec<Node>),
     Or(Vec<Node>),
+    /// What could not be made into a comparison, and why. It fails the query.
+    Refused(String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
@@ -58,6 +62,10 @@ impl Filter {
     /// Parses text such as `last_name = ? | (age >= ? & age < ?)`.
     pub fn parse(text: &str) -> Result<Self> {
         parse::parse(text).map(Self)
+    }
+
+    pub(crate) fn refused(error: Error) -> Self {
+        Self(Node::Refused(error.message().to_owned()))
     }
 
     /// Starts a comparison of the column with this exact name.
@@ -103,6 +111,11 @@ impl Filter {
         }
     }
 
+    /// The same, with values of mixed types, as in `("Oslo", 1.5, &ids)`.
+    pub fn bind_with(&self, values: impl Parameters) -> Result<Self> {
+        self.bind(values.to_values())
+    }
+
     /// The value of each comparison in turn, with `parameters` for those that have none.
     pub(crate) fn values<'a>(&'a self, parameters: &'a [Input]) -> Result<Vec<&'a Input>> {
         let mut parameters = parameters.iter();
@@ -136,13 +149,14 @@ impl Node {
             Self::And(parts) | Self::Or(parts) => {
                 parts.iter().try_for_each(|part| part.values(parameters, out))
             }
+            Self::Refused(_) => Ok(()),
         }
     }
 
     fn bind(&mut self, values: &mut impl Iterator<Item = Input>) {
         match self {
             Self::Compare(_, _, parameter @ None) => *parameter = values.next(),
-            Self::Compare(..) => {}
+            Self::Compare(..) | Self::Refused(_) => {}
             Self::Exists(_, inner) | Self::Not(inner) => inner.bind(values),
             Self::And(parts) | Self::Or(parts) => parts.iter_mut().for_each(|p| p.bind(values)),
         }

@@ -7,7 +7,7 @@ use super::scope::{Named, Scope};
 use super::times;
 use crate::filter::{Node, Operator};
 use crate::value::json_path::Step;
-use crate::{ErrorKind, Input, Result, Table};
+use crate::{Error, ErrorKind, Input, Result, Table};
 
 pub(super) enum Condition {
     Compare(Comparing),
@@ -33,6 +33,7 @@ impl Condition {
     /// The condition that `filter` is `wanted`: true or false, never unknown.
     pub(super) fn new(filter: &Node, wanted: bool, scope: Scope<'_>) -> Result<Self> {
         match filter {
+            Node::Refused(why) => Err(Error::invalid(why)),
             Node::Not(inner) => Self::new(inner, !wanted, scope),
             Node::And(parts) | Node::Or(parts) => {
                 let all = matches!(filter, Node::And(_)) == wanted;

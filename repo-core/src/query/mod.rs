@@ -31,6 +31,7 @@ pub use page::{Page, PageToken};
 pub use update::Update;
 
 use crate::backend::{Field, Hop};
+use crate::filter::parameter::Parameters;
 use crate::{
     Commit, Error, ErrorKind, Filter, Input, Join, Reader, Repository, Result, Row, Table,
     TransactionOptions, Type, Write,
@@ -169,6 +170,11 @@ impl Query {
     /// With `values` in place of the first unbound `?`s.
     pub fn bind(&self, values: impl IntoIterator<Item = impl Into<Input>>) -> Result<Self> {
         Ok(Self { filter: self.filter.bind(values)?, ..self.clone() })
+    }
+
+    /// The same, with values of mixed types, as in `("Oslo", 1.5, &ids)`.
+    pub fn bind_with(&self, values: impl Parameters) -> Result<Self> {
+        self.bind(values.to_values())
     }
 
     /// Only the rows that also pass `filter`.

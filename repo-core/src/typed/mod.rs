@@ -4,11 +4,15 @@
 //! [`Storage`]. `docs/library.md` lists the attributes.
 
 pub mod adapter;
+mod argument;
+mod attribute;
 mod binding;
+mod condition;
 mod constraint;
 mod database;
 mod duplicate;
 mod embedded;
+mod entry;
 mod field;
 mod fit;
 mod join;
@@ -28,13 +32,18 @@ mod transaction;
 mod trigger;
 mod write;
 
+pub use crate::filter::parameter::{Parameter, Parameters};
+pub use argument::Argument;
+pub use attribute::{Attribute, Collection, Text};
+pub use condition::{Condition, Sort};
 pub use database::{Context, Database, Registration};
+pub use entry::{Entry, Keyed};
 pub use field::Field;
 pub use listener::FieldChange;
 pub use lob::{Blob, Clob, LargeField, Lob};
 pub use map::MapView;
 pub use member_map::MemberMap;
-pub use model::{Attribute, Model, Storable};
+pub use model::{Model, Storable};
 pub use record::{FieldState, Record, Subset};
 pub use select::Select;
 pub use storage::Storage;

@@ -1,7 +1,5 @@
 //! What the derive macro tells of a type.
 
-use std::marker::PhantomData;
-
 use super::embedded::needing_column;
 use crate::{Column, Error, Index, Members, OnDelete, Order, Result, Table, Value};
 
@@ -42,30 +40,6 @@ impl Values<'_> {
         let at = self.next;
         self.next += 1;
         (self.value)(at).and_then(load).map_err(|error| self.model.fields[at].blame(error))
-    }
-}
-
-/// One field of `S` that holds a `T`. The derive macro makes a constant for each, as `Product::NAME`.
-pub struct Attribute<S, T> {
-    pub(super) name: &'static str,
-    pub(super) store: fn(&T) -> Result<Value>,
-    pub(super) load: fn(&Value) -> Result<T>,
-    of: PhantomData<fn(S)>,
-}
-
-impl<S, T> Attribute<S, T> {
-    #[doc(hidden)]
-    pub const fn new(
-        name: &'static str,
-        store: fn(&T) -> Result<Value>,
-        load: fn(&Value) -> Result<T>,
-    ) -> Self {
-        Self { name, store, load, of: PhantomData }
-    }
-
-    /// `field` as it is stored, for a key or a parameter of a field that has an adapter.
-    pub fn value(&self, field: &T) -> Result<Value> {
-        (self.store)(field)
     }
 }
 

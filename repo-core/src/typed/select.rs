@@ -3,7 +3,7 @@
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
-use super::{Context, Storable, Storage};
+use super::{Condition, Context, Parameters, Sort, Storable, Storage};
 use crate::{Filter, Input, Order, PageToken, Plan, Query, Result, Row};
 
 /// A [`Query`] of one type, which names its fields and joins. Each method returns a new one.
@@ -42,6 +42,16 @@ impl<S: Storable, C: Context> Select<S, C> {
         Ok(self.with(self.query.bind(values)?))
     }
 
+    /// The same, with values of mixed types, as in `("Oslo", 1.5, &ids)`.
+    pub fn bind_with(&self, values: impl Parameters) -> Result<Self> {
+        self.bind(values.to_values())
+    }
+
+    /// Only the rows that also pass `condition`, which the compiler has checked.
+    pub fn filter(&self, condition: Condition<S>) -> Self {
+        self.and(condition.into_filter())
+    }
+
     /// Only the rows that also pass `filter`.
     pub fn and(&self, filter: Filter) -> Self {
         self.with(self.query.and(filter))
@@ -60,6 +70,11 @@ impl<S: Storable, C: Context> Select<S, C> {
     /// In the order of fields such as `["genre", "-price"]`.
     pub fn order_by(&self, fields: impl IntoIterator<Item = impl Into<Order>>) -> Self {
         self.with(self.query.order_by(fields))
+    }
+
+    /// In an order that the compiler has checked, as `Product::PRICE.descending().then(Product::NAME)`.
+    pub fn sort_by(&self, order: impl Into<Sort<S>>) -> Self {
+        self.order_by(order.into())
     }
 
     /// At most `rows` rows.

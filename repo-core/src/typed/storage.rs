@@ -4,7 +4,9 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::binding::Binding;
-use super::{Attribute, Context, Database, Operation, Record, Select, Storable, Tx};
+use super::{
+    Attribute, Condition, Context, Database, Operation, Parameters, Record, Select, Storable, Tx,
+};
 use crate::{Error, ErrorKind, Filter, Input, Key, Reader, Result};
 
 /// The rows of one type. It is cheap to clone.
@@ -72,7 +74,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
         ErrorKind::NotFound.because("there is no such row").in_table(self.table()).at_key(key)
     }
 
-    /// The row with this primary key.
+    /// The row with this primary key. [`Storage::at`] has the compiler check the key.
     pub async fn load(&self, key: impl Into<Key>) -> Result<S> {
         let key = key.into();
         self.binding.load(&self.row(&key).await?.ok_or_else(|| self.missing(key))?)
@@ -213,6 +215,16 @@ impl<S: Storable, C: Context> Storage<S, C> {
     /// A query of all rows.
     pub fn all(&self) -> Select<S, C> {
         Select::new(self.clone(), Filter::all())
+    }
+
+    /// A query of the rows that pass `condition`, which the compiler has checked.
+    pub fn filter(&self, condition: Condition<S>) -> Select<S, C> {
+        self.all().filter(condition)
+    }
+
+    /// As [`Storage::query`], with values of mixed types, as in `("Oslo", 1.5, &ids)`.
+    pub fn query_with(&self, filter: &str, values: impl Parameters) -> Result<Select<S, C>> {
+        self.query(filter, values.to_values())
     }
 
     /// A query of the rows that pass `filter`, which names fields and joins of the type.

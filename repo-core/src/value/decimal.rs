@@ -18,6 +18,10 @@ const MAX_EXPONENT: i64 = 131_072;
 pub struct Decimal(String);
 
 impl Decimal {
+    pub(crate) fn of_integer(integer: i64) -> Self {
+        Self(integer.to_string())
+    }
+
     /// The digits, with no exponent, plus sign or needless leading zero.
     pub fn as_str(&self) -> &str {
         &self.0

@@ -129,7 +129,7 @@ value_from!(bool => Bool);
 value_from!(i8, i16, i32, i64, u16, u32, u64 => Int);
 value_from!(f64 => Float);
 value_from!(Decimal => Decimal);
-value_from!(String, &str => Text);
+value_from!(String, &str, &String => Text);
 value_from!(Vec<u8>, &[u8] => Bytes);
 value_from!(Vec<Value> => Array);
 

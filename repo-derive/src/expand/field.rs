@@ -7,7 +7,7 @@ use syn::Expr;
 use crate::parse::Field;
 
 /// A call of one of the methods that convert between the field and its column.
-fn adapt(field: &Field, method: &str, argument: TokenStream) -> TokenStream {
+pub(super) fn adapt(field: &Field, method: &str, argument: TokenStream) -> TokenStream {
     let (ty, method) = (&field.ty, format_ident!("{method}"));
     let Some(adapter) =
         list(field).or(field.options.adapter.as_ref().map(ToTokens::to_token_stream))

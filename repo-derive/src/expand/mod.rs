@@ -14,6 +14,7 @@ macro_rules! code {
 
 mod field;
 mod join;
+mod key;
 mod stand_in;
 
 use proc_macro2::TokenStream;
@@ -25,10 +26,10 @@ use crate::parse::{Index, Options, Part, Struct};
 pub(crate) fn expand(input: &DeriveInput) -> TokenStream {
     let parsed = Struct::parse(input);
     let items = match parsed.mistakes.as_slice() {
-        [] => [fields(&parsed), storable(&parsed)],
+        [] => vec![fields(&parsed), storable(&parsed), key::keyed(&parsed).unwrap_or_default()],
         mistakes => {
             let errors = mistakes.iter().map(syn::Error::to_compile_error).collect();
-            [errors, stand_in::expand(&parsed, &input.generics)]
+            vec![errors, stand_in::expand(&parsed, &input.generics)]
         }
     };
     code! {

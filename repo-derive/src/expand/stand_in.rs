@@ -13,6 +13,10 @@ pub(super) fn expand(parsed: &Struct, generics: &Generics) -> TokenStream {
     generics.make_where_clause().predicates.push(thread_safe);
     let (parameters, arguments, bounds) = generics.split_for_impl();
 
+    let mut with_key = generics.clone();
+    with_key.params.push(syn::parse_quote!(__Key));
+    let (with_key, ..) = with_key.split_for_impl();
+
     let members = (!parsed.fields.is_empty() && !parsed.options.is_embedded).then(|| {
         super::members(parsed, |_| code!(|_| ::std::unreachable!(), |_| ::std::unreachable!()))
     });
@@ -37,6 +41,12 @@ pub(super) fn expand(parsed: &Struct, generics: &Generics) -> TokenStream {
 
         impl #parameters ::nearcopy::typed::Storable for #name #arguments #bounds {
             fn model() -> &'static ::nearcopy::typed::Model {
+                ::std::unreachable!()
+            }
+        }
+
+        impl #with_key ::nearcopy::typed::Keyed<__Key> for #name #arguments #bounds {
+            fn stored_key(_: __Key) -> ::nearcopy::Result<::nearcopy::Key> {
                 ::std::unreachable!()
             }
         }
