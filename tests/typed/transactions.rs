@@ -1,3 +1,6 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
 use nearcopy::{SqlConnectionCapability, sqlx};
 
 use super::*;
@@ -5,7 +8,9 @@ use crate::conformance::on_stacks;
 
 on_stacks!(
     transactions_nest_and_see_their_own_writes,
-    conflicts_are_retried_and_counters_have_none
+    conflicts_are_retried_and_counters_have_none,
+    a_transaction_commits_and_goes_on,
+    retried_work_has_its_own_error_type
 );
 
 async fn transactions_nest_and_see_their_own_writes(layers: Layers) {
@@ -56,6 +61,73 @@ async fn conflicts_are_retried_and_counters_have_none(layers: Layers) {
         (&*kim.email, kim.version, lee.visits, lee.version),
         ("kim@example.org!!!!", 5, 24, 1)
     );
+}
+
+async fn a_transaction_commits_and_goes_on(layers: Layers) {
+    let Shop { database, purchases, _subject, .. } = shop(layers).await;
+    let told = Arc::new(AtomicU32::new(0));
+    let count = told.clone();
+    purchases.on_delete(move |_| _ = count.fetch_add(1, Relaxed));
+
+    let mut transaction = database.begin().await.unwrap();
+    let mut inner = transaction.nested().await.unwrap();
+    purchases.within(&inner).delete(1).await.unwrap();
+    inner.commit_and_continue().await.unwrap();
+    purchases.within(&inner).delete(2).await.unwrap();
+    drop(inner);
+    transaction.commit_and_continue().await.unwrap();
+    assert_eq!((ids(purchases.all().fetch().await), told.load(Relaxed)), (vec![2, 3], 1));
+
+    purchases.modify(3, |purchase| purchase.cents = 1).await.expect("it holds no lock");
+    purchases.within(&transaction).delete(2).await.unwrap();
+    drop(transaction);
+    assert_eq!((ids(purchases.all().fetch().await), told.load(Relaxed)), (vec![2, 3], 1));
+
+    let mut failed = database.begin().await.unwrap();
+    purchases.within(&failed).delete(2).await.unwrap();
+    failed.untyped().await.unwrap().write(&nearcopy::Write::insert("purchase")).await.unwrap_err();
+    failed.commit_and_continue().await.unwrap_err();
+    assert_eq!(kind(purchases.within(&failed).delete(3).await), ErrorKind::Invalid);
+    assert_eq!(kind(failed.commit().await), ErrorKind::Invalid);
+    assert_eq!(ids(purchases.all().fetch().await), [2, 3]);
+}
+
+#[derive(Debug, PartialEq)]
+enum Refusal {
+    TooPoor,
+    Store(ErrorKind),
+}
+
+impl From<nearcopy::Error> for Refusal {
+    fn from(error: nearcopy::Error) -> Self {
+        Self::Store(error.kind())
+    }
+}
+
+async fn retried_work_has_its_own_error_type(layers: Layers) {
+    let Shop { database, customers, purchases, _subject } = shop(layers).await;
+    let stale = customers.load(1).await.unwrap();
+    customers.modify(1, |kim| kim.active = true).await.unwrap();
+
+    let attempts = AtomicU32::new(0);
+    let outcome = database.retry_with(async |transaction| {
+        purchases.within(transaction).delete(1).await?;
+        if attempts.fetch_add(1, Relaxed) < 2 {
+            customers.within(transaction).overwrite(&stale).await?;
+        }
+        // A conflict that the work gets over is no reason to run it again.
+        customers.within(transaction).overwrite(&stale).await.unwrap_err();
+        customers.within(transaction).load(1).await?;
+        Err::<(), _>(Refusal::TooPoor)
+    });
+    assert_eq!((outcome.await, attempts.load(Relaxed)), (Err(Refusal::TooPoor), 3));
+
+    type Boxed = Box<dyn std::error::Error + Send + Sync>;
+    let spawned = tokio::spawn(async move {
+        let delete = async move |tx: &nearcopy::Tx<'_>| Ok(purchases.within(tx).delete(1).await?);
+        database.retry_with::<_, Boxed>(delete).await
+    });
+    spawned.await.unwrap().expect("the refused work was rolled back");
 }
 
 #[tokio::test(flavor = "multi_thread")]

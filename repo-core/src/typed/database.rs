@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use parking_lot::RwLock;
 
@@ -16,8 +15,6 @@ use crate::capability::{
 };
 use crate::query::Vocabulary;
 use crate::{Error, ErrorKind, Repository, RepositoryExt, Result, TransactionOptions};
-
-const ATTEMPTS: u32 = 12;
 
 /// Hands out a [`Storage`] for each type. Clones share their triggers and listeners.
 #[derive(Clone)]
@@ -229,28 +226,7 @@ impl Database {
 
     /// Starts a transaction with these options.
     pub async fn begin_with(&self, options: TransactionOptions) -> Result<Tx<'static>> {
-        Ok(Tx::new(self.clone(), self.repository().begin(options).await?))
-    }
-
-    /// Runs `work` in a transaction and commits. After a conflict or deadlock it backs off and runs
-    /// it again, up to 12 times in all.
-    pub async fn retry<T>(&self, work: impl AsyncFn(&Tx<'_>) -> Result<T>) -> Result<T> {
-        let mut attempts = 0;
-        loop {
-            let attempt = async {
-                let transaction = self.begin().await?;
-                let result = work(&transaction).await?;
-                transaction.commit().await.map(|_| result)
-            };
-            attempts += 1;
-            match attempt.await {
-                Err(error) if error.is_conflict() && attempts < ATTEMPTS => {
-                    let longest = Duration::from_millis(1 << attempts.min(9));
-                    tokio::time::sleep(longest.mul_f64(rand::random())).await;
-                }
-                result => return result,
-            }
-        }
+        Tx::begin(self.clone(), options, None).await
     }
 
     /// Rewrites the local rows that are stored in an earlier layout, and returns how many there were.

@@ -218,7 +218,9 @@ impl<S: Storable, C: Context> MapView<S, C> {
             }
             (None, Existing::Check(version)) if !matches!(version, Value::Null | Value::Int(0)) => {
                 let gone = ErrorKind::VersionConflict.because("the row has been deleted");
-                return Err(gone.in_table(storage.table()).at_key(record.key()?));
+                return Err(
+                    transaction.conflict(gone.in_table(storage.table()).at_key(record.key()?))
+                );
             }
             (None, _) => storage.insert_record(record).await?,
         }

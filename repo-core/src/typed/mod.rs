@@ -25,6 +25,7 @@ mod member_map;
 mod model;
 mod modify;
 mod record;
+mod retry;
 mod select;
 mod statement;
 mod storage;

@@ -18,7 +18,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
         } else if self.may_only_add()? {
             self.modify_counters(key, change).await
         } else {
-            self.modify_locked(key, |record| record.edit(change)).await
+            self.modify_locked(key, |record, _| record.edit(change)).await
         };
         record?.value()
     }
@@ -39,10 +39,12 @@ impl<S: Storable, C: Context> Storage<S, C> {
             return self.update(&mut record).await.map(|()| record);
         }
 
-        let take_over = |latest: &mut Record<S>| {
+        let take_over = |latest: &mut Record<S>, transaction: &Tx<'_>| {
             if others().any(|at| latest.slots[at].clean != record.slots[at].clean) {
                 let conflict = ErrorKind::PreconditionFailed.because("the row has changed");
-                return Err(conflict.in_table(self.table()).at_key(key.clone()));
+                return Err(
+                    transaction.conflict(conflict.in_table(self.table()).at_key(key.clone()))
+                );
             }
             latest.clone_from(&record);
             Ok(())
@@ -53,12 +55,12 @@ impl<S: Storable, C: Context> Storage<S, C> {
     async fn modify_locked(
         &self,
         key: Key,
-        edit: impl FnOnce(&mut Record<S>) -> Result<()>,
+        edit: impl FnOnce(&mut Record<S>, &Tx<'_>) -> Result<()>,
     ) -> Result<Record<S>> {
         let transaction = self.enclose().await?;
         let storage = self.within(&transaction);
         let mut record = storage.lock(key).await?;
-        edit(&mut record)?;
+        edit(&mut record, &transaction)?;
         storage.update(&mut record).await?;
         transaction.commit().await.map(|_| record)
     }

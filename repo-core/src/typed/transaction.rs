@@ -1,12 +1,14 @@
 //! Transactions that nest, and tell listeners once they have committed.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use tokio::sync::MutexGuard;
+use tokio::sync::{MutexGuard, OnceCell};
 
+use super::retry::Conflicts;
 use super::{Context, Database};
-use crate::{Commit, Error, Result, Transaction};
+use crate::{Commit, Error, Result, Transaction, TransactionOptions};
 
 /// Triggers that write to each other's tables without end are stopped here.
 const MAX_DEPTH: usize = 32;
@@ -23,6 +25,10 @@ pub struct Tx<'a> {
     pub(super) notices: Mutex<Vec<Notice>>,
     /// Held by a write, so that the savepoints of two never interleave.
     pub(super) turn: tokio::sync::Mutex<()>,
+    /// How many large objects have been given bytes that are not written yet.
+    pub(super) unflushed: AtomicUsize,
+    /// Set by a commit that was to go on, until it has succeeded.
+    is_over: bool,
 }
 
 enum Root<'a> {
@@ -32,9 +38,25 @@ enum Root<'a> {
 
 struct Shared {
     database: Database,
-    inner: Box<dyn Transaction>,
+    options: TransactionOptions,
+    /// It is empty from a commit that goes on until the next call.
+    inner: OnceCell<Box<dyn Transaction>>,
     /// How many savepoints are open. Those beyond the caller's depth were dropped.
     savepoints: tokio::sync::Mutex<usize>,
+    conflicts: Option<Conflicts>,
+}
+
+impl Shared {
+    async fn begun(&self) -> Result<&dyn Transaction> {
+        let begin = async || {
+            let inner = self.database.repository().begin(self.options).await?;
+            Result::<_>::Ok(match &self.conflicts {
+                Some(conflicts) => conflicts.watch(inner),
+                None => inner,
+            })
+        };
+        Ok(&**self.inner.get_or_try_init(begin).await?)
+    }
 }
 
 impl Context for &Tx<'_> {
@@ -44,12 +66,20 @@ impl Context for &Tx<'_> {
 }
 
 impl Tx<'_> {
-    pub(super) fn new(database: Database, inner: Box<dyn Transaction>) -> Self {
-        Self::at(Root::Own(Shared { database, inner, savepoints: Default::default() }), 0)
+    pub(super) async fn begin(
+        database: Database,
+        options: TransactionOptions,
+        conflicts: Option<Conflicts>,
+    ) -> Result<Self> {
+        let (inner, savepoints) = Default::default();
+        let shared = Shared { database, options, inner, savepoints, conflicts };
+        shared.begun().await?;
+        Ok(Self::at(Root::Own(shared), 0))
     }
 
     fn at(root: Root<'_>, depth: usize) -> Tx<'_> {
-        Tx { root, depth, notices: Mutex::default(), turn: Default::default() }
+        let (notices, turn, unflushed) = Default::default();
+        Tx { root, depth, notices, turn, unflushed, is_over: false }
     }
 
     fn shared(&self) -> &Shared {
@@ -72,13 +102,22 @@ impl Tx<'_> {
 
     /// Rolls back the nested transactions that were dropped. The caller has the turn.
     pub(super) async fn current(&self) -> Result<&dyn Transaction> {
-        let Shared { inner, savepoints, .. } = self.shared();
-        let mut open = savepoints.lock().await;
+        if self.is_over {
+            return Err(Error::invalid("the transaction ended with a commit that did not succeed"));
+        }
+        let inner = self.shared().begun().await?;
+        let mut open = self.shared().savepoints.lock().await;
         while *open > self.depth {
             inner.end_savepoint(false).await?;
             *open -= 1;
         }
-        Ok(&**inner)
+        Ok(inner)
+    }
+
+    /// Takes note of a conflict that was not found by the store, and returns it.
+    pub(super) fn conflict(&self, error: Error) -> Error {
+        self.shared().conflicts.iter().for_each(|conflicts| conflicts.note(Some(&error)));
+        error
     }
 
     /// A capability that acts inside the transaction, such as `dyn SqlConnectionCapability`.
@@ -98,23 +137,55 @@ impl Tx<'_> {
             )));
         }
         let turn = self.turn.lock().await;
-        self.current().await?.savepoint().await?;
-        *self.shared().savepoints.lock().await += 1;
+        self.open_savepoint().await?;
         Ok(Self::at(Root::Nested { parent: self, _turn: turn }, self.depth + 1))
     }
 
+    async fn open_savepoint(&self) -> Result<()> {
+        self.current().await?.savepoint().await?;
+        *self.shared().savepoints.lock().await += 1;
+        Ok(())
+    }
+
     /// Makes the writes permanent, or for a nested transaction part of the one around it.
-    pub async fn commit(self) -> Result<Commit> {
-        self.current().await?;
-        let notices = self.notices.into_inner();
-        match self.root {
+    pub async fn commit(mut self) -> Result<Commit> {
+        self.end().await
+    }
+
+    /// Commits, and goes on as a new transaction with the same options. That begins with the next
+    /// call, so locks are given up, and a snapshot moves on. If the commit fails, so does every
+    /// later call.
+    pub async fn commit_and_continue(&mut self) -> Result<Commit> {
+        let commit = self.end().await?;
+        if let Root::Nested { parent, .. } = &self.root {
+            parent.open_savepoint().await?;
+        }
+        self.is_over = false;
+        Ok(commit)
+    }
+
+    async fn end(&mut self) -> Result<Commit> {
+        if !self.is_over && self.shared().inner.get().is_none() && self.unflushed.load(Relaxed) == 0
+        {
+            return Ok(Commit::default());
+        }
+        let is_usable = self.current().await.map(drop);
+        self.is_over = true;
+        is_usable?;
+        if self.unflushed.load(Relaxed) > 0 {
+            return Err(Error::invalid("a large object has bytes that were never flushed"));
+        }
+
+        let notices = std::mem::take(self.notices.get_mut());
+        match &mut self.root {
             Root::Own(shared) => {
-                let commit = shared.inner.commit().await?;
+                let Some(inner) = shared.inner.take() else { return Ok(Commit::default()) };
+                let commit = inner.commit().await?;
                 notices.into_iter().for_each(|tell| tell());
                 Ok(commit)
             }
             Root::Nested { parent, .. } => {
-                parent.shared().inner.end_savepoint(true).await?;
+                parent.shared().begun().await?.end_savepoint(true).await?;
                 *parent.shared().savepoints.lock().await -= 1;
                 parent.notices.lock().extend(notices);
                 Ok(Commit::default())
