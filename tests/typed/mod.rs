@@ -12,6 +12,7 @@ mod late_binding;
 mod lost_updates;
 mod maps;
 mod opening;
+mod positions;
 mod records;
 mod refusals;
 mod times;

@@ -14,6 +14,7 @@ pub(crate) mod pattern;
 pub(crate) mod projection;
 pub(crate) mod resolve;
 mod scope;
+pub(crate) mod step;
 pub(crate) mod template;
 mod times;
 mod update;
@@ -103,6 +104,8 @@ pub struct Query {
     limit: Option<u64>,
     offset: u64,
     after: Option<PageToken>,
+    /// Whether the whole order is turned round, with the terms that break its ties.
+    is_reversed: bool,
     for_update: bool,
     vocabulary: Option<Arc<Vocabulary>>,
 }
@@ -139,6 +142,7 @@ impl Query {
             limit: None,
             offset: 0,
             after: None,
+            is_reversed: false,
             for_update: false,
             vocabulary: None,
         }
@@ -305,13 +309,34 @@ impl Query {
 
 /// Bytes that only equal queries share, for one that locks nothing and has at most `rows` rows.
 pub fn identity(query: &Query, rows: u64) -> Option<Vec<u8>> {
-    let Query { table, filter, order, select, limit, offset, after, for_update, vocabulary } =
-        query;
+    let Query {
+        table,
+        filter,
+        order,
+        select,
+        limit,
+        offset,
+        after,
+        is_reversed,
+        for_update,
+        vocabulary,
+    } = query;
     let limit = limit.filter(|limit| *limit <= rows && !for_update)?;
     let (after, vocabulary) =
         (after.as_ref().map(PageToken::to_string), vocabulary.as_ref().map(|words| words.id));
     postcard::to_extend(
-        &(!template::IS_BOUND, table, &filter.0, order, select, limit, offset, after, vocabulary),
+        &(
+            !template::IS_BOUND,
+            table,
+            &filter.0,
+            order,
+            select,
+            limit,
+            offset,
+            after,
+            is_reversed,
+            vocabulary,
+        ),
         Vec::with_capacity(128),
     )
     .ok()

@@ -120,9 +120,11 @@ impl Outline {
         let table = catalog.table(&query.table)?;
         let scope = Scope { table, catalog, vocabulary: query.vocabulary.as_deref(), depth: 0 };
         let look_up = || -> Result<Self> {
+            let mut order = total_order(&query.order, scope)?;
+            order.iter_mut().for_each(|term| term.descending ^= query.is_reversed);
             Ok(Self {
                 table: table.clone(),
-                order: total_order(&query.order, scope)?,
+                order,
                 condition: Condition::new(&query.filter.0, true, scope)?,
                 select: query.select.as_deref().map(|names| selection(names, scope)).transpose()?,
             })

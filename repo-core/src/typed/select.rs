@@ -28,7 +28,7 @@ impl<S, C: Context> Select<S, C> {
 }
 
 impl<S: Storable, C: Context> Select<S, C> {
-    fn with(&self, query: Query) -> Self {
+    pub(super) fn with(&self, query: Query) -> Self {
         Self { storage: self.storage.clone(), query }
     }
 
