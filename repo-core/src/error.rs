@@ -195,7 +195,8 @@ impl std::error::Error for Error {}
 
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
-        ErrorKind::Storage.because(error.to_string())
+        // A large object's reader has put one of these inside.
+        error.downcast().unwrap_or_else(|error| ErrorKind::Storage.because(error.to_string()))
     }
 }
 

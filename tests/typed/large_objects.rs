@@ -2,13 +2,18 @@ use std::io::SeekFrom;
 use std::process::Command;
 
 use nearcopy::{Query, Reader, Write};
-use tokio::io::AsyncReadExt;
+use rand::Rng;
+use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 
 use super::*;
 use crate::conformance::on_stacks;
-use crate::harness::{output, peak_memory};
+use crate::harness::{output, peak_memory, seeded};
 
-on_stacks!(large_objects_are_read_and_written_in_place, parts_go_with_any_delete);
+on_stacks!(
+    large_objects_are_read_and_written_in_place,
+    parts_go_with_any_delete,
+    an_object_is_read_and_written_as_a_file_is
+);
 
 async fn large_objects_are_read_and_written_in_place(layers: Layers) {
     let Shop { database, customers, purchases, _subject } = shop(layers).await;
@@ -59,6 +64,65 @@ async fn large_objects_are_read_and_written_in_place(layers: Layers) {
         Reader::count(database.repository(), &parts).await.unwrap(),
         0,
         "they go with their row"
+    );
+}
+
+async fn an_object_is_read_and_written_as_a_file_is(layers: Layers) {
+    let mut random = seeded();
+    let Shop { database, purchases, _subject, .. } = shop(layers).await;
+    let transaction = database.begin().await.unwrap();
+    let mut object =
+        purchases.within(&transaction).open(1, Purchase::SCAN).await.unwrap().into_io();
+    let mut file = std::io::Cursor::new(Vec::new());
+
+    for step in 0..60 {
+        let length = [1, 1000, 61_440, 130_000][random.random_range(0..4)];
+        match random.random_range(0..3) {
+            0 => {
+                let bytes = Vec::from_iter((0..length).map(|at| (at + step) as u8));
+                object.write_all(&bytes).await.unwrap();
+                file.write_all(&bytes).await.unwrap();
+            }
+            1 => {
+                let (mut read, mut expected) = (Vec::new(), Vec::new());
+                (&mut object).take(length).read_to_end(&mut read).await.unwrap();
+                (&mut file).take(length).read_to_end(&mut expected).await.unwrap();
+                assert!(read == expected, "step {step}");
+            }
+            _ => {
+                let back = -(file.position().min(length) as i64);
+                let ways = [SeekFrom::Start(length), SeekFrom::Current(back), SeekFrom::End(9)];
+                let to = ways[random.random_range(0..3)];
+                assert_eq!(object.seek(to).await.unwrap(), file.seek(to).await.unwrap());
+            }
+        }
+    }
+    object.shutdown().await.unwrap();
+    drop(object);
+    transaction.commit().await.unwrap();
+
+    let (snapshot, mut read) = (database.snapshot().await.unwrap(), Vec::new());
+    let mut object = purchases.within(&snapshot).open(1, Purchase::SCAN).await.unwrap().into_io();
+    tokio::io::copy(&mut object, &mut read).await.unwrap();
+    assert!(read == file.into_inner());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn bytes_that_were_not_written_fail_the_commit() {
+    let Shop { database, purchases, _subject, .. } = shop(Layers::Local).await;
+    for transaction in [database.begin().await.unwrap(), database.snapshot().await.unwrap()] {
+        let scan = purchases.within(&transaction).open(1, Purchase::SCAN).await.unwrap();
+        scan.into_io().write_all(b"forgotten").await.unwrap();
+        assert!(transaction.commit().await.unwrap_err().message().contains("never flushed"));
+    }
+
+    let snapshot = database.snapshot().await.unwrap();
+    let mut scan = purchases.within(&snapshot).open(1, Purchase::SCAN).await.unwrap().into_io();
+    scan.write_all(b"refused").await.unwrap();
+    let refusal = nearcopy::Error::from(scan.flush().await.unwrap_err());
+    assert_eq!(
+        (refusal.kind(), refusal.message()),
+        (ErrorKind::Invalid, "the transaction is read-only")
     );
 }
 

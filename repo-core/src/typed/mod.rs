@@ -45,7 +45,7 @@ pub use entry::{Entry, Keyed};
 pub use field::Field;
 pub use list::ListView;
 pub use listener::FieldChange;
-pub use lob::{Blob, Clob, LargeField, Lob};
+pub use lob::{Blob, Clob, LargeField, Lob, LobIo};
 pub use map::MapView;
 pub use member_map::MemberMap;
 pub use model::{Model, Storable};

@@ -1,10 +1,13 @@
 //! Large objects. A row holds an object's number, and its bytes are rows of a table of parts, so
 //! that they are read lazily, and are written and replicated as any rows are.
 
+mod io;
+
 use std::io::SeekFrom;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
+pub use self::io::LobIo;
 use super::binding::Binding;
 use super::{Attribute, Field, Model, Storable, Storage, Tx};
 use crate::large_objects::{LOCAL_PARTS, LargeColumns, MASTER_PARTS, new_object_number};
@@ -106,6 +109,11 @@ impl<'a, S: Storable> Storage<S, &'a Tx<'_>> {
 }
 
 impl Lob<'_> {
+    /// The same object, at another position.
+    fn at(&self, position: u64) -> Self {
+        Self { position, owner: self.owner.clone(), ..*self }
+    }
+
     fn parts(&self) -> Query {
         parts(self.local, self.number.unwrap_or(0))
     }
