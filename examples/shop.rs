@@ -142,7 +142,7 @@ async fn outage(shop: &Database) -> Result<()> {
     let snapshot = shop.snapshot().await?;
     let manual = products.within(&snapshot).open(1, Product::MANUAL).await?.text().await?;
     assert_eq!(sales.query("product.sku = ?", ["MUG"])?.one().await?.quantity, 4);
-    assert_eq!(products.load_by(&["sku"], "MUG").await?.stock, 50);
+    assert_eq!(products.filter(Product::SKU.eq("MUG")).one().await?.stock, 50);
     assert!(
         products.delete(1).await.is_err_and(|error| error.kind() == ErrorKind::MasterUnavailable)
     );

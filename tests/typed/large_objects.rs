@@ -171,6 +171,26 @@ async fn parts_go_with_any_delete(layers: Layers) {
     assert_eq!(parts().await, 0);
 }
 
+on_masters!([sqlite, postgres, mariadb]: the_manuals_statement_removes_what_others_left);
+
+async fn the_manuals_statement_removes_what_others_left(kind: Kind) {
+    let Shop { database, purchases, _subject: subject, .. } = shop(Layers::Sql(kind)).await;
+    let transaction = database.begin().await.unwrap();
+    for id in [1, 2] {
+        let mut scan = purchases.within(&transaction).open(id, Purchase::SCAN).await.unwrap();
+        scan.write("scan").await.unwrap();
+    }
+    transaction.commit().await.unwrap();
+    subject.master.sql("DELETE FROM purchase WHERE id = 1");
+
+    let mut manual = include_str!("../../docs/library.md").lines();
+    let statement = manual.find(|line| line.starts_with("DELETE FROM nearcopy_lob")).unwrap();
+    subject.master.sql(&statement.replace("FROM scan", "FROM purchase").replace("image", "scan"));
+    let left =
+        subject.master.sql("SELECT p.id FROM nearcopy_lob LEFT JOIN purchase p ON scan = lob");
+    assert_eq!(left.trim(), "2");
+}
+
 /// It runs itself again, alone in a process, whose memory it can then measure.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_value_of_200_mb_passes_in_little_memory() {
