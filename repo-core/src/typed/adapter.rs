@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Field;
-use super::field::misfit;
+use super::model::field::misfit;
 use crate::{Column, Error, Result, Type, Value};
 
 /// Converts between a field of type `T` and its column. In an `Option`, it sees only the `Some`.

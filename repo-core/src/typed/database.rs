@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
-use super::binding::Binding;
-use super::listener::Listener;
+use super::binding::{Binding, local_tables};
 use super::model::Place;
-use super::{Model, Storable, Storage, Tx, lob, local_tables};
+use super::write::listener::Listener;
+use super::{Model, Storable, Storage, Tx, lob};
 use crate::backend::SourceCapability;
 use crate::capability::{
     CatalogCapability, DeclareCapability, DefineCapability, Evolution, PlacementCapability,

@@ -4,64 +4,44 @@
 //! [`Storage`]. `docs/library.md` lists the attributes.
 
 pub mod adapter;
-mod argument;
-mod attribute;
 mod binding;
-mod condition;
-mod constraint;
-mod cursor;
+mod checked;
 mod database;
-mod duplicate;
-mod embedded;
-mod entry;
-mod field;
-mod fit;
-mod join;
-mod list;
-mod listener;
 mod lob;
-mod local_tables;
-mod lookup;
-mod map;
-mod member_map;
 mod model;
-mod modify;
+mod read;
 mod record;
-mod retry;
-mod select;
-mod statement;
 mod storage;
 mod transaction;
-mod trigger;
 mod write;
 
 pub use crate::filter::parameter::{Parameter, Parameters};
-pub use argument::Argument;
-pub use attribute::{Attribute, Collection, Text};
-pub use condition::{Condition, Sort};
-pub use cursor::Cursor;
+pub use checked::argument::Argument;
+pub use checked::attribute::{Attribute, Collection, Text};
+pub use checked::condition::{Condition, Sort};
+pub use checked::entry::{Entry, Keyed};
 pub use database::{Context, Database, Registration};
-pub use entry::{Entry, Keyed};
-pub use field::Field;
-pub use list::ListView;
-pub use listener::FieldChange;
 pub use lob::{Blob, Clob, LargeField, Lob, LobIo};
-pub use map::MapView;
-pub use member_map::MemberMap;
+pub use model::field::Field;
 pub use model::{Model, Storable};
+pub use read::cursor::Cursor;
+pub use read::list::ListView;
+pub use read::map::MapView;
+pub use read::member_map::MemberMap;
+pub use read::select::Select;
 pub use record::{FieldState, Record, Subset};
-pub use select::Select;
 pub use storage::Storage;
 pub use transaction::Tx;
-pub use trigger::{Change, Operation, Trigger};
+pub use write::listener::FieldChange;
+pub use write::trigger::{Change, Operation, Trigger};
 
 /// What the derive macro's output uses. It is no part of the stable interface.
 #[doc(hidden)]
 pub mod derived {
-    pub use super::embedded::{Embedded, List, list, members_of};
-    pub use super::join::{Target, target};
+    pub use super::model::embedded::{Embedded, List, list, members_of};
     pub use super::model::{FieldModel, Fields, JoinModel, Place, Role, Values};
+    pub use super::read::join::{Target, target};
     pub mod constraint {
-        pub use crate::typed::constraint::*;
+        pub use crate::typed::model::constraint::*;
     }
 }

@@ -1,13 +1,13 @@
 //! Finding the row that has a primary key. On SQLite, a time in it may be stored in any spelling.
 
-use super::binding::Binding;
-use super::{Context, Storable, Storage};
+use crate::typed::binding::Binding;
+use crate::typed::{Context, Storable, Storage};
 use crate::value::sqlite_time;
 use crate::{Filter, Key, Query, Result, Row, Value};
 
 impl Binding {
     /// The key of `row` as its fields have it.
-    pub(super) fn key_of(&self, row: &Row) -> Key {
+    pub(crate) fn key_of(&self, row: &Row) -> Key {
         let part = |(column, value): (&crate::Column, &Value)| {
             let time = self.is_time(&column.name).then(|| sqlite_time::read(value)).flatten();
             time.map_or_else(|| value.clone(), Value::Timestamp)
@@ -21,7 +21,7 @@ impl Binding {
 }
 
 impl<S: Storable, C: Context> Storage<S, C> {
-    pub(super) async fn row(&self, key: &Key) -> Result<Option<Row>> {
+    pub(crate) async fn row(&self, key: &Key) -> Result<Option<Row>> {
         match self.reader().await?.get(self.table(), key).await? {
             // Boxed, so that the future of a plain read stays small.
             None if self.binding.has_time_in_key() => Box::pin(self.otherwise_spelled(key)).await,
@@ -35,7 +35,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
     }
 
     /// `key` as the store spells it.
-    pub(super) async fn stored_key(&self, key: Key) -> Result<Key> {
+    pub(crate) async fn stored_key(&self, key: Key) -> Result<Key> {
         match self.binding.has_time_in_key() {
             true => Ok(self.row(&key).await?.map_or(key, |row| row.key())),
             false => Ok(key),
@@ -43,7 +43,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
     }
 
     /// The row, which nobody else can then change until the transaction ends.
-    pub(super) async fn locked(&self, key: &Key) -> Result<Option<Row>> {
+    pub(crate) async fn locked(&self, key: &Key) -> Result<Option<Row>> {
         let (table, key) = (&self.binding.table, self.stored_key(key.clone()).await?);
         let has_key =
             equal(table.key_columns().map(|column| &column.name), &*table.coerce_key(&key)?);

@@ -1,8 +1,14 @@
 //! The way of one typed write: triggers, the write itself, and what follows from it.
 
+pub(super) mod duplicate;
+pub(super) mod listener;
+pub(super) mod modify;
+pub(super) mod statement;
+pub(super) mod trigger;
+
+use self::trigger::{Change, Operation, run_triggers};
 use super::model::Role;
-use super::trigger::{Change, Operation, run_triggers};
-use super::{Context, Record, Storable, Storage, Tx, listener};
+use super::{Context, Record, Storable, Storage, Tx};
 use crate::query::cascade;
 use crate::{Error, ErrorKind, Result, Write, Written};
 

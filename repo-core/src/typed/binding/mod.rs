@@ -1,5 +1,7 @@
 //! Matching a type to a table, and listing all that keeps the two apart.
 
+pub(super) mod local_tables;
+
 use std::any::Any;
 use std::sync::{Arc, Weak};
 

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::marker::PhantomData;
 
-use super::{Attribute, Storable};
 use crate::error::unknown;
+use crate::typed::{Attribute, Storable};
 use crate::{Error, Filter, Order};
 
 /// A [`Filter`] on the rows of `S`, such as `Product::PRICE.lt(10).and(Product::LISTED.eq(true))`.
@@ -81,7 +81,7 @@ pub struct Sort<S> {
 }
 
 impl<S> Sort<S> {
-    pub(super) fn new(term: Order) -> Self {
+    pub(crate) fn new(term: Order) -> Self {
         Self { terms: vec![term], of: PhantomData }
     }
 

@@ -1,6 +1,11 @@
 //! What the derive macro tells of a type.
 
-use super::embedded::needing_column;
+pub(super) mod constraint;
+pub(super) mod embedded;
+pub(super) mod field;
+pub(super) mod fit;
+
+use self::embedded::needing_column;
 use crate::{Column, Error, Index, Members, OnDelete, Order, Result, Table, Value};
 
 /// A struct that is a row of a table. Derive it.
@@ -79,7 +84,7 @@ pub struct FieldModel {
     pub reference: Option<(Target, OnDelete)>,
     /// The field's type and adapter. If this changes, the stored values may no longer fit.
     pub signature: [&'static str; 2],
-    pub reload: super::fit::Reload,
+    pub reload: self::fit::Reload,
     /// For a list of embedded structs, their own fields.
     pub items: Option<Target>,
 }

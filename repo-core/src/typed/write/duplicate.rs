@@ -1,11 +1,11 @@
 //! Telling a row's own duplicate key from one that a trigger on the master has run into.
 
-use super::{Context, Record, Storable, Storage};
+use crate::typed::{Context, Record, Storable, Storage};
 use crate::{Error, ErrorKind, Filter, Query, Result, Table};
 
 impl<S: Storable, C: Context> Storage<S, C> {
     /// Whether `error` says that the table has a row with one of the keys of `record`.
-    pub(super) async fn is_duplicate(&self, error: &Error, record: &Record<S>) -> Result<bool> {
+    pub(crate) async fn is_duplicate(&self, error: &Error, record: &Record<S>) -> Result<bool> {
         if error.kind() != ErrorKind::DuplicateKey {
             return Ok(false);
         }

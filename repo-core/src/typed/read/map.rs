@@ -5,8 +5,8 @@ use std::ops::{Bound, RangeBounds};
 use futures::StreamExt;
 use futures::stream::BoxStream;
 
-use super::model::Role;
-use super::{Context, Record, Select, Storable, Storage, Subset};
+use crate::typed::model::Role;
+use crate::typed::{Context, Record, Select, Storable, Storage, Subset};
 use crate::{Error, ErrorKind, Filter, Key, Order, Result, Value};
 
 /// A live view of the rows, sorted by the primary key or by other fields.
@@ -14,7 +14,7 @@ use crate::{Error, ErrorKind, Filter, Key, Order, Result, Value};
 /// Where several rows share a key, they are in the order of their primary keys, and `get` gives the
 /// first. A row with a null in the key is not in the view.
 #[must_use]
-pub struct MapView<S, C = super::Database> {
+pub struct MapView<S, C = crate::typed::Database> {
     storage: Storage<S, C>,
     fields: Vec<String>,
     bounds: Vec<(Bound<Key>, Bound<Key>)>,

@@ -6,8 +6,8 @@ use std::ops::{Bound, RangeBounds};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::{Context, Select, Storable, Storage};
 use crate::cursor::{SortOptions, sort};
+use crate::typed::{Context, Select, Storable, Storage};
 use crate::{Error, ErrorKind, Filter, Key, Members, Result, Row, Type, Value};
 
 /// A live view in which a row comes once under each member of one of its collections.
@@ -15,7 +15,7 @@ use crate::{Error, ErrorKind, Filter, Key, Members, Result, Row, Type, Value};
 /// Calls that take a key use the field's index. Those that go through the keys read and sort the
 /// table, on disk if it is large.
 #[must_use]
-pub struct MemberMap<S, C = super::Database> {
+pub struct MemberMap<S, C = crate::typed::Database> {
     storage: Storage<S, C>,
     at: usize,
     members: Members,

@@ -5,12 +5,12 @@ use serde_json::Value as Json;
 use crate::{Error, Result, Value};
 
 /// Loads a value as the field's type, and stores that again.
-pub(super) type Reload = fn(&Value) -> Result<Value>;
+pub(crate) type Reload = fn(&Value) -> Result<Value>;
 
 /// Fails if `stored` cannot be loaded, or comes back with less in it.
 ///
 /// It may come back otherwise spelled, in another order, or with more.
-pub(super) fn check(stored: &Value, reload: Reload) -> Result<()> {
+pub(crate) fn check(stored: &Value, reload: Reload) -> Result<()> {
     match parts(&reload(stored)?) < parts(stored) {
         true => Err(Error::invalid(format!(
             "it has no place for a part of `{:.60}`",

@@ -3,14 +3,14 @@
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 
-use super::{Condition, Context, Parameters, Sort, Storable, Storage};
+use crate::typed::{Condition, Context, Parameters, Sort, Storable, Storage};
 use crate::{Filter, Input, Order, PageToken, Plan, Query, Result, Row};
 
 /// A [`Query`] of one type, which names its fields and joins. Each method returns a new one.
 #[must_use]
-pub struct Select<S, C = super::Database> {
-    pub(super) storage: Storage<S, C>,
-    pub(super) query: Query,
+pub struct Select<S, C = crate::typed::Database> {
+    pub(crate) storage: Storage<S, C>,
+    pub(crate) query: Query,
 }
 
 impl<S, C: Clone> Clone for Select<S, C> {
@@ -20,7 +20,7 @@ impl<S, C: Clone> Clone for Select<S, C> {
 }
 
 impl<S, C: Context> Select<S, C> {
-    pub(super) fn new(storage: Storage<S, C>, filter: Filter) -> Self {
+    pub(crate) fn new(storage: Storage<S, C>, filter: Filter) -> Self {
         let vocabulary = storage.database().0.vocabulary.read().clone();
         let query = Query::filtered(storage.table(), filter).speaking(vocabulary);
         Self { storage, query }
@@ -28,7 +28,7 @@ impl<S, C: Context> Select<S, C> {
 }
 
 impl<S: Storable, C: Context> Select<S, C> {
-    pub(super) fn with(&self, query: Query) -> Self {
+    pub(crate) fn with(&self, query: Query) -> Self {
         Self { storage: self.storage.clone(), query }
     }
 
@@ -160,7 +160,7 @@ impl<S: Storable, C: Context> Select<S, C> {
     /// Deletes every row that matches, all or none, and returns how many there were.
     pub async fn delete_all(&self) -> Result<u64> {
         let (transaction, mut deleted) = (self.storage.enclose().await?, 0);
-        if self.storage.is_watched(super::Operation::Delete) {
+        if self.storage.is_watched(crate::typed::Operation::Delete) {
             let mut rows = transaction.untyped().await?.fetch(&self.query.for_update()).await?;
             while let Some(row) = rows.try_next().await? {
                 // It may have gone with an earlier one.

@@ -1,7 +1,7 @@
 //! Loading a row, changing it and writing it back, so that no other writer's change is lost.
 
-use super::model::Role;
-use super::{Context, Record, Storable, Storage, Tx};
+use crate::typed::model::Role;
+use crate::typed::{Context, Record, Storable, Storage, Tx};
 use crate::{ErrorKind, Key, Result, Write};
 
 impl<S: Storable, C: Context> Storage<S, C> {

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
 
-use super::adapter::Adapter;
 use super::field::read_as_none;
-use super::model::{FieldModel, Fields, Model, Role, Values};
+use super::{FieldModel, Fields, Model, Role, Values};
+use crate::typed::adapter::Adapter;
 use crate::value::json::write_string;
 use crate::{Column, Error, Input, Result, Type, Value};
 
@@ -40,7 +40,7 @@ fn assemble<T: Embedded>(mut stored: Vec<Value>) -> Result<T> {
 }
 
 /// The first field of `model` that needs a column which every row has.
-pub(super) fn needing_column(model: &Model) -> Option<&FieldModel> {
+pub(crate) fn needing_column(model: &Model) -> Option<&FieldModel> {
     let needs = |(at, field): &(usize, &FieldModel)| {
         field.role != Role::Plain || field.is_large() || model.is_key(*at)
     };

@@ -1,7 +1,7 @@
 //! Stepping through a query's rows in both directions, and writing on the way.
 
-use super::{Condition, Context, Record, Select, Storable};
 use crate::query::step::{Direction, Spot};
+use crate::typed::{Condition, Context, Record, Select, Storable};
 use crate::{Error, Query, Result};
 
 /// A place in the order of a query's rows.
@@ -10,7 +10,7 @@ use crate::{Error, Query, Result};
 /// index gives the order. A new cursor is at both ends, and one that steps off an end waits there.
 /// It keeps its place when its row is changed or deleted, so it can meet a row that moved again.
 #[must_use]
-pub struct Cursor<S, C = super::Database> {
+pub struct Cursor<S, C = crate::typed::Database> {
     rows: Select<S, C>,
     place: Place,
     /// The row at that place, as it was last read or written.
@@ -100,7 +100,7 @@ impl<S: Storable, C: Context> Cursor<S, C> {
         self.current.as_ref().ok_or_else(|| Error::invalid("the cursor is at no row"))
     }
 
-    /// Changes the row that it is at, as [`Storage::modify`](super::Storage::modify) does. With a
+    /// Changes the row that it is at, as [`Storage::modify`](crate::typed::Storage::modify) does. With a
     /// version, it conflicts if the row has changed since the cursor read it.
     pub async fn modify(&mut self, change: impl FnOnce(&mut S)) -> Result<S> {
         let (storage, mut record) = (&self.rows.storage, self.record()?.clone());

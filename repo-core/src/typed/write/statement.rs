@@ -1,13 +1,13 @@
 //! The untyped write that a record stands for.
 
-use super::binding::Binding;
-use super::model::{FieldModel, Role};
-use super::record::Slot;
-use super::{Operation, Record, Storable};
+use crate::typed::binding::Binding;
+use crate::typed::model::{FieldModel, Role};
+use crate::typed::record::Slot;
+use crate::typed::{Operation, Record, Storable};
 use crate::{Column, Error, Key, Result, Type, Value, Write};
 
 impl Binding {
-    pub(super) fn insertion<S: Storable>(&self, record: &Record<S>) -> Result<Write> {
+    pub(crate) fn insertion<S: Storable>(&self, record: &Record<S>) -> Result<Write> {
         let mut write = Write::insert(&self.table.name);
         for (at, (slot, field)) in record.slots.iter().zip(&self.model.fields).enumerate() {
             let value = match slot.value() {
@@ -33,7 +33,7 @@ impl Binding {
     }
 
     /// An update or delete of the row with this `key`.
-    pub(super) fn change<S: Storable>(
+    pub(crate) fn change<S: Storable>(
         &self,
         operation: Operation,
         key: Key,

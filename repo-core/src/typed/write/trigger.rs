@@ -6,7 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures::future::BoxFuture;
 
-use super::{Context, Record, Registration, Storable, Storage, Tx};
+use crate::typed::{Context, Record, Registration, Storable, Storage, Tx};
 use crate::{Error, ErrorKind, Result};
 
 /// The kind of a write.
@@ -30,11 +30,11 @@ pub struct Change<S> {
     /// What is to be written, and afterwards what was stored.
     pub record: Record<S>,
     /// Whether the error that ends the write is a trigger's, rather than the store's.
-    pub(super) has_trigger_failed: bool,
+    pub(crate) has_trigger_failed: bool,
 }
 
 impl<S> Change<S> {
-    pub(super) fn new(operation: Operation, record: Record<S>) -> Self {
+    pub(crate) fn new(operation: Operation, record: Record<S>) -> Self {
         Self { operation, old: None, record, has_trigger_failed: false }
     }
 
@@ -109,7 +109,7 @@ impl<S: Storable, T: Trigger<S>> Around<S> for T {
     }
 }
 
-pub(super) fn run_triggers<'a, S: Storable>(
+pub(crate) fn run_triggers<'a, S: Storable>(
     storage: &'a Storage<S, &Tx<'_>>,
     triggers: &'a [Registered],
     change: &'a mut Change<S>,

@@ -1,12 +1,14 @@
 //! Transactions that nest, and tell listeners once they have committed.
 
+pub(super) mod retry;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, OnceCell};
 
-use super::retry::Conflicts;
+use self::retry::Conflicts;
 use super::{Context, Database};
 use crate::{Commit, Error, Result, Transaction, TransactionOptions};
 

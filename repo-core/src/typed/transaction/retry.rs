@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::{Database, Tx};
 use crate::capability::Request;
+use crate::typed::{Database, Tx};
 use crate::{
     Aggregate, Catalog, Commit, Error, Key, Plan, Query, Reader, Result, Row, Rows, Table,
     Transaction, TransactionOptions, Write, Written,
@@ -70,15 +70,15 @@ async fn back_off(attempts: u32) {
 
 /// Whether the last call of a transaction met a conflict.
 #[derive(Clone, Default)]
-pub(super) struct Conflicts(Arc<AtomicBool>);
+pub(crate) struct Conflicts(Arc<AtomicBool>);
 
 impl Conflicts {
     /// `inner`, with the outcome of each read and write noted here.
-    pub(super) fn watch(&self, inner: Box<dyn Transaction>) -> Box<dyn Transaction> {
+    pub(crate) fn watch(&self, inner: Box<dyn Transaction>) -> Box<dyn Transaction> {
         Box::new(Watched { inner, conflicts: self.clone() })
     }
 
-    pub(super) fn note(&self, error: Option<&Error>) {
+    pub(crate) fn note(&self, error: Option<&Error>) {
         self.0.store(error.is_some_and(Error::is_conflict), Relaxed);
     }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::value::sqlite_time;
 use crate::{Column, Decimal, Error, Result, Type, Value};
 
-/// A type that is one column. Others need an [`Adapter`](super::adapter::Adapter).
+/// A type that is one column. Others need an [`Adapter`](crate::typed::adapter::Adapter).
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be stored as it is",
     label = "give this field an adapter with #[nearcopy(with = ...)], or flatten it"
@@ -21,7 +21,7 @@ pub trait Field: Sized {
     fn load(value: &Value) -> Result<Self>;
 }
 
-pub(super) fn misfit<T>(value: &Value) -> Error {
+pub(crate) fn misfit<T>(value: &Value) -> Error {
     let shown: String = value.to_string().chars().take(60).collect();
     Error::invalid(format!("`{shown}` does not fit {}", std::any::type_name::<T>()))
 }
@@ -131,7 +131,7 @@ textual! {
 }
 
 /// For a `Some` that is stored just as `None` is.
-pub(super) fn read_as_none() -> Error {
+pub(crate) fn read_as_none() -> Error {
     Error::invalid("it would be read back as None, since all that it holds is null")
 }
 

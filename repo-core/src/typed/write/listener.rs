@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::transaction::Notice;
-use super::{Context, Database, Operation, Registration, Storable, Storage, Tx};
 use crate::query::cascade;
+use crate::typed::transaction::Notice;
+use crate::typed::{Context, Database, Operation, Registration, Storable, Storage, Tx};
 use crate::{Error, ErrorKind, Join, Result, Row, Table, Value, Written};
 
 const MAX_NOTICES: usize = 1_000_000;
@@ -26,10 +26,10 @@ pub struct FieldChange<S> {
 type Choose = Box<dyn Fn(&Written) -> Result<Option<Row>> + Send + Sync>;
 type Prepare = Box<dyn Fn(&Row, &Written) -> Result<Notice> + Send + Sync>;
 
-pub(super) struct Listener {
-    pub(super) id: u64,
+pub(crate) struct Listener {
+    pub(crate) id: u64,
     /// The table whose writes it watches.
-    pub(super) table: String,
+    pub(crate) table: String,
     /// The joins from its own table to that one, each with the table that it starts from.
     path: Vec<(Table, Join)>,
     choose: Choose,
@@ -42,12 +42,12 @@ fn check_count(notices: usize) -> Result<()> {
 }
 
 impl Database {
-    pub(super) fn has_listener(&self, table: &str) -> bool {
+    pub(crate) fn has_listener(&self, table: &str) -> bool {
         self.0.listeners.read().iter().any(|listener| listener.table == table)
     }
 
     /// Whether a listener may have to be told of a write to `table`, or of what that cascades to.
-    pub(super) fn is_listening(&self, table: &str, operation: Operation) -> bool {
+    pub(crate) fn is_listening(&self, table: &str, operation: Operation) -> bool {
         let has_listener = |table: &str| self.has_listener(table);
         has_listener(table)
             || (operation == Operation::Delete
@@ -55,7 +55,7 @@ impl Database {
     }
 }
 
-pub(super) async fn notify(transaction: &Tx<'_>, written: &Written) -> Result<()> {
+pub(crate) async fn notify(transaction: &Tx<'_>, written: &Written) -> Result<()> {
     let Some(table) = written.new.as_ref().or(written.old.as_ref()).map(|row| &row.table().name)
     else {
         return Ok(());

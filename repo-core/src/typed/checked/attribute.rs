@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::marker::PhantomData;
 
 use super::condition::{Condition, Sort};
-use super::{Argument, Field};
+use crate::typed::{Argument, Field};
 use crate::{Error, Filter, Operand, Order, Result, Value};
 
 /// One field of `S` that holds a `T`. The derive macro makes a constant for each, as `Product::NAME`.
@@ -12,9 +12,9 @@ use crate::{Error, Filter, Operand, Order, Result, Value};
 /// Its conditions take values of the field's own type, and pass them through its adapter. They
 /// compare, as its orders do, what is stored.
 pub struct Attribute<S, T> {
-    pub(super) name: &'static str,
-    pub(super) store: fn(&T) -> Result<Value>,
-    pub(super) load: fn(&Value) -> Result<T>,
+    pub(crate) name: &'static str,
+    pub(crate) store: fn(&T) -> Result<Value>,
+    pub(crate) load: fn(&Value) -> Result<T>,
     of: PhantomData<fn(S)>,
 }
 

@@ -2,9 +2,9 @@
 
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::binding::Binding;
-use super::{Context, Model, Record, Select, Storable, Storage};
 use crate::query::cascade::{leading_to, matching};
+use crate::typed::binding::Binding;
+use crate::typed::{Context, Model, Record, Select, Storable, Storage};
 use crate::{Error, Filter, Key, Result, Row, Rows, Value};
 
 /// The type that a join or a reference leads to.

@@ -4,15 +4,15 @@ use std::ops::{Bound, RangeBounds};
 
 use futures::TryStreamExt;
 
-use super::{Context, Select, Storable, Storage};
+use crate::typed::{Context, Select, Storable, Storage};
 use crate::{ErrorKind, Key, Result};
 
 /// A live view of a query's rows by their positions, which count from 0 and move as rows come and go.
 ///
-/// Finding a position reads the rows before it. A [`Cursor`](super::Cursor) is the way to go
+/// Finding a position reads the rows before it. A [`Cursor`](crate::typed::Cursor) is the way to go
 /// through many.
 #[must_use]
-pub struct ListView<S, C = super::Database> {
+pub struct ListView<S, C = crate::typed::Database> {
     rows: Select<S, C>,
 }
 

@@ -1,6 +1,6 @@
 //! One row, by a primary key that the compiler has checked.
 
-use super::{Attribute, Context, Record, Storable, Storage};
+use crate::typed::{Attribute, Context, Record, Storable, Storage};
 use crate::{Key, Result};
 
 /// A type whose primary key can be given as a `K`: a value for its one field, or a tuple with one for
@@ -18,7 +18,7 @@ pub trait Keyed<K> {
 ///
 /// Its methods are those of [`Storage`], without the key.
 #[must_use]
-pub struct Entry<'a, S, C = super::Database> {
+pub struct Entry<'a, S, C = crate::typed::Database> {
     storage: &'a Storage<S, C>,
     key: Result<Key>,
 }

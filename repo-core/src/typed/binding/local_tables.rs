@@ -1,13 +1,14 @@
 //! The tables that the local store is asked to keep for some types.
 
-use super::{Model, fit, lob};
 use crate::capability::Evolution;
 use crate::large_objects::local_parts;
+use crate::typed::model::fit;
+use crate::typed::{Model, lob};
 use crate::{Column, Result, Table, TableSchema};
 
 /// The tables of the `new` types. Where one of those that are `bound` shares a table with them, it
 /// keeps what that type needs as well.
-pub(super) fn tables(new: &[&'static Model], bound: &[&'static Model]) -> Result<Vec<Table>> {
+pub(crate) fn tables(new: &[&'static Model], bound: &[&'static Model]) -> Result<Vec<Table>> {
     let mut tables: Vec<Table> = Vec::new();
     let is_shared = |old: &&&Model| {
         new.iter().any(|model| model.local_name() == old.local_name() && model.layout == old.layout)
@@ -65,7 +66,7 @@ fn merge(earlier: &Table, later: &Table) -> Result<Table> {
 }
 
 /// `evolution`, with the demand that each field can hold what is stored for it.
-pub(super) fn checking_types(evolution: &Evolution, models: &[&'static Model]) -> Evolution {
+pub(crate) fn checking_types(evolution: &Evolution, models: &[&'static Model]) -> Evolution {
     let mut evolution = evolution.clone();
     for model in models {
         for field in &model.fields {
