@@ -51,8 +51,8 @@ pub struct Evolved<'a> {
     pub done: u64,
 }
 
-/// Fails for a value that the program could not load whole.
-type Fit = Arc<dyn Fn(&Value) -> Result<()> + Send + Sync>;
+/// Fails for a row with a value that the program could not load whole.
+type Fit = Arc<dyn Fn(&Row) -> Result<()> + Send + Sync>;
 type Listener = Arc<dyn Fn(&Evolved<'_>) + Send + Sync>;
 
 /// The mutations of a program's tables, in the order they happened, and the rules for the rest.
@@ -150,17 +150,17 @@ impl Evolution {
         Self { listener: Some(Arc::new(listener)), ..self }
     }
 
-    /// Has the values of a column checked with `fit`, if they or its type may have changed.
+    /// Has each row checked with `fit`, if the values of a column or its type may have changed.
     pub(crate) fn require_fit(
         &mut self,
         table: &str,
         column: &str,
-        fit: impl Fn(&Value) -> Result<()> + Send + Sync + 'static,
+        fit: impl Fn(&Row) -> Result<()> + Send + Sync + 'static,
     ) {
         self.fits.push((table.into(), column.into(), Arc::new(fit)));
     }
 
-    /// What the values of a column must pass.
+    /// What the rows must pass for the sake of a column.
     #[doc(hidden)]
     pub fn fits(&self, table: &str, column: &str) -> Vec<Fit> {
         let own = self.fits.iter().filter(|it| it.0 == table && it.1 == column);

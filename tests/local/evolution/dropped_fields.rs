@@ -98,6 +98,26 @@ async fn a_row_from_meanwhile_takes_the_default_or_fails_the_bind() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_row_from_meanwhile_gets_a_version() {
+    #[derive(Debug, Storable)]
+    #[nearcopy(table = "t", key(id))]
+    struct Versioned {
+        id: i32,
+        n: i32,
+        #[nearcopy(version)]
+        version: i32,
+    }
+
+    let directory = tempfile::tempdir().unwrap();
+    let versioned = plain(directory.path()).await;
+    versioned.insert(&Versioned { id: 1, n: 0, version: 0 }).await.unwrap();
+    versioned.modify(1, |row| row.n = 1).await.unwrap();
+    drop(versioned);
+    plain(directory.path()).await.insert(&Small { id: 2, n: 0 }).await.unwrap();
+    assert_eq!(column(plain::<Versioned>(directory.path()).await, "version").await, ["2", "1"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn values_outlast_other_changes_and_can_be_renamed() {
     #[derive(Debug, Storable)]
     #[nearcopy(table = "t", layout = 1)]

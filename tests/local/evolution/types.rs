@@ -59,6 +59,23 @@ struct Narrow {
     a: i32,
 }
 
+macro_rules! embedded {
+    ($($name:ident { $($(#[$option:meta])? $field:ident: $ty:ty),+ })+) => {$(
+        #[derive(Debug, Default, Storable)]
+        #[nearcopy(embedded)]
+        struct $name { $($(#[$option])? $field: $ty),+ }
+    )+};
+}
+
+embedded! {
+    Precise { x: f64 }
+    Coarse { x: f32 }
+    Renamed { y: Option<f64>, #[nearcopy(default)] z: i32 }
+    Demanding { x: f64, y: f64 }
+}
+
+const PRECISE: Precise = Precise { x: 0.123_456_789_012_345 };
+
 #[tokio::test(flavor = "multi_thread")]
 async fn one_that_cannot_is_refused() {
     type Map<K, V> = BTreeMap<K, V>;
@@ -75,9 +92,15 @@ async fn one_that_cannot_is_refused() {
         change!(#[nearcopy(with = Flag::YES_NO)] bool = true => #[nearcopy(with = Flag::TRUE_FALSE)] bool),
         change!(#[nearcopy(with = Json)] Vec<i64> = vec![300] => #[nearcopy(with = Json)] Vec<i8>),
         change!(#[nearcopy(with = Json)] Wide = Wide { a: 1, b: 2 } => #[nearcopy(with = Json)] Narrow),
+        change!(#[nearcopy(nested)] Vec<Precise> = vec![PRECISE] => #[nearcopy(nested)] Vec<Coarse>),
+        change!(#[nearcopy(nested)] Vec<Precise> = vec![PRECISE] => #[nearcopy(nested)] Vec<Renamed>),
+        change!(#[nearcopy(nested)] Option<Precise> = Some(PRECISE) => #[nearcopy(nested)] Option<Demanding>),
     ];
     for (case, refusal) in refusals.iter().enumerate() {
-        assert!(refusal.contains("key (1): field field cannot hold"), "{case}: {refusal}");
+        assert!(
+            refusal.contains("key (1): field field") && refusal.contains("cannot hold"),
+            "{case}: {refusal}"
+        );
     }
     assert!(change!(Option<i64> = Some(1) => Blob).contains("is now large object"));
     assert!(change!(Blob = Blob::default() => Option<i64>).contains("was large object"));
@@ -91,8 +114,10 @@ async fn one_that_can_is_bound() {
         change!(BTreeMap<i8, i8> = [(1, 2)].into() => BTreeMap<i64, i64>),
         change!(String = "Small".into() => #[nearcopy(with = Named)] Size),
         change!(#[nearcopy(with = Json)] Narrow = Narrow { a: 1 } => serde_json::Value),
+        change!(#[nearcopy(with = Json)] Vec<i32> = vec![2, 1] => #[nearcopy(with = Json)] Vec<f64>),
+        change!(#[nearcopy(nested)] Option<Precise> = None => #[nearcopy(nested)] Option<Demanding>),
     ];
-    assert_eq!(refusals, [""; 5]);
+    assert_eq!(refusals, [""; 7]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -109,6 +134,65 @@ async fn so_is_the_result_of_a_conversion_checked() {
     let evolution = Evolution::default().convert_field("pet", 0, "legs", pair);
     let refused = bind::<Counted>(directory.path(), evolution).await.unwrap_err();
     assert!(refused.message().contains("`300` does not fit i8"), "{refused}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_conversion_of_rows_rounds_nothing_that_it_leaves_alone() {
+    #[derive(Debug, Storable)]
+    #[nearcopy(table = "t", key(id))]
+    struct Old {
+        id: i32,
+        float: f64,
+        integer: i64,
+        text: String,
+    }
+
+    #[derive(Debug, Storable)]
+    #[nearcopy(table = "t", key(id), layout = 1)]
+    struct New {
+        id: i32,
+        float: f32,
+        integer: f64,
+        text: i64,
+    }
+
+    let exact = || Old { id: 1, float: 0.1, integer: 3, text: "7".into() };
+    for (row, is_refused) in [
+        (exact(), false),
+        (Old { float: PRECISE.x, ..exact() }, true),
+        (Old { integer: (1 << 53) + 1, ..exact() }, true),
+        (Old { text: "007".into(), ..exact() }, true),
+    ] {
+        let directory = tempfile::tempdir().unwrap();
+        plain(directory.path()).await.insert(&row).await.unwrap();
+        let bound =
+            bind::<New>(directory.path(), Evolution::default().convert_row("t", 0, Ok)).await;
+        let refusal = bound.err().map(|error| error.message().contains("would become"));
+        assert_eq!(refusal, is_refused.then_some(true), "{row:?}");
+    }
+}
+
+/// An untyped table has recorded no types, just as one of the first release has not.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_store_that_has_recorded_no_types_opens_as_it_did() {
+    #[derive(Debug, Storable)]
+    #[nearcopy(table = "t", key(id))]
+    struct Settings {
+        id: i32,
+        #[nearcopy(with = Json)]
+        all: Narrow,
+    }
+
+    let directory = tempfile::tempdir().unwrap();
+    let (store, mut schema) =
+        (open(directory.path()).await, (*Settings::model().table().unwrap()).clone());
+    schema.columns.iter_mut().for_each(|column| column.native.clear());
+    store.define(nearcopy::Table::new(schema).unwrap()).await.unwrap();
+    let row = nearcopy::Write::insert("t").set("id", 1).set("all", r#"{"a":1,"dropped":2}"#);
+    nearcopy::Repository::write(&store, &row).await.unwrap();
+
+    let settings = Database::new(Arc::new(store)).storage::<Settings>().await.unwrap();
+    assert_eq!(settings.load(1).await.unwrap().all.a, 1);
 }
 
 /// The same names in two builds of a program, which only differ in a variant.

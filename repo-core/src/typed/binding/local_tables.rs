@@ -2,9 +2,10 @@
 
 use crate::capability::Evolution;
 use crate::large_objects::local_parts;
-use crate::typed::model::fit;
+use crate::typed::model::embedded::Optional;
+use crate::typed::model::{FieldModel, fit};
 use crate::typed::{Model, lob};
-use crate::{Column, Result, Table, TableSchema};
+use crate::{Column, Result, Row, Table, TableSchema, Value};
 
 /// The tables of the `new` types. Where one of those that are `bound` shares a table with them, it
 /// keeps what that type needs as well.
@@ -69,10 +70,26 @@ fn merge(earlier: &Table, later: &Table) -> Result<Table> {
 pub(crate) fn checking_types(evolution: &Evolution, models: &[&'static Model]) -> Evolution {
     let mut evolution = evolution.clone();
     for model in models {
+        let table = model.local_name();
         for field in &model.fields {
-            let fit = |value: &_| fit::check(value, field.reload);
-            evolution.require_fit(&model.local_name(), &field.column.name, fit);
+            evolution.require_fit(&table, &field.column.name, |row| holds(field, row));
+        }
+        for Optional { fields, check, .. } in &model.optional {
+            let fields = &model.fields[fields.clone()];
+            let holds_all = move |row: &Row| {
+                let values = fields.iter().map(|field| row.get(&field.column.name).cloned());
+                check(values.collect::<Result<_>>()?)
+            };
+            fields.iter().for_each(|it| evolution.require_fit(&table, &it.column.name, holds_all));
         }
     }
     evolution
+}
+
+fn holds(field: &FieldModel, row: &Row) -> Result<()> {
+    let at = row.table().position(&field.column.name)?;
+    match &row.values()[at] {
+        Value::Null if row.table().columns[at].nullable => Ok(()),
+        value => fit::check(value, field.reload),
+    }
 }

@@ -1,6 +1,7 @@
 //! Embedded structs that are optional, or come in lists.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use serde_json::value::RawValue;
 
@@ -47,16 +48,44 @@ pub(crate) fn needing_column(model: &Model) -> Option<&FieldModel> {
     model.fields.iter().enumerate().find(needs).map(|(_, field)| field)
 }
 
+/// An embedded struct in an `Option`.
+pub(crate) struct Optional {
+    pub(crate) members: fn() -> &'static Model,
+    /// The positions of its fields in the type that holds it.
+    pub(crate) fields: Range<usize>,
+    /// Fails unless it can be loaded from these values.
+    pub(crate) check: fn(Vec<Value>) -> Result<()>,
+}
+
+fn assemble_optional<T: Embedded>(stored: Vec<Value>) -> Result<Option<T>> {
+    match stored.iter().all(Value::is_null) {
+        true => Ok(None),
+        false => assemble(stored).map(Some),
+    }
+}
+
 /// Each of the struct's columns is nullable, and all are null for `None`.
 impl<T: Embedded> Fields for Option<T> {
     fn describe(prefix: &str, model: &mut Model) {
         let first = model.fields.len();
         T::describe(prefix, model);
-        for field in &mut model.fields[first..] {
+        let fields = &mut model.fields[first..];
+        // Whether one column can be null depends on the others, so a change to any concerns all.
+        let shape = Vec::from_iter(
+            fields.iter().map(|it| (&it.column.name, it.signature, it.default.is_some())),
+        );
+        let shape = format!("{shape:?}");
+        for field in fields {
+            field.column.native += &shape;
             // A default would make `Some` of a row that has `None`.
             (field.column.nullable, field.default) = (true, None);
         }
-        model.optional.push(T::members);
+        let check = |stored: Vec<Value>| assemble_optional::<T>(stored).map(drop);
+        model.optional.push(Optional {
+            members: T::members,
+            fields: first..model.fields.len(),
+            check,
+        });
     }
 
     fn store(&self, values: &mut Vec<Value>) -> Result<()> {
@@ -75,11 +104,7 @@ impl<T: Embedded> Fields for Option<T> {
 
     fn load(values: &mut Values<'_>) -> Result<Self> {
         let stored = T::members().fields.iter().map(|_| values.take(|value| Ok(value.clone())));
-        let stored = stored.collect::<Result<Vec<_>>>()?;
-        match stored.iter().all(Value::is_null) {
-            true => Ok(None),
-            false => assemble(stored).map(Some),
-        }
+        assemble_optional(stored.collect::<Result<_>>()?)
     }
 }
 

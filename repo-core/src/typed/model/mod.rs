@@ -5,7 +5,7 @@ pub(super) mod embedded;
 pub(super) mod field;
 pub(super) mod fit;
 
-use self::embedded::needing_column;
+use self::embedded::{Optional, needing_column};
 use crate::{Column, Error, Index, Members, OnDelete, Order, Result, Table, Value};
 
 /// A struct that is a row of a table. Derive it.
@@ -158,7 +158,7 @@ pub struct Model {
     #[doc(hidden)]
     pub joins: Vec<JoinModel>,
     /// The embedded structs that are in an `Option`.
-    pub(super) optional: Vec<Target>,
+    pub(super) optional: Vec<Optional>,
 }
 
 impl Model {
@@ -205,7 +205,7 @@ impl Model {
         let column_for =
             |field: &FieldModel| format!("{} needs a column in every row", field.column.name);
 
-        for model in self.optional.iter().map(|model| model()) {
+        for model in self.optional.iter().map(|optional| (optional.members)()) {
             if let Some(field) = needing_column(model) {
                 return refusal(model, "optional", &column_for(field));
             }

@@ -16,6 +16,8 @@ pub(super) struct Comparison {
     pub(super) dormant: Vec<Dormant>,
     /// Whether each row must be written again.
     pub(super) converts: bool,
+    /// The numbers whose type has changed, and that only a conversion of whole rows may attend to.
+    pub(super) may_be_rounded: Vec<String>,
     /// Whether a mutation makes whole rows, and so can give any field any value.
     makes_rows: bool,
 }
@@ -104,7 +106,13 @@ impl Comparison {
         let may_lack = !column.nullable && (old.default.is_none() || column.default.is_none());
         let is_required_again = old.is_loosened() && !column.is_loosened();
         self.converts |= *is_converted || (*was_dormant && may_lack) || is_required_again;
-        if *is_converted || self.makes_rows {
+        if *is_converted {
+            return;
+        }
+        if self.makes_rows {
+            let is_number = matches!(column.ty, Type::Int | Type::Float32 | Type::Float64);
+            self.may_be_rounded
+                .extend((is_number && old.ty != column.ty).then(|| column.name.clone()));
             return;
         }
 

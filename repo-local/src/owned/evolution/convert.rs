@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use nearcopy_core::backend::unknown;
 use nearcopy_core::capability::{Evolution, Fields};
-use nearcopy_core::{Column, Error, Input, Result, Row, Table, Value};
+use nearcopy_core::{Column, Error, Input, Result, Row, Table, Type, Value};
 
+use super::compare::Comparison;
 use super::path::{Action, Step};
 use crate::owned::mutate::admitted;
 use crate::storage::Engine;
@@ -15,6 +16,7 @@ use crate::table::{Builder, Built, Dormant, Layouts, Stored};
 pub(super) struct Converter<'a> {
     steps: &'a [Step],
     table: Table,
+    may_be_rounded: &'a [String],
     dormant: Vec<Dormant>,
     /// For each dormant column, whether some row still has a value.
     is_in_use: Vec<bool>,
@@ -31,9 +33,17 @@ enum Match {
 }
 
 impl<'a> Converter<'a> {
-    pub(super) fn new(steps: &'a [Step], table: Table, dormant: Vec<Dormant>) -> Self {
+    pub(super) fn new(steps: &'a [Step], table: Table, comparison: &'a Comparison) -> Self {
+        let (dormant, may_be_rounded) = (comparison.dormant.clone(), &comparison.may_be_rounded);
         let is_in_use = vec![false; dormant.len()];
-        Self { steps, table, dormant, is_in_use, matches: vec![Match::NoRows; steps.len()] }
+        Self {
+            steps,
+            table,
+            may_be_rounded,
+            dormant,
+            is_in_use,
+            matches: vec![Match::NoRows; steps.len()],
+        }
     }
 
     pub(super) fn run(
@@ -52,6 +62,7 @@ impl<'a> Converter<'a> {
             let old = fields_of(stored, &row, stored.decode_dormant(bytes)?);
 
             let mut fields = self.mutate(old.clone()).map_err(blame)?;
+            self.refuse_rounding(&old, &fields).map_err(blame)?;
             let new = take_row(&table, &mut fields).map_err(blame)?;
             if new.key() != row.key() {
                 return Err(blame(Error::invalid("a conversion changed the key")));
@@ -106,6 +117,28 @@ impl<'a> Converter<'a> {
             }
             None => Ok(fields),
         }
+    }
+
+    /// A value that the conversions have left as it was must fit its new type exactly.
+    fn refuse_rounding(&self, old: &Fields, new: &Fields) -> Result<()> {
+        for name in self.may_be_rounded {
+            let is_as_it_was = |value: &&Value| old.values().any(|old| old == *value);
+            let Some(value) = new.get(name).filter(is_as_it_was) else { continue };
+            let rounded =
+                self.table.columns[self.table.position(name)?].parse(&value.clone().into())?;
+            let is_exact = match value {
+                Value::Int(_) | Value::Float(_) => rounded.compare(value).is_eq(),
+                Value::Decimal(_) => Type::Decimal.coerce(rounded.clone())?.compare(value).is_eq(),
+                Value::Text(text) => rounded.to_string() == *text,
+                _ => true,
+            };
+            if !is_exact {
+                return Err(Error::invalid(format!(
+                    "field {name}: `{value}` would become `{rounded}`; convert it"
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// The values of the dormant columns, out of those that the table has no column for.
@@ -167,9 +200,11 @@ fn fields_of(stored: &Stored, row: &Row, dormant: Vec<Value>) -> Fields {
 }
 
 fn take_row(table: &Table, fields: &mut Fields) -> Result<Row> {
+    let version = table.version.map(|(at, _)| table.columns[at].id);
     let value = |column: &Column| match fields.remove(&column.name) {
         Some(value) => column.parse(&value.into()),
         None if column.nullable || column.default.is_some() => default_of(column),
+        None if version == Some(column.id) => Ok(1.into()),
         None => Err(Error::invalid(format!(
             "the row has no value for {}; give that a default, or make it an Option",
             column.name

@@ -110,7 +110,7 @@ fn build(engine: &Arc<Engine>, change: &Change, evolution: &Evolution) -> Result
     };
     let dormant = comparison.dormant.clone();
     match comparison.converts {
-        true => Converter::new(&path.steps, table, dormant).run(engine, stored, evolution),
+        true => Converter::new(&path.steps, table, comparison).run(engine, stored, evolution),
         false => Builder::rebuild(engine, stored, table, dormant, &|_| false, |_| Ok(())),
     }
 }
@@ -124,21 +124,17 @@ fn check_fit(
 ) -> Result<()> {
     let table = &stored.table;
     let mut fits = Vec::new();
-    for (at, column) in table.columns.iter().enumerate().filter(|(_, it)| change.is_untried(it)) {
-        fits.extend(evolution.fits(&table.name, &column.name).into_iter().map(|fit| (at, fit)));
+    for column in table.columns.iter().filter(|column| change.is_untried(column)) {
+        let name = &column.name;
+        fits.extend(evolution.fits(&table.name, name).into_iter().map(|fit| (name, fit)));
     }
     if fits.is_empty() {
         return Ok(());
     }
 
     stored.scan(engine, |_, row| {
-        fits.iter().try_for_each(|(at, fit)| {
-            let (column, value) = (&table.columns[*at], &row.values()[*at]);
-            if value.is_null() && column.is_loosened() {
-                return Ok(());
-            }
-            fit(value).map_err(|error| {
-                let name = &column.name;
+        fits.iter().try_for_each(|(name, fit)| {
+            fit(&row).map_err(|error| {
                 let cause = format!("field {name} cannot hold what is stored, so convert it");
                 error.context(cause).in_table(&table.name).at_key(row.key())
             })

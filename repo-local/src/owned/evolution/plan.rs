@@ -89,7 +89,10 @@ impl Change {
     /// Whether `column` may have values that the program's type for it has never been tried on.
     pub(super) fn is_untried(&self, column: &Column) -> bool {
         self.source.as_ref().is_some_and(|Source { stored, comparison, .. }| {
-            let is_same = |old: &Column| old.id == column.id && old.native == column.native;
+            // A store that has recorded no type is taken to be of the program that wrote it.
+            let is_same = |old: &Column| {
+                old.id == column.id && (old.native == column.native || old.native.is_empty())
+            };
             let had_it = column.id < stored.layouts.unused_id();
             comparison.converts
                 || stored.table.layout != self.table.layout
