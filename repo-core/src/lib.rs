@@ -65,7 +65,9 @@ pub mod backend {
     #[cfg(feature = "simulation")]
     pub use crate::host::simulation;
     pub use crate::host::{now, random, spawn};
-    pub use crate::large_objects::{LOCAL_PARTS, LargeColumns, local_parts, new_object_number};
+    pub use crate::large_objects::{
+        LOCAL_PARTS, LargeColumns, Release, Releases, local_parts, new_object_number,
+    };
     pub use crate::query::aggregate::Grouping;
     pub use crate::query::expand::{Collector, MAX_ANSWER_BYTES, Shape, answer_too_large};
     pub use crate::query::expr::{Comparison, Expr, Field, Hop, Related, Test};

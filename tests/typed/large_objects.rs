@@ -12,6 +12,7 @@ use crate::harness::{output, peak_memory, seeded};
 on_stacks!(
     large_objects_are_read_and_written_in_place,
     parts_go_with_any_delete,
+    a_number_can_move_within_a_transaction,
     an_object_is_read_and_written_as_a_file_is
 );
 
@@ -169,6 +170,39 @@ async fn parts_go_with_any_delete(layers: Layers) {
 
     repository.truncate("customer").await.unwrap();
     assert_eq!(parts().await, 0);
+}
+
+async fn a_number_can_move_within_a_transaction(layers: Layers) {
+    let Shop { database, purchases, _subject, .. } = shop(layers).await;
+    let (transaction, mut numbers) = (database.begin().await.unwrap(), Vec::new());
+    for id in 1..=3 {
+        let mut scan = purchases.within(&transaction).open(id, Purchase::SCAN).await.unwrap();
+        scan.write(format!("scan {id}")).await.unwrap();
+        let record = purchases.within(&transaction).track(id).await.unwrap();
+        numbers.push(record.get_named("scan").unwrap().unwrap().clone());
+    }
+    transaction.commit().await.unwrap();
+
+    let renumbered = Write::insert("purchase").set("id", 9).set("customer_id", 1).set("cents", 1);
+    let writes = [
+        Write::update("purchase", 1).set("scan", numbers[1].clone()),
+        Write::update("purchase", 2).set("scan", numbers[0].clone()),
+        Write::delete("purchase", 3),
+        renumbered.set("scan", numbers[2].clone()),
+    ];
+    database.repository().write_all(&writes).await.unwrap();
+
+    let mut transaction = database.begin().await.unwrap();
+    let undone = transaction.nested().await.unwrap();
+    purchases.within(&undone).delete(1).await.unwrap();
+    drop(undone);
+    transaction.commit().await.unwrap();
+
+    let snapshot = database.snapshot().await.unwrap();
+    for (id, text) in [(1, "scan 2"), (2, "scan 1"), (9, "scan 3")] {
+        let mut scan = purchases.within(&snapshot).open(id, Purchase::SCAN).await.unwrap();
+        assert_eq!(scan.text().await.unwrap(), text);
+    }
 }
 
 on_masters!([sqlite, postgres, mariadb]: the_manuals_statement_removes_what_others_left);

@@ -4,6 +4,7 @@
 //! The local store knows such columns from its own tables. A master does not, so a type tells the
 //! outermost layer that writes to it, by way of [`LargeColumns`].
 
+mod releases;
 mod transaction;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+pub use self::releases::{Release, Releases};
 use crate::{Column, Result, Row, Table, Transaction, Type, Write, Written};
 
 /// The table of parts on a master.
@@ -44,7 +46,11 @@ impl LargeColumns {
 
     /// `inner`, made to delete the parts of each object that a row lets go of.
     pub fn tend(self: &Arc<Self>, inner: Box<dyn Transaction>) -> Box<dyn Transaction> {
-        Box::new(transaction::Tending { inner, columns: self.clone() })
+        Box::new(transaction::Tending {
+            inner,
+            columns: self.clone(),
+            releases: Default::default(),
+        })
     }
 
     /// Whether `write` puts a number into a row, or takes one out.

@@ -1,10 +1,13 @@
 //! A transaction on a master, in which the parts of an object go with the row that owns it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use futures::TryStreamExt;
+use parking_lot::Mutex;
 
-use super::{LargeColumns, MASTER_PARTS};
+use super::{LargeColumns, MASTER_PARTS, Release, Releases};
 use crate::backend::Action;
 use crate::capability::Request;
 use crate::query::cascade::{cascades_to, changes_among, reach};
@@ -16,6 +19,7 @@ const OBJECTS_PER_STEP: usize = 500;
 pub(super) struct Tending {
     pub(super) inner: Box<dyn Transaction>,
     pub(super) columns: Arc<LargeColumns>,
+    pub(super) releases: Mutex<Releases>,
 }
 
 impl Tending {
@@ -30,34 +34,32 @@ impl Tending {
         reach(&*self.inner, row, |table| self.columns.has(table)).await
     }
 
-    /// Deletes the objects that these `changes` have let go of, with those of the `reached` rows.
-    async fn discard(&self, mut changes: Vec<Written>, reached: Vec<Row>) -> Result<()> {
+    /// Takes note of these `changes`, and of what has become of the `reached` rows.
+    async fn note(&self, mut changes: Vec<Written>, reached: Vec<Row>) -> Result<()> {
         changes.extend(changes_among(&*self.inner, reached).await?);
-
-        let mut numbers = Vec::new();
-        for written in &changes {
-            for number in self.columns.released(written) {
-                if written.new.is_none() || !self.has_moved(number).await? {
-                    numbers.push(number);
-                }
-            }
-        }
-        for numbers in numbers.chunks(OBJECTS_PER_STEP) {
-            let parts = Filter::column("lob").is_in(numbers.iter().copied());
-            Query::new(MASTER_PARTS).and(parts).delete_in(&*self.inner).await?;
+        for Written { old, new } in &changes {
+            let [old, new] =
+                [old, new].map(|row| row.as_ref().map(|row| self.columns.numbers(row)));
+            self.releases.lock().note(&old.unwrap_or_default(), new.as_deref());
         }
         Ok(())
     }
 
-    /// Whether another row has been given the object, before an update took it from its own.
-    async fn has_moved(&self, number: i64) -> Result<bool> {
-        for (table, column) in self.columns.all() {
-            let owners = Query::new(table).and(Filter::column(column).eq(number));
-            if owners.exists(&*self.inner).await? {
-                return Ok(true);
+    /// Deletes those of the `released` objects that no row has.
+    async fn discard(&self, released: &[Release]) -> Result<()> {
+        let mut numbers = BTreeSet::from_iter(released.iter().map(|release| release.number));
+        let doubtful =
+            Vec::from_iter(released.iter().filter(|it| it.may_have_moved).map(|it| it.number));
+        for (table, column) in self.columns.all().into_iter().filter(|_| !doubtful.is_empty()) {
+            let has_one = Filter::column(&column).is_in(doubtful.iter().copied());
+            let mut owners =
+                self.inner.fetch(&Query::new(table).and(has_one).select([column])).await?;
+            while let Some(owner) = owners.try_next().await? {
+                numbers.retain(|number| owner.values()[0].as_i64() != Some(*number));
             }
         }
-        Ok(false)
+        let parts = Query::new(MASTER_PARTS).and(Filter::column("lob").is_in(numbers));
+        parts.delete_in(&*self.inner).await.map(drop)
     }
 }
 
@@ -78,7 +80,7 @@ impl Transaction for Tending {
 
         let written = self.inner.write(write).await?;
         if self.columns.has(write.table()) || !reached.is_empty() {
-            self.discard(vec![written.clone()], reached).await?;
+            self.note(vec![written.clone()], reached).await?;
         }
         Ok(written)
     }
@@ -102,7 +104,7 @@ impl Transaction for Tending {
             let reached = if cascades { self.reach(table, &keys[0]).await? } else { Vec::new() };
             let rows = self.inner.delete_keys(table, keys).await?;
             let changes = rows.iter().map(|row| Written::new(Some(row.clone()), None));
-            self.discard(changes.collect(), reached).await?;
+            self.note(changes.collect(), reached).await?;
             deleted.extend(rows);
         }
         Ok(deleted)
@@ -120,11 +122,11 @@ impl Transaction for Tending {
     }
 
     async fn savepoint(&self) -> Result<()> {
-        self.inner.savepoint().await
+        self.inner.savepoint().await.map(|()| self.releases.lock().savepoint())
     }
 
     async fn end_savepoint(&self, keep: bool) -> Result<()> {
-        self.inner.end_savepoint(keep).await
+        self.inner.end_savepoint(keep).await.map(|()| self.releases.lock().end_savepoint(keep))
     }
 
     async fn provide(&self, request: &mut Request) -> Result<()> {
@@ -140,6 +142,10 @@ impl Transaction for Tending {
     }
 
     async fn commit(self: Box<Self>) -> Result<Commit> {
+        let released = self.releases.lock().take();
+        for released in released.chunks(OBJECTS_PER_STEP) {
+            self.discard(released).await?;
+        }
         self.inner.commit().await
     }
 }

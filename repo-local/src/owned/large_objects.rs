@@ -27,43 +27,40 @@ fn objects(stored: &Stored, row: &Row, dormant: &[Value]) -> Vec<i64> {
 }
 
 impl Mutator<'_> {
-    /// For a row that is deleted.
-    pub(super) fn discard_objects(
+    /// Takes note of a write, for [`Mutator::discard_released`]. An update keeps `dormant` values.
+    pub(super) fn note_objects(
         &mut self,
         stored: &Stored,
-        row: &Row,
+        old: Option<&Row>,
+        new: Option<&Row>,
         dormant: &[Value],
-    ) -> Result<()> {
-        objects(stored, row, dormant).into_iter().try_for_each(|number| self.discard(number))
+    ) {
+        let [old, new] = [old, new].map(|row| row.map(|row| objects(stored, row, dormant)));
+        self.edit.releases.note(&old.unwrap_or_default(), new.as_deref());
     }
 
-    /// For a row that was updated. An object stays if a row has been given its number.
-    pub(super) fn discard_replaced_objects(&mut self, old: &Row, new: &Row) -> Result<()> {
-        for (at, column) in old.table().columns.iter().enumerate() {
-            let value = &old.values()[at];
-            if column.is_large()
-                && *value != new.values()[at]
-                && let Some(number) = value.as_i64()
-                && !self.has_owner(value)?
-            {
-                self.discard(number)?;
-            }
-        }
-        Ok(())
+    /// Deletes the objects that rows have let go of, and that no other has been given.
+    pub(super) fn discard_released(&mut self) -> Result<()> {
+        let released = self.edit.releases.take();
+        let in_use = match released.iter().any(|release| release.may_have_moved) {
+            true => self.objects_in_use()?,
+            false => HashSet::default(),
+        };
+        let mut unused = released.iter().filter(|release| !in_use.contains(&release.number));
+        unused.try_for_each(|release| self.discard(release.number))
     }
 
-    fn has_owner(&self, number: &Value) -> Result<bool> {
-        let view = &self.edit.view;
-        for Stored { table, .. } in view.state.tables.values().map(AsRef::as_ref) {
-            for at in (0..table.columns.len()).filter(|at| table.columns[*at].is_large()) {
-                let has_it = Expr::equal(table, [(at, number)]);
-                let mut owners = self.local.0.executor.select(view, &table.name, has_it)?;
-                if owners.next().transpose()?.is_some() {
-                    return Ok(true);
-                }
+    /// The numbers in all rows, as the edit leaves them.
+    fn objects_in_use(&self) -> Result<HashSet<i64>> {
+        let (view, mut in_use) = (&self.edit.view, HashSet::default());
+        for stored in view.state.tables.values().filter(|stored| has_objects(stored)) {
+            for entry in view.prefix(&stored.rows, &stored.rows.prefix()) {
+                let (_, bytes) = entry?;
+                let (row, dormant) = (stored.decode(&bytes)?, stored.decode_dormant(&bytes)?);
+                in_use.extend(objects(stored, &row, &dormant));
             }
         }
-        Ok(false)
+        Ok(in_use)
     }
 
     fn discard(&mut self, number: i64) -> Result<()> {
@@ -92,23 +89,13 @@ impl Mutator<'_> {
 impl Local {
     /// Deletes every object that no row has. It blocks, and its caller holds a step.
     pub(super) fn sweep_objects(&self) -> Result<()> {
-        let engine = self.engine();
-        let tables = engine.state().tables.clone();
-        if !tables.contains_key(LOCAL_PARTS) {
+        let mut edit = Edit::new(self.engine(), self.engine().state());
+        if edit.find(LOCAL_PARTS).is_none() {
             return Ok(());
         }
 
-        let mut in_use = HashSet::default();
-        for stored in tables.values().filter(|stored| has_objects(stored)) {
-            stored.scan_bytes(engine, |_, bytes| {
-                let (row, dormant) = (stored.decode(bytes)?, stored.decode_dormant(bytes)?);
-                in_use.extend(objects(stored, &row, &dormant));
-                Ok(())
-            })?;
-        }
-
-        let mut edit = Edit::new(engine, engine.state());
         let mut mutator = Mutator { local: self, edit: &mut edit };
+        let in_use = mutator.objects_in_use()?;
         let mut last = 0;
         while let Some(number) = mutator.next_object(last)? {
             if !in_use.contains(&number) {

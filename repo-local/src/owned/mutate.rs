@@ -65,11 +65,7 @@ impl Mutator<'_> {
         if let Some(old) = moved {
             self.release(old.clone(), new.is_none())?;
         }
-        match (&old, &new) {
-            (Some(old), Some(new)) => self.discard_replaced_objects(old, new)?,
-            (Some(old), None) => self.discard_objects(&stored, old, &dormant)?,
-            (None, _) => {}
-        }
+        self.note_objects(&stored, old.as_ref(), new.as_ref(), &dormant);
         Ok(Written::new(old, new))
     }
 

@@ -91,7 +91,7 @@ impl Mutator<'_> {
                                 .transpose()?;
                             if left.is_none() {
                                 let dormant = stored.get_dormant(&self.edit.view, &row.key())?;
-                                self.discard_objects(stored, &row, &dormant)?;
+                                self.note_objects(stored, Some(&row), None, &dormant);
                                 pending.push((stored.table.clone(), row.key()));
                             }
                             self.edit.set(stored, &row.key(), left)?;

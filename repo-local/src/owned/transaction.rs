@@ -210,6 +210,7 @@ impl Transaction for LocalTransaction {
         self.locked(|_, work| {
             work.check()?;
             work.edit.view.overlay.savepoint();
+            work.edit.releases.savepoint();
             work.savepoints.push(work.edit.growth.clone());
             Ok(())
         })
@@ -224,6 +225,7 @@ impl Transaction for LocalTransaction {
             let growth =
                 work.savepoints.pop().ok_or_else(|| Error::invalid("no savepoint is open"))?;
             work.edit.view.overlay.end_savepoint(keep);
+            work.edit.releases.end_savepoint(keep);
             if !keep {
                 (work.edit.growth, work.failure) = (growth, None);
             }
@@ -240,6 +242,7 @@ impl Transaction for LocalTransaction {
         if wrote {
             self.locked(|local, work| {
                 work.check()?;
+                Mutator { local, edit: &mut work.edit }.discard_released()?;
                 work.edit.commit()?;
 
                 let engine = local.engine();

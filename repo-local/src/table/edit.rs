@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::{HashMap, HashSet};
+use nearcopy_core::backend::Releases;
 use nearcopy_core::{Error, ErrorKind, Key, Result, Row, Value, Written};
 
 use super::{Built, Indexed, Stored, StoredIndex};
@@ -25,6 +26,8 @@ pub(crate) struct Edit {
     pub(crate) growth: HashMap<String, i64>,
     /// Those of the application's tables in which it has changed a row.
     pub(crate) changed: HashSet<String>,
+    /// The large objects that their rows have let go of.
+    pub(crate) releases: Releases,
     /// By table, the keys of replaced rows that could not be decoded to find their index entries.
     damaged: HashMap<String, HashSet<Vec<u8>>>,
     /// About how much memory those keys take.
@@ -48,6 +51,7 @@ impl Edit {
             meta: Changes::new(),
             growth: HashMap::default(),
             changed: HashSet::default(),
+            releases: Releases::default(),
             damaged: HashMap::default(),
             damaged_bytes: 0,
             replaced: HashMap::default(),
