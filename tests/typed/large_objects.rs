@@ -1,6 +1,8 @@
 use std::io::SeekFrom;
 use std::process::Command;
+use std::time::Duration;
 
+use futures::FutureExt;
 use nearcopy::{Query, Reader, Write};
 use rand::Rng;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
@@ -12,6 +14,7 @@ use crate::harness::{output, peak_memory, seeded};
 on_stacks!(
     large_objects_are_read_and_written_in_place,
     parts_go_with_any_delete,
+    an_abandoned_call_holds_nothing_up,
     a_number_can_move_within_a_transaction,
     an_object_is_read_and_written_as_a_file_is
 );
@@ -99,7 +102,6 @@ async fn an_object_is_read_and_written_as_a_file_is(layers: Layers) {
         }
     }
     object.shutdown().await.unwrap();
-    drop(object);
     transaction.commit().await.unwrap();
 
     let (snapshot, mut read) = (database.snapshot().await.unwrap(), Vec::new());
@@ -125,6 +127,27 @@ async fn bytes_that_were_not_written_fail_the_commit() {
         (refusal.kind(), refusal.message()),
         (ErrorKind::Invalid, "the transaction is read-only")
     );
+}
+
+async fn an_abandoned_call_holds_nothing_up(layers: Layers) {
+    let Shop { database, purchases, _subject, .. } = shop(layers).await;
+    let transaction = database.begin().await.unwrap();
+    let purchases = purchases.within(&transaction);
+    let mut scan = purchases.open(1, Purchase::SCAN).await.unwrap().into_io();
+    let mut remark = purchases.open(1, Purchase::REMARK).await.unwrap().into_io();
+
+    scan.write_all(b"abc").await.unwrap();
+    _ = scan.flush().now_or_never();
+    _ = remark.read_u8().now_or_never();
+    let loaded = tokio::time::timeout(Duration::from_secs(60), purchases.load(2)).await;
+    assert_eq!(loaded.expect("it hangs").unwrap().cents, 100);
+
+    let refusal = scan.seek(SeekFrom::Current(-9)).await.unwrap_err();
+    assert_eq!(refusal.kind(), std::io::ErrorKind::InvalidInput);
+    scan.rewind().await.unwrap();
+    tokio::io::copy(&mut scan, &mut remark).await.unwrap();
+    assert_eq!(purchases.open(1, Purchase::REMARK).await.unwrap().text().await.unwrap(), "abc");
+    transaction.commit().await.unwrap();
 }
 
 async fn parts_go_with_any_delete(layers: Layers) {

@@ -6,39 +6,25 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 
 use futures::FutureExt;
-use futures::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncSeek, AsyncWrite, ReadBuf};
 
-use super::{Lob, PART};
+use super::Lob;
+use super::object::{Object, PART};
 use crate::typed::Tx;
-use crate::{Error, ErrorKind, Result};
+use crate::typed::transaction::Job;
+use crate::{Error, ErrorKind, Result, Transaction};
 
 /// A [`Lob`] as an [`AsyncRead`], [`AsyncWrite`] and [`AsyncSeek`], with a buffer of one part.
 ///
-/// Flush it after writing, or the transaction refuses to commit. Each error has the [`Error`] inside
-/// it, and after one every call fails.
-///
-/// It is a type of its own because it must be dropped before its transaction commits, and a `Lob`
-/// need not be.
+/// Flush it after writing, or the transaction refuses to commit, as it does after a write has
+/// failed. Each error has the [`Error`] inside it.
 pub struct LobIo<'a> {
     transaction: &'a Tx<'a>,
-    state: State<'a>,
-    /// Where the caller is, which is past the bytes that wait in the buffer.
-    position: u64,
+    /// Its position is the caller's, which is past the bytes that wait in the buffer.
+    object: Object,
     buffer: Buffer,
     seek: Option<SeekFrom>,
-}
-
-enum State<'a> {
-    Idle(Lob<'a>),
-    Busy(BoxFuture<'a, Result<(Lob<'a>, Done)>>),
-    Failed(Error),
-}
-
-enum Done {
-    Read(Vec<u8>),
-    Wrote,
-    Sought(u64),
+    job: Option<Job<Result<Done>>>,
 }
 
 enum Buffer {
@@ -49,48 +35,68 @@ enum Buffer {
     Behind(Vec<u8>),
 }
 
-impl<'a> Lob<'a> {
-    /// The object as an [`AsyncRead`], [`AsyncWrite`] and [`AsyncSeek`], from its position.
-    pub fn into_io(self) -> LobIo<'a> {
-        let (transaction, position) = (self.transaction, self.position);
-        LobIo { transaction, position, state: State::Idle(self), buffer: Buffer::Empty, seek: None }
+enum Work {
+    Read,
+    Write(Vec<u8>),
+    Seek(SeekFrom),
+}
+
+#[derive(Clone)]
+enum Done {
+    Read(Vec<u8>),
+    Wrote(Object),
+    Sought(u64),
+}
+
+impl Work {
+    async fn run(self, mut object: Object, transaction: &dyn Transaction) -> Result<Done> {
+        match self {
+            Self::Read => {
+                let mut bytes = vec![0; PART as usize];
+                let count = object.read(transaction, &mut bytes).await?;
+                bytes.truncate(count);
+                Ok(Done::Read(bytes))
+            }
+            Self::Write(bytes) => {
+                object.position -= bytes.len() as u64;
+                object.write(transaction, &bytes).await.map(|()| Done::Wrote(object))
+            }
+            Self::Seek(to) => object.seek(transaction, to).await.map(Done::Sought),
+        }
     }
 }
 
-impl<'a> LobIo<'a> {
-    /// Starts `work` on the object, at `position`. Nothing else may be under way.
-    fn start<F>(&mut self, position: u64, work: impl FnOnce(Lob<'a>) -> F)
-    where
-        F: Future<Output = Result<(Lob<'a>, Done)>> + Send + 'a,
-    {
-        if let State::Idle(lob) = &self.state {
-            self.state = State::Busy(work(lob.at(position)).boxed());
-        }
+impl<'a> Lob<'a> {
+    /// The object as an [`AsyncRead`], [`AsyncWrite`] and [`AsyncSeek`], from its position.
+    pub fn into_io(self) -> LobIo<'a> {
+        let Self { transaction, object } = self;
+        LobIo { transaction, object, buffer: Buffer::Empty, seek: None, job: None }
+    }
+}
+
+impl LobIo<'_> {
+    /// Nothing else may be under way.
+    fn start(&mut self, work: Work) {
+        let object = self.object.clone();
+        self.job = Some(self.transaction.start_job(|below| work.run(object, below).boxed()));
     }
 
     /// Waits for what is under way.
     fn poll_idle(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if let State::Busy(work) = &mut self.state {
-            self.state = match ready!(work.poll_unpin(context)) {
-                Ok((lob, done)) => {
-                    self.finish(done);
-                    State::Idle(lob)
-                }
-                Err(error) => State::Failed(error),
-            };
-        }
-        Poll::Ready(match &self.state {
-            State::Failed(error) => Err(to_io(error.clone())),
-            _ => Ok(()),
-        })
-    }
-
-    fn finish(&mut self, done: Done) {
-        match done {
+        let Some(job) = &mut self.job else { return Poll::Ready(Ok(())) };
+        let done = ready!(job.poll_unpin(context));
+        self.job = None;
+        match done.map_err(to_io)? {
             Done::Read(bytes) => self.buffer = Buffer::Ahead(io::Cursor::new(bytes)),
-            Done::Wrote => _ = self.transaction.unflushed.fetch_sub(1, Relaxed),
-            Done::Sought(position) => (self.position, self.buffer) = (position, Buffer::Empty),
+            Done::Wrote(object) => {
+                self.object = object;
+                self.transaction.unflushed.fetch_sub(1, Relaxed);
+            }
+            Done::Sought(position) => {
+                (self.object.position, self.buffer) = (position, Buffer::Empty)
+            }
         }
+        Poll::Ready(Ok(()))
     }
 
     /// Writes the buffer, and then makes a seek that was asked for.
@@ -99,15 +105,11 @@ impl<'a> LobIo<'a> {
         if let Buffer::Behind(bytes) = &mut self.buffer {
             let bytes = std::mem::take(bytes);
             self.buffer = Buffer::Empty;
-            self.start(self.position - bytes.len() as u64, |mut lob| async move {
-                lob.write(bytes).await.map(|()| (lob, Done::Wrote))
-            });
+            self.start(Work::Write(bytes));
             ready!(self.poll_idle(context))?;
         }
         if let Some(to) = self.seek.take() {
-            self.start(self.position, |mut lob| async move {
-                lob.seek(to).await.map(|position| (lob, Done::Sought(position)))
-            });
+            self.start(Work::Seek(to));
         }
         self.poll_idle(context)
     }
@@ -122,19 +124,14 @@ impl AsyncRead for LobIo<'_> {
         let this = &mut *self;
         ready!(this.poll_settled(context))?;
         if !matches!(this.buffer, Buffer::Ahead(_)) {
-            this.start(this.position, |mut lob| async move {
-                let mut bytes = vec![0; PART as usize];
-                let count = lob.read(&mut bytes).await?;
-                bytes.truncate(count);
-                Ok((lob, Done::Read(bytes)))
-            });
+            this.start(Work::Read);
             ready!(this.poll_idle(context))?;
         }
 
         if let Buffer::Ahead(bytes) = &mut this.buffer {
             let count = io::Read::read(bytes, out.initialize_unfilled())?;
             out.advance(count);
-            this.position += count as u64;
+            this.object.position += count as u64;
             if bytes.position() == bytes.get_ref().len() as u64 {
                 this.buffer = Buffer::Empty;
             }
@@ -152,11 +149,11 @@ impl AsyncWrite for LobIo<'_> {
         let this = &mut *self;
         // The buffer ends where a part does, so that each part is written once.
         let has_room =
-            matches!(this.buffer, Buffer::Behind(_)) && !this.position.is_multiple_of(PART);
+            matches!(this.buffer, Buffer::Behind(_)) && !this.object.position.is_multiple_of(PART);
         if !has_room || this.seek.is_some() {
             ready!(this.poll_settled(context))?;
         }
-        let taken = &data[..data.len().min((PART - this.position % PART) as usize)];
+        let taken = &data[..data.len().min((PART - this.object.position % PART) as usize)];
         match &mut this.buffer {
             _ if taken.is_empty() => {}
             Buffer::Behind(bytes) => bytes.extend_from_slice(taken),
@@ -165,7 +162,7 @@ impl AsyncWrite for LobIo<'_> {
                 this.transaction.unflushed.fetch_add(1, Relaxed);
             }
         }
-        this.position += taken.len() as u64;
+        this.object.position += taken.len() as u64;
         Poll::Ready(Ok(taken.len()))
     }
 
@@ -188,7 +185,7 @@ impl AsyncSeek for LobIo<'_> {
     }
 
     fn poll_complete(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<u64>> {
-        self.poll_settled(context).map_ok(|()| self.position)
+        self.poll_settled(context).map_ok(|()| self.object.position)
     }
 }
 

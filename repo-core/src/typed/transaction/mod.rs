@@ -1,21 +1,27 @@
 //! Transactions that nest, and tell listeners once they have committed.
 
 pub(super) mod retry;
+mod session;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use futures::FutureExt;
+use futures::future::{self, BoxFuture, OptionFuture};
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, OnceCell};
 
 use self::retry::Conflicts;
+use self::session::Session;
 use super::{Context, Database};
-use crate::{Commit, Error, Result, Transaction, TransactionOptions};
+use crate::{Commit, Error, ErrorKind, Result, Transaction, TransactionOptions};
 
 /// Triggers that write to each other's tables without end are stopped here.
 const MAX_DEPTH: usize = 32;
 
 pub(super) type Notice = Box<dyn FnOnce() + Send>;
+/// Work that whoever awaits it carries on. See [`Tx::start_job`].
+pub(super) type Job<T> = future::Shared<BoxFuture<'static, T>>;
 
 /// A transaction of a [`Database`]. Dropping it rolls it back.
 ///
@@ -26,7 +32,9 @@ pub struct Tx<'a> {
     /// What listeners are told if this commits.
     pub(super) notices: Mutex<Vec<Notice>>,
     /// Held by a write, so that the savepoints of two never interleave.
-    pub(super) turn: tokio::sync::Mutex<()>,
+    turn: Arc<tokio::sync::Mutex<()>>,
+    /// It waits for the one before it.
+    last_job: Mutex<Option<Job<()>>>,
     /// How many large objects have been given bytes that are not written yet.
     pub(super) unflushed: AtomicUsize,
     /// Set by a commit that was to go on, until it has succeeded.
@@ -42,22 +50,20 @@ struct Shared {
     database: Database,
     options: TransactionOptions,
     /// It is empty from a commit that goes on until the next call.
-    inner: OnceCell<Box<dyn Transaction>>,
-    /// How many savepoints are open. Those beyond the caller's depth were dropped.
-    savepoints: tokio::sync::Mutex<usize>,
+    session: OnceCell<Arc<Session>>,
     conflicts: Option<Conflicts>,
 }
 
 impl Shared {
-    async fn begun(&self) -> Result<&dyn Transaction> {
+    async fn begun(&self) -> Result<&Arc<Session>> {
         let begin = async || {
             let inner = self.database.repository().begin(self.options).await?;
-            Result::<_>::Ok(match &self.conflicts {
+            Result::<_>::Ok(Arc::new(Session::new(match &self.conflicts {
                 Some(conflicts) => conflicts.watch(inner),
                 None => inner,
-            })
+            })))
         };
-        Ok(&**self.inner.get_or_try_init(begin).await?)
+        self.session.get_or_try_init(begin).await
     }
 }
 
@@ -73,15 +79,14 @@ impl Tx<'_> {
         options: TransactionOptions,
         conflicts: Option<Conflicts>,
     ) -> Result<Self> {
-        let (inner, savepoints) = Default::default();
-        let shared = Shared { database, options, inner, savepoints, conflicts };
+        let shared = Shared { database, options, session: OnceCell::new(), conflicts };
         shared.begun().await?;
         Ok(Self::at(Root::Own(shared), 0))
     }
 
     fn at(root: Root<'_>, depth: usize) -> Tx<'_> {
-        let (notices, turn, unflushed) = Default::default();
-        Tx { root, depth, notices, turn, unflushed, is_over: false }
+        let (notices, turn, last_job, unflushed) = Default::default();
+        Tx { root, depth, notices, turn, last_job, unflushed, is_over: false }
     }
 
     fn shared(&self) -> &Shared {
@@ -98,22 +103,51 @@ impl Tx<'_> {
 
     /// The transaction below, for untyped rows. Its writes fire no triggers.
     pub async fn untyped(&self) -> Result<&dyn Transaction> {
-        let _turn = self.turn.lock().await;
+        let _turn = self.take_turn().await;
         self.current().await
+    }
+
+    /// Waits for other calls, and keeps out the next until the guard is dropped.
+    pub(super) async fn take_turn(&self) -> MutexGuard<'_, ()> {
+        let job = self.last_job.lock().clone();
+        OptionFuture::from(job).await;
+        self.turn.lock().await
     }
 
     /// Rolls back the nested transactions that were dropped. The caller has the turn.
     pub(super) async fn current(&self) -> Result<&dyn Transaction> {
-        if self.is_over {
-            return Err(Error::invalid("the transaction ended with a commit that did not succeed"));
+        self.session().await?.at(self.depth).await
+    }
+
+    async fn session(&self) -> Result<&Arc<Session>> {
+        match self.is_over {
+            true => Err(Error::invalid("the transaction ended with a commit that did not succeed")),
+            false => self.shared().begun().await,
         }
-        let inner = self.shared().begun().await?;
-        let mut open = self.shared().savepoints.lock().await;
-        while *open > self.depth {
-            inner.end_savepoint(false).await?;
-            *open -= 1;
-        }
-        Ok(inner)
+    }
+
+    /// Makes a job of `work`, for a caller that may stop polling it and still hold on to it.
+    ///
+    /// A future that was left like that would keep the connection, and all later calls would wait
+    /// for ever. Those calls finish a job instead.
+    pub(super) fn start_job<T: Clone + Send + Sync + 'static>(
+        &self,
+        work: impl FnOnce(&dyn Transaction) -> BoxFuture<'_, Result<T>> + Send + 'static,
+    ) -> Job<Result<T>> {
+        let session = self.shared().session.get().cloned();
+        let (turn, depth) = (self.turn.clone(), self.depth);
+        let mut last_job = self.last_job.lock();
+        let earlier = OptionFuture::from(last_job.take());
+        let run = async move {
+            earlier.await;
+            let session = session.ok_or_else(|| Error::invalid("the transaction has ended"))?;
+            let _turn = turn.lock().await;
+            work(session.at(depth).await?).await
+        };
+
+        let job = run.boxed().shared();
+        *last_job = Some(job.clone().map(drop).boxed().shared());
+        job
     }
 
     /// Takes note of a conflict that was not found by the store, and returns it.
@@ -138,15 +172,9 @@ impl Tx<'_> {
                 "transactions and triggers may nest {MAX_DEPTH} deep"
             )));
         }
-        let turn = self.turn.lock().await;
-        self.open_savepoint().await?;
+        let turn = self.take_turn().await;
+        self.session().await?.open_savepoint(self.depth).await?;
         Ok(Self::at(Root::Nested { parent: self, _turn: turn }, self.depth + 1))
-    }
-
-    async fn open_savepoint(&self) -> Result<()> {
-        self.current().await?.savepoint().await?;
-        *self.shared().savepoints.lock().await += 1;
-        Ok(())
     }
 
     /// Makes the writes permanent, or for a nested transaction part of the one around it.
@@ -160,18 +188,17 @@ impl Tx<'_> {
     pub async fn commit_and_continue(&mut self) -> Result<Commit> {
         let commit = self.end().await?;
         if let Root::Nested { parent, .. } = &self.root {
-            parent.open_savepoint().await?;
+            parent.session().await?.open_savepoint(parent.depth).await?;
         }
         self.is_over = false;
         Ok(commit)
     }
 
     async fn end(&mut self) -> Result<Commit> {
-        if !self.is_over && self.shared().inner.get().is_none() && self.unflushed.load(Relaxed) == 0
-        {
+        if !self.is_over && self.shared().session.get().is_none() {
             return Ok(Commit::default());
         }
-        let is_usable = self.current().await.map(drop);
+        let is_usable = self.untyped().await.map(drop);
         self.is_over = true;
         is_usable?;
         if self.unflushed.load(Relaxed) > 0 {
@@ -181,14 +208,14 @@ impl Tx<'_> {
         let notices = std::mem::take(self.notices.get_mut());
         match &mut self.root {
             Root::Own(shared) => {
-                let Some(inner) = shared.inner.take() else { return Ok(Commit::default()) };
-                let commit = inner.commit().await?;
+                let in_use = || ErrorKind::Internal.because("a job has outlived its transaction");
+                let session = shared.session.take().and_then(Arc::into_inner).ok_or_else(in_use)?;
+                let commit = session.commit().await?;
                 notices.into_iter().for_each(|tell| tell());
                 Ok(commit)
             }
             Root::Nested { parent, .. } => {
-                parent.shared().begun().await?.end_savepoint(true).await?;
-                *parent.shared().savepoints.lock().await -= 1;
+                parent.session().await?.keep_savepoint().await?;
                 parent.notices.lock().extend(notices);
                 Ok(Commit::default())
             }

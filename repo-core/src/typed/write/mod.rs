@@ -79,7 +79,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
         let written = match self.transaction()? {
             None => self.database().repository().write(&write).await,
             Some(outer) => {
-                let _turn = outer.turn.lock().await;
+                let _turn = outer.take_turn().await;
                 outer.current().await?.write(&write).await
             }
         };
