@@ -75,8 +75,7 @@ async fn an_object_is_read_and_written_as_a_file_is(layers: Layers) {
     let mut random = seeded();
     let Shop { database, purchases, _subject, .. } = shop(layers).await;
     let transaction = database.begin().await.unwrap();
-    let mut object =
-        purchases.within(&transaction).open(1, Purchase::SCAN).await.unwrap().into_io();
+    let mut object = purchases.within(&transaction).open(1, Purchase::SCAN).await.unwrap();
     let mut file = std::io::Cursor::new(Vec::new());
 
     for step in 0..60 {
@@ -97,35 +96,50 @@ async fn an_object_is_read_and_written_as_a_file_is(layers: Layers) {
                 let back = -(file.position().min(length) as i64);
                 let ways = [SeekFrom::Start(length), SeekFrom::Current(back), SeekFrom::End(9)];
                 let to = ways[random.random_range(0..3)];
-                assert_eq!(object.seek(to).await.unwrap(), file.seek(to).await.unwrap());
+                assert_eq!(
+                    AsyncSeekExt::seek(&mut object, to).await.unwrap(),
+                    file.seek(to).await.unwrap()
+                );
             }
         }
     }
-    object.shutdown().await.unwrap();
+    object.write_all(b"not flushed").await.unwrap();
+    file.write_all(b"not flushed").await.unwrap();
     transaction.commit().await.unwrap();
 
     let (snapshot, mut read) = (database.snapshot().await.unwrap(), Vec::new());
-    let mut object = purchases.within(&snapshot).open(1, Purchase::SCAN).await.unwrap().into_io();
+    let mut object = purchases.within(&snapshot).open(1, Purchase::SCAN).await.unwrap();
     tokio::io::copy(&mut object, &mut read).await.unwrap();
     assert!(read == file.into_inner());
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn bytes_that_were_not_written_fail_the_commit() {
+async fn bytes_that_wait_are_seen_by_other_calls_or_fail_the_commit() {
     let Shop { database, purchases, _subject, .. } = shop(Layers::Local).await;
-    for transaction in [database.begin().await.unwrap(), database.snapshot().await.unwrap()] {
-        let scan = purchases.within(&transaction).open(1, Purchase::SCAN).await.unwrap();
-        scan.into_io().write_all(b"forgotten").await.unwrap();
-        assert!(transaction.commit().await.unwrap_err().message().contains("never flushed"));
-    }
+    let transaction = database.begin().await.unwrap();
+    let mut scan = purchases.within(&transaction).open(1, Purchase::SCAN).await.unwrap();
+    scan.write_all(b"one ").await.unwrap();
+    assert_eq!(scan.length().await.unwrap(), 4);
+    scan.write_all(b"two ").await.unwrap();
+    scan.write("three").await.unwrap();
+    scan.rewind().await.unwrap();
+    assert_eq!(
+        (scan.read_u8().await.unwrap(), &*scan.text().await.unwrap()),
+        (b'o', "ne two three")
+    );
+    transaction.commit().await.unwrap();
 
     let snapshot = database.snapshot().await.unwrap();
-    let mut scan = purchases.within(&snapshot).open(1, Purchase::SCAN).await.unwrap().into_io();
+    let mut scan = purchases.within(&snapshot).open(1, Purchase::SCAN).await.unwrap();
     scan.write_all(b"refused").await.unwrap();
-    let refusal = nearcopy::Error::from(scan.flush().await.unwrap_err());
-    assert_eq!(
-        (refusal.kind(), refusal.message()),
-        (ErrorKind::Invalid, "the transaction is read-only")
+    assert_eq!(nearcopy::Error::from(scan.flush().await.unwrap_err()).kind(), ErrorKind::Invalid);
+    assert!(
+        snapshot
+            .commit()
+            .await
+            .unwrap_err()
+            .message()
+            .contains("has failed: the transaction is read-only")
     );
 }
 
@@ -133,8 +147,8 @@ async fn an_abandoned_call_holds_nothing_up(layers: Layers) {
     let Shop { database, purchases, _subject, .. } = shop(layers).await;
     let transaction = database.begin().await.unwrap();
     let purchases = purchases.within(&transaction);
-    let mut scan = purchases.open(1, Purchase::SCAN).await.unwrap().into_io();
-    let mut remark = purchases.open(1, Purchase::REMARK).await.unwrap().into_io();
+    let mut scan = purchases.open(1, Purchase::SCAN).await.unwrap();
+    let mut remark = purchases.open(1, Purchase::REMARK).await.unwrap();
 
     scan.write_all(b"abc").await.unwrap();
     _ = scan.flush().now_or_never();
@@ -142,7 +156,7 @@ async fn an_abandoned_call_holds_nothing_up(layers: Layers) {
     let loaded = tokio::time::timeout(Duration::from_secs(60), purchases.load(2)).await;
     assert_eq!(loaded.expect("it hangs").unwrap().cents, 100);
 
-    let refusal = scan.seek(SeekFrom::Current(-9)).await.unwrap_err();
+    let refusal = AsyncSeekExt::seek(&mut scan, SeekFrom::Current(-9)).await.unwrap_err();
     assert_eq!(refusal.kind(), std::io::ErrorKind::InvalidInput);
     scan.rewind().await.unwrap();
     tokio::io::copy(&mut scan, &mut remark).await.unwrap();

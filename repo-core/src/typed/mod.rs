@@ -21,7 +21,7 @@ pub use checked::attribute::{Attribute, Collection, Text};
 pub use checked::condition::{Condition, Sort};
 pub use checked::entry::{Entry, Keyed};
 pub use database::{Context, Database, Registration};
-pub use lob::{Blob, Clob, LargeField, Lob, LobIo};
+pub use lob::{Blob, Clob, LargeField, Lob};
 pub use model::field::Field;
 pub use model::{Model, Storable};
 pub use read::cursor::Cursor;

@@ -1,43 +1,38 @@
-//! A large object as tokio's reader, writer and seeker.
+//! A large object as tokio's reader, writer and seeker, with a buffer of one part.
+//!
+//! Bytes that wait to be written belong to a job that has not begun. So whatever uses the transaction
+//! next writes them, and nothing is lost if the caller forgets to flush.
 
 use std::io::{self, SeekFrom};
 use std::pin::Pin;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use futures::FutureExt;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncSeek, AsyncWrite, ReadBuf};
 
 use super::Lob;
 use super::object::{Object, PART};
-use crate::typed::Tx;
 use crate::typed::transaction::Job;
 use crate::{Error, ErrorKind, Result, Transaction};
 
-/// A [`Lob`] as an [`AsyncRead`], [`AsyncWrite`] and [`AsyncSeek`], with a buffer of one part.
-///
-/// Flush it after writing, or the transaction refuses to commit, as it does after a write has
-/// failed. Each error has the [`Error`] inside it.
-pub struct LobIo<'a> {
-    transaction: &'a Tx<'a>,
-    /// Its position is the caller's, which is past the bytes that wait in the buffer.
-    object: Object,
-    buffer: Buffer,
+/// The bytes for one write. The job takes them when it begins.
+type Outbox = Arc<Mutex<Option<Vec<u8>>>>;
+
+/// What is under way, beside the object's position, which is always the caller's.
+#[derive(Default)]
+pub(super) struct Streaming {
+    /// The bytes from the position on. There are none at the end of the object.
+    ahead: Option<io::Cursor<Vec<u8>>>,
+    outbox: Outbox,
     seek: Option<SeekFrom>,
     job: Option<Job<Result<Done>>>,
 }
 
-enum Buffer {
-    Empty,
-    /// The bytes from the position on. There are none at the end of the object.
-    Ahead(io::Cursor<Vec<u8>>),
-    /// The bytes up to the position, which are not written yet.
-    Behind(Vec<u8>),
-}
-
 enum Work {
     Read,
-    Write(Vec<u8>),
+    Write(Outbox),
     Seek(SeekFrom),
 }
 
@@ -46,6 +41,16 @@ enum Done {
     Read(Vec<u8>),
     Wrote(Object),
     Sought(u64),
+}
+
+impl Streaming {
+    /// The object after a write that is done, and that the handle has not looked at yet.
+    pub(super) fn written(&self) -> Option<&Object> {
+        match self.job.as_ref()?.peek()? {
+            Ok(Done::Wrote(object)) => Some(object),
+            _ => None,
+        }
+    }
 }
 
 impl Work {
@@ -57,8 +62,8 @@ impl Work {
                 bytes.truncate(count);
                 Ok(Done::Read(bytes))
             }
-            Self::Write(bytes) => {
-                object.position -= bytes.len() as u64;
+            Self::Write(outbox) => {
+                let bytes = outbox.lock().take().unwrap_or_default();
                 object.write(transaction, &bytes).await.map(|()| Done::Wrote(object))
             }
             Self::Seek(to) => object.seek(transaction, to).await.map(Done::Sought),
@@ -66,108 +71,103 @@ impl Work {
     }
 }
 
-impl<'a> Lob<'a> {
-    /// The object as an [`AsyncRead`], [`AsyncWrite`] and [`AsyncSeek`], from its position.
-    pub fn into_io(self) -> LobIo<'a> {
-        let Self { transaction, object } = self;
-        LobIo { transaction, object, buffer: Buffer::Empty, seek: None, job: None }
+impl Lob<'_> {
+    /// Finishes what tokio's traits have begun, for a call of another kind.
+    pub(super) async fn settle(&mut self) -> Result<()> {
+        std::future::poll_fn(|context| self.poll_settled(context)).await?;
+        self.streaming.ahead = None;
+        Ok(())
     }
-}
 
-impl LobIo<'_> {
     /// Nothing else may be under way.
     fn start(&mut self, work: Work) {
-        let object = self.object.clone();
-        self.job = Some(self.transaction.start_job(|below| work.run(object, below).boxed()));
+        let (object, is_write) = (self.object.clone(), matches!(work, Work::Write(_)));
+        let job = self.transaction.start_job(is_write, |below| work.run(object, below).boxed());
+        self.streaming.job = Some(job);
     }
 
-    /// Waits for what is under way.
-    fn poll_idle(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Some(job) = &mut self.job else { return Poll::Ready(Ok(())) };
+    /// Waits for the job, if there is one.
+    fn poll_idle(&mut self, context: &mut Context<'_>) -> Poll<Result<()>> {
+        let Some(job) = &mut self.streaming.job else { return Poll::Ready(Ok(())) };
         let done = ready!(job.poll_unpin(context));
-        self.job = None;
-        match done.map_err(to_io)? {
-            Done::Read(bytes) => self.buffer = Buffer::Ahead(io::Cursor::new(bytes)),
-            Done::Wrote(object) => {
-                self.object = object;
-                self.transaction.unflushed.fetch_sub(1, Relaxed);
-            }
+        (self.streaming.job, self.streaming.outbox) = (None, Outbox::default());
+        match done? {
+            Done::Read(bytes) => self.streaming.ahead = Some(io::Cursor::new(bytes)),
+            Done::Wrote(object) => self.object = object,
             Done::Sought(position) => {
-                (self.object.position, self.buffer) = (position, Buffer::Empty)
+                (self.object.position, self.streaming.ahead) = (position, None)
             }
         }
         Poll::Ready(Ok(()))
     }
 
-    /// Writes the buffer, and then makes a seek that was asked for.
-    fn poll_settled(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+    /// The same, and then makes a seek that was asked for.
+    fn poll_settled(&mut self, context: &mut Context<'_>) -> Poll<Result<()>> {
         ready!(self.poll_idle(context))?;
-        if let Buffer::Behind(bytes) = &mut self.buffer {
-            let bytes = std::mem::take(bytes);
-            self.buffer = Buffer::Empty;
-            self.start(Work::Write(bytes));
-            ready!(self.poll_idle(context))?;
-        }
-        if let Some(to) = self.seek.take() {
+        if let Some(to) = self.streaming.seek.take() {
             self.start(Work::Seek(to));
         }
         self.poll_idle(context)
     }
+
+    /// Adds as much of `data` as fits to the bytes that wait, unless their job has begun.
+    fn append(&mut self, data: &[u8]) -> Option<usize> {
+        let mut outbox = self.streaming.outbox.lock();
+        let (bytes, offset) = (outbox.as_mut()?, self.object.position % PART);
+        // They end where a part does, so that each part is written once.
+        if self.streaming.seek.is_some() || (offset == 0 && !bytes.is_empty()) {
+            return None;
+        }
+        let count = data.len().min((PART - offset) as usize);
+        bytes.extend_from_slice(&data[..count]);
+        self.object.position += count as u64;
+        Some(count)
+    }
 }
 
-impl AsyncRead for LobIo<'_> {
+impl AsyncRead for Lob<'_> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let this = &mut *self;
-        ready!(this.poll_settled(context))?;
-        if !matches!(this.buffer, Buffer::Ahead(_)) {
-            this.start(Work::Read);
-            ready!(this.poll_idle(context))?;
+        ready!(self.poll_settled(context)).map_err(to_io)?;
+        if self.streaming.ahead.is_none() {
+            self.start(Work::Read);
+            ready!(self.poll_idle(context)).map_err(to_io)?;
         }
 
-        if let Buffer::Ahead(bytes) = &mut this.buffer {
-            let count = io::Read::read(bytes, out.initialize_unfilled())?;
+        if let Some(mut bytes) = self.streaming.ahead.take() {
+            let count = io::Read::read(&mut bytes, out.initialize_unfilled())?;
             out.advance(count);
-            this.object.position += count as u64;
-            if bytes.position() == bytes.get_ref().len() as u64 {
-                this.buffer = Buffer::Empty;
-            }
+            self.object.position += count as u64;
+            self.streaming.ahead =
+                Some(bytes).filter(|it| it.position() < it.get_ref().len() as u64);
         }
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for LobIo<'_> {
+impl AsyncWrite for Lob<'_> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         data: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let this = &mut *self;
-        // The buffer ends where a part does, so that each part is written once.
-        let has_room =
-            matches!(this.buffer, Buffer::Behind(_)) && !this.object.position.is_multiple_of(PART);
-        if !has_room || this.seek.is_some() {
-            ready!(this.poll_settled(context))?;
-        }
-        let taken = &data[..data.len().min((PART - this.object.position % PART) as usize)];
-        match &mut this.buffer {
-            _ if taken.is_empty() => {}
-            Buffer::Behind(bytes) => bytes.extend_from_slice(taken),
-            buffer => {
-                *buffer = Buffer::Behind(taken.to_vec());
-                this.transaction.unflushed.fetch_add(1, Relaxed);
+        loop {
+            if let Some(count) = self.append(data) {
+                return Poll::Ready(Ok(count));
             }
+            ready!(self.poll_settled(context)).map_err(to_io)?;
+
+            let outbox = Arc::new(Mutex::new(Some(Vec::new())));
+            (self.streaming.outbox, self.streaming.ahead) = (outbox.clone(), None);
+            self.start(Work::Write(outbox));
         }
-        this.object.position += taken.len() as u64;
-        Poll::Ready(Ok(taken.len()))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.poll_settled(context)
+        self.poll_settled(context).map_err(to_io)
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -175,17 +175,17 @@ impl AsyncWrite for LobIo<'_> {
     }
 }
 
-impl AsyncSeek for LobIo<'_> {
+impl AsyncSeek for Lob<'_> {
     fn start_seek(mut self: Pin<&mut Self>, to: SeekFrom) -> io::Result<()> {
-        if self.seek.is_some() {
+        if self.streaming.seek.is_some() {
             return Err(io::Error::other("another seek is under way"));
         }
-        self.seek = Some(to);
+        self.streaming.seek = Some(to);
         Ok(())
     }
 
     fn poll_complete(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<u64>> {
-        self.poll_settled(context).map_ok(|()| self.object.position)
+        self.poll_settled(context).map_err(to_io).map_ok(|()| self.object.position)
     }
 }
 

@@ -8,7 +8,7 @@ use std::io::SeekFrom;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-pub use self::io::LobIo;
+use self::io::Streaming;
 use self::object::{Object, PART};
 use super::binding::Binding;
 use super::{Attribute, Field, Model, Storable, Storage, Tx};
@@ -68,9 +68,14 @@ pub(super) fn declare(binding: &Binding, repository: &dyn Repository) -> Result<
 }
 
 /// An open large object, with a position, inside a transaction.
+///
+/// It is also tokio's [`AsyncRead`], [`AsyncWrite`] and [`AsyncSeek`](tokio::io::AsyncSeek), whose
+/// errors have the [`Error`](crate::Error) inside. What was written that way and not flushed is
+/// written by the transaction's next call. If that write fails, so does the commit.
 pub struct Lob<'a> {
     transaction: &'a Tx<'a>,
     object: Object,
+    streaming: Streaming,
 }
 
 impl<'a, S: Storable> Storage<S, &'a Tx<'_>> {
@@ -90,39 +95,46 @@ impl<'a, S: Storable> Storage<S, &'a Tx<'_>> {
             locked: false,
             position: 0,
         };
-        Ok(Lob { transaction: self.context, object })
+        Ok(Lob { transaction: self.context, object, streaming: Streaming::default() })
     }
 }
 
 impl Lob<'_> {
     /// The length in bytes.
     pub async fn length(&self) -> Result<u64> {
-        self.object.length(self.transaction.untyped().await?).await
+        // A write that waited for this call may have given the object its number.
+        let transaction = self.transaction.untyped().await?;
+        self.streaming.written().unwrap_or(&self.object).length(transaction).await
     }
 
     /// Cuts the object short, or extends it with zeros.
     pub async fn set_length(&mut self, length: u64) -> Result<()> {
+        self.settle().await?;
         self.object.set_length(self.transaction.untyped().await?, length).await
     }
 
     /// Moves the position, which may pass the end, and returns it.
     pub async fn seek(&mut self, to: SeekFrom) -> Result<u64> {
+        self.settle().await?;
         self.object.seek(self.transaction.untyped().await?, to).await
     }
 
     /// Reads some bytes into `buffer`, and returns how many: 0 only at the end.
     pub async fn read(&mut self, buffer: &mut [u8]) -> Result<usize> {
+        self.settle().await?;
         self.object.read(self.transaction.untyped().await?, buffer).await
     }
 
     /// Writes all of `data` at the position.
     pub async fn write(&mut self, data: impl AsRef<[u8]>) -> Result<()> {
         let data = data.as_ref();
+        self.settle().await?;
         self.object.write(self.transaction.untyped().await?, data).await
     }
 
     /// Writes all that `source` has at the position, and returns how many bytes that was.
     pub async fn copy_from(&mut self, mut source: impl AsyncRead + Unpin) -> Result<u64> {
+        self.settle().await?;
         let (start, mut buffer) = (self.object.position, Vec::new());
         while (&mut source).take(PART).read_to_end(&mut buffer).await? > 0 {
             self.write(&buffer).await?;
@@ -133,6 +145,7 @@ impl Lob<'_> {
 
     /// Reads from the position to the end into `sink`, and returns how many bytes that was.
     pub async fn copy_to(&mut self, mut sink: impl AsyncWrite + Unpin) -> Result<u64> {
+        self.settle().await?;
         let (start, mut buffer) = (self.object.position, vec![0; PART as usize]);
         while let count @ 1.. = self.read(&mut buffer).await? {
             sink.write_all(&buffer[..count]).await?;

@@ -3,11 +3,10 @@
 pub(super) mod retry;
 mod session;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
-use futures::FutureExt;
 use futures::future::{self, BoxFuture, OptionFuture};
+use futures::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, OnceCell};
 
@@ -35,8 +34,8 @@ pub struct Tx<'a> {
     turn: Arc<tokio::sync::Mutex<()>>,
     /// It waits for the one before it.
     last_job: Mutex<Option<Job<()>>>,
-    /// How many large objects have been given bytes that are not written yet.
-    pub(super) unflushed: AtomicUsize,
+    /// Why a job that wrote has failed. Its caller may never ask, so the commit does.
+    failed_write: Arc<OnceLock<Error>>,
     /// Set by a commit that was to go on, until it has succeeded.
     is_over: bool,
 }
@@ -85,8 +84,8 @@ impl Tx<'_> {
     }
 
     fn at(root: Root<'_>, depth: usize) -> Tx<'_> {
-        let (notices, turn, last_job, unflushed) = Default::default();
-        Tx { root, depth, notices, turn, last_job, unflushed, is_over: false }
+        let (notices, turn, last_job, failed_write) = Default::default();
+        Tx { root, depth, notices, turn, last_job, failed_write, is_over: false }
     }
 
     fn shared(&self) -> &Shared {
@@ -132,6 +131,7 @@ impl Tx<'_> {
     /// for ever. Those calls finish a job instead.
     pub(super) fn start_job<T: Clone + Send + Sync + 'static>(
         &self,
+        is_write: bool,
         work: impl FnOnce(&dyn Transaction) -> BoxFuture<'_, Result<T>> + Send + 'static,
     ) -> Job<Result<T>> {
         let session = self.shared().session.get().cloned();
@@ -145,7 +145,10 @@ impl Tx<'_> {
             work(session.at(depth).await?).await
         };
 
-        let job = run.boxed().shared();
+        let failed_write = is_write.then(|| self.failed_write.clone());
+        let note =
+            move |error: &Error| failed_write.iter().for_each(|it| _ = it.set(error.clone()));
+        let job = run.inspect_err(note).boxed().shared();
         *last_job = Some(job.clone().map(drop).boxed().shared());
         job
     }
@@ -201,8 +204,8 @@ impl Tx<'_> {
         let is_usable = self.untyped().await.map(drop);
         self.is_over = true;
         is_usable?;
-        if self.unflushed.load(Relaxed) > 0 {
-            return Err(Error::invalid("a large object has bytes that were never flushed"));
+        if let Some(error) = self.failed_write.get() {
+            return Err(error.clone().context("a write to a large object has failed"));
         }
 
         let notices = std::mem::take(self.notices.get_mut());
