@@ -43,3 +43,17 @@ async fn nested_collections_come_back() {
     let refusal = nests.insert(&Nest { twice: Some(None), ..Nest::default() }).await.unwrap_err();
     assert!(refusal.message().contains("field twice: it would be read back as None"), "{refusal}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_list_of_large_objects_could_not_be_written_so_is_not_bound() {
+    #[derive(Debug, Storable)]
+    #[nearcopy(key(id))]
+    struct Album {
+        id: i64,
+        photos: Vec<Blob>,
+    }
+
+    let Setting { database, _subject } = local().await;
+    let refusal = database.storage::<Album>().await.unwrap_err();
+    assert!(refusal.message().contains("field photos: a large object needs"), "{refusal}");
+}

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use nearcopy::capability::Evolution;
 use nearcopy::typed::{Change, Trigger};
 use nearcopy::{Local, LocalOptions, Tx, async_trait};
 
@@ -119,4 +120,54 @@ async fn only_a_table_that_the_transaction_uses_must_wait_to_change() {
     assert_eq!(outbox.query("tries = ?", [3]).unwrap().count().await.unwrap(), 1);
     let notes = new.storage::<NewNote>().await.unwrap();
     assert_eq!(notes.query("size = ?", [4]).unwrap().count().await.unwrap(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_transaction_and_a_bind_do_not_fail_each_other() {
+    #[derive(Debug, Storable)]
+    #[nearcopy(table = "outbox", key(note_id), layout = 1)]
+    struct Converted {
+        note_id: i32,
+    }
+
+    #[derive(Debug, Storable)]
+    #[nearcopy(table = "note", key(id))]
+    struct NewNote {
+        id: i32,
+        size: Option<i32>,
+    }
+
+    let directory = tempfile::tempdir().unwrap();
+    let mut options = LocalOptions::new(directory.path());
+    options.lock_timeout = Duration::from_secs(2);
+    let store = Arc::new(Local::open(options).await.unwrap());
+    let old = Database::new(store.clone()).storage().await.unwrap();
+    old.insert(&Outbox { note_id: 1 }).await.unwrap();
+
+    // The conversion begins when it is let, and ends when it is let again.
+    let gate = Arc::new(std::sync::Barrier::new(2));
+    let inside = gate.clone();
+    let slow = move |fields| (inside.wait(), inside.wait(), Ok(fields)).2;
+    let database =
+        Database::with_evolution(store, Evolution::default().convert_row("outbox", 0, slow));
+    let notes = database.storage().await.unwrap();
+    let transaction = database.begin().await.unwrap();
+    notes.within(&transaction).insert(&Note { id: 1 }).await.unwrap();
+
+    let binder = database.clone();
+    let converting = tokio::spawn(async move { binder.storage::<Converted>().await.map(drop) });
+    gate.wait();
+    let mut commit = Box::pin(transaction.commit());
+    assert!(tokio::time::timeout(Duration::from_secs(3), &mut commit).await.is_err());
+    gate.wait();
+    commit.await.expect("it waits past the lock's timeout");
+    converting.await.unwrap().unwrap();
+
+    let transaction = database.begin().await.unwrap();
+    notes.within(&transaction).insert(&Note { id: 2 }).await.unwrap();
+    let (waiting, ()) = futures::join!(database.storage::<NewNote>(), async {
+        database.storage::<Reminder>().await.unwrap();
+        transaction.commit().await.unwrap();
+    });
+    waiting.expect("the transaction's own bind went past this one");
 }

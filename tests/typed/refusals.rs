@@ -85,6 +85,9 @@ async fn nor_is_that_of_a_trigger_on_the_master(layers: Layers) {
 #[tokio::test(flavor = "multi_thread")]
 async fn another_databases_transaction_is_refused() {
     let (here, there) = (shop(Layers::Local).await, shop(Layers::Local).await);
+    let twin = Database::new(here._subject.repository.clone()).begin().await.unwrap();
+    assert_eq!(kind(here.purchases.within(&twin).delete(1).await), ErrorKind::Invalid);
+
     let transaction = there.database.begin().await.unwrap();
     let purchases = here.purchases.within(&transaction);
 

@@ -1,9 +1,11 @@
 //! A repository, and the types that are bound to it.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::OwnedMutexGuard;
 
 use super::binding::{Binding, local_tables};
 use super::model::Place;
@@ -21,13 +23,15 @@ use crate::{Error, ErrorKind, Repository, RepositoryExt, Result, TransactionOpti
 pub struct Database(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
+    pub(super) id: u128,
     pub(super) repository: Arc<dyn Repository>,
     evolution: Evolution,
     pub(super) bindings: RwLock<Vec<Arc<Binding>>>,
     pub(super) vocabulary: RwLock<Arc<Vocabulary>>,
     pub(super) listeners: RwLock<Vec<Arc<Listener>>>,
     registrations: AtomicU64,
-    binding: tokio::sync::Mutex<()>,
+    /// By the name of a table, what its types are bound under.
+    table_locks: Mutex<BTreeMap<String, Arc<tokio::sync::Mutex<()>>>>,
 }
 
 /// Where typed calls run: on a [`Database`], each by itself, or in a [`Tx`].
@@ -72,15 +76,16 @@ impl Database {
 
     /// Types over `repository`, with the mutations that their local tables have gone through.
     pub fn with_evolution(repository: Arc<dyn Repository>, evolution: Evolution) -> Self {
-        let (bindings, vocabulary, listeners, registrations, binding) = Default::default();
+        let (bindings, vocabulary, listeners, registrations, table_locks) = Default::default();
         Self(Arc::new(Shared {
+            id: rand::random(),
             repository,
             evolution,
             bindings,
             vocabulary,
             listeners,
             registrations,
-            binding,
+            table_locks,
         }))
     }
 
@@ -95,7 +100,7 @@ impl Database {
         match self.binding(S::model()) {
             Err(_) => self.bind(&[S::model()]).await?,
             Ok(binding) if binding.local && binding.has_lost_columns(self.repository()) => {
-                let _one_at_a_time = self.0.binding.lock().await;
+                let _lock = self.lock_tables(&[S::model()]).await;
                 self.define(&[S::model()]).await?;
             }
             Ok(_) => {}
@@ -105,43 +110,50 @@ impl Database {
 
     /// Checks several types at once, so that their local tables change together or not at all.
     pub async fn bind(&self, models: &[&'static Model]) -> Result<()> {
-        let _one_at_a_time = self.0.binding.lock().await;
+        let mut new = self.unbound(models)?;
+        let _locks = self.lock_tables(&new).await;
+        new.retain(|model| self.binding(model).is_err());
+
+        let has_master = self.repository().capability::<dyn SourceCapability>().is_some();
+        let (local, remote): (Vec<_>, Vec<_>) =
+            new.into_iter().partition(|model| !has_master || model.place == Place::LocalOnly);
+        let mut added = self.bind_on_master(remote).await?;
+        added.extend(self.bind_locally(local).await?);
+
+        let mut bindings = self.0.bindings.write();
+        let all = [bindings.as_slice(), &added].concat();
+        *self.0.vocabulary.write() = Arc::new(vocabulary(&all)?);
+        *bindings = all;
+        Ok(())
+    }
+
+    /// Those of `models`, and of the types that they lead to, that are not bound yet.
+    fn unbound(&self, models: &[&'static Model]) -> Result<Vec<&'static Model>> {
         let (mut pending, mut new) = (models.to_vec(), Vec::<&Model>::new());
         while let Some(model) = pending.pop() {
             if self.binding(model).is_err() && !new.iter().any(|seen| std::ptr::eq(*seen, model)) {
-                model.check_embedded()?;
+                model.check_fields()?;
                 new.push(model);
                 pending.extend(model.related());
             }
         }
-        let has_master = self.repository().capability::<dyn SourceCapability>().is_some();
-        let (local, remote): (Vec<_>, Vec<_>) =
-            new.into_iter().partition(|model| !has_master || model.place == Place::LocalOnly);
-        let mut bindings = self.0.bindings.read().clone();
-        bindings.extend(self.bind_on_master(remote).await?);
-        bindings.extend(self.bind_locally(local).await?);
-        let mut vocabulary = Vocabulary { id: rand::random(), ..Vocabulary::default() };
-        for binding in &bindings {
-            let (table, fields) = (&binding.table.name, binding.model.fields.iter().enumerate());
-            vocabulary.columns.extend(fields.map(|(at, field)| {
-                ((table.clone(), field.column.name.clone()), binding.column(at).name.clone())
-            }));
-            vocabulary.times.extend(binding.times.iter().map(|it| (table.clone(), it.clone())));
-            for join in &binding.model.joins {
-                let target = find(&bindings, (join.target)())?;
-                vocabulary.joins.insert(
-                    (table.clone(), join.name.into()),
-                    binding.join(join.name, &join.on, &target)?,
-                );
-            }
+        Ok(new)
+    }
+
+    /// A bind may wait for a transaction, so it must not keep that from binding types of other tables.
+    async fn lock_tables(&self, models: &[&'static Model]) -> Vec<OwnedMutexGuard<()>> {
+        let mut guards = Vec::new();
+        // In one order, so that two binds cannot wait for each other.
+        for name in BTreeSet::from_iter(models.iter().map(|model| model.local_name())) {
+            let lock = self.0.table_locks.lock().entry(name).or_default().clone();
+            guards.push(lock.lock_owned().await);
         }
-        (*self.0.vocabulary.write(), *self.0.bindings.write()) = (Arc::new(vocabulary), bindings);
-        Ok(())
+        guards
     }
 
     async fn bind_locally(&self, models: Vec<&'static Model>) -> Result<Vec<Arc<Binding>>> {
         self.define(&models).await?;
-        let bind = |model| Binding::local(model, &self.0.repository).map(Arc::new);
+        let bind = |model| Binding::local(model, self.repository(), self.0.id).map(Arc::new);
         models.into_iter().map(bind).collect()
     }
 
@@ -166,7 +178,7 @@ impl Database {
         self.refresh().await?;
         let mut bindings = Vec::new();
         for model in models {
-            let binding = Binding::on_master(model, &self.0.repository)?;
+            let binding = Binding::on_master(model, self.repository(), self.0.id)?;
             if lob::is_used(model) {
                 lob::declare(&binding, self.repository())?;
             }
@@ -234,6 +246,27 @@ impl Database {
     pub async fn evolve(&self) -> Result<u64> {
         self.repository().require::<dyn DefineCapability>()?.evolve(&self.0.evolution).await
     }
+}
+
+/// The names that the types give to columns and joins.
+fn vocabulary(bindings: &[Arc<Binding>]) -> Result<Vocabulary> {
+    let mut vocabulary = Vocabulary { id: rand::random(), ..Vocabulary::default() };
+    for binding in bindings {
+        let in_table = |name: &str| (binding.table.name.clone(), name.to_owned());
+        for (at, field) in binding.model.fields.iter().enumerate() {
+            vocabulary
+                .columns
+                .insert(in_table(&field.column.name), binding.column(at).name.clone());
+        }
+        vocabulary.times.extend(binding.times.iter().map(|column| in_table(column)));
+        for join in &binding.model.joins {
+            let target = find(bindings, (join.target)())?;
+            vocabulary
+                .joins
+                .insert(in_table(join.name), binding.join(join.name, &join.on, &target)?);
+        }
+    }
+    Ok(vocabulary)
 }
 
 fn find(bindings: &[Arc<Binding>], model: &Model) -> Result<Arc<Binding>> {

@@ -35,7 +35,7 @@ impl<S, C: Context> Storage<S, C> {
         Self { binding, context, of: PhantomData }
     }
 
-    /// The same storage, reading and writing in `transaction`. If that is of another repository,
+    /// The same storage, reading and writing in `transaction`. If that is of another database,
     /// each call fails.
     pub fn within<'a, 't>(&self, transaction: &'a Tx<'t>) -> Storage<S, &'a Tx<'t>> {
         Storage::new(self.binding.clone(), transaction)
@@ -53,7 +53,7 @@ impl<S, C: Context> Storage<S, C> {
     /// The transaction that it is [within](Storage::within), if any.
     pub(super) fn transaction(&self) -> Result<Option<&Tx<'_>>> {
         match self.context.parts() {
-            (database, Some(_)) if !self.binding.is_in(&database.0.repository) => {
+            (database, Some(_)) if self.binding.database != database.0.id => {
                 let message = "the transaction belongs to another database than the storage does";
                 Err(Error::invalid(message).in_table(self.table()))
             }

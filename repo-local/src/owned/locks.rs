@@ -53,6 +53,11 @@ impl WriteLocks {
         Ok(Step { _guard: self.wait(&self.step, "another change has been running").await? })
     }
 
+    /// For the writer, which has work to lose. A step waits for nobody, so it does end.
+    pub(super) async fn next_step(&self) -> Step {
+        Step { _guard: self.step.clone().lock_owned().await }
+    }
+
     async fn wait(&self, lock: &Lock, obstacle: &str) -> Result<OwnedMutexGuard<()>> {
         let waited = tokio::time::timeout(self.timeout, lock.clone().lock_owned()).await;
         waited.map_err(|_| ErrorKind::Busy.because(format!("{obstacle} for {:?}", self.timeout)))

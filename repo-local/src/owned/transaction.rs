@@ -63,7 +63,7 @@ impl LocalTransaction {
         let _turn = self.turn.lock().await;
         // A change of the table that is under way must end before a row is read, to be written back.
         let is_first_use = self.work.lock().lock.is_some() && !self.local.0.locks.is_claimed(table);
-        let _step = if is_first_use { Some(self.local.0.locks.step().await?) } else { None };
+        let _step = if is_first_use { Some(self.local.0.locks.next_step().await) } else { None };
 
         let work = self.work.lock();
         work.lock.iter().for_each(|writer| writer.claim(table));
@@ -89,7 +89,8 @@ impl LocalTransaction {
         let _turn = self.turn.lock().await;
         let unlocked = self.work.lock().lock.is_none();
         let lock = if unlocked { Some(self.local.0.locks.writer().await?) } else { None };
-        let step = self.local.0.locks.step().await?;
+        let locks = &self.local.0.locks;
+        let step = if unlocked { locks.step().await? } else { locks.next_step().await };
         let (local, work) = (self.local.clone(), self.work.clone());
         blocking(move || {
             let _step = step;

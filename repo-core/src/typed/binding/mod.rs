@@ -3,15 +3,14 @@
 pub(super) mod local_tables;
 
 use std::any::Any;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use heck::ToSnakeCase;
 use parking_lot::RwLock;
 
 use super::model::{FieldModel, Fields, Model, Role, Values};
 use crate::{
-    Affinity, Column, Error, ErrorKind, Index, Join, Order, Reader, Repository, Result, Row, Table,
-    Type, Value,
+    Affinity, Column, Error, ErrorKind, Index, Join, Order, Reader, Result, Row, Table, Type, Value,
 };
 
 /// A type and the table that holds it.
@@ -24,7 +23,8 @@ pub(super) struct Binding {
     pub(super) local: bool,
     /// The names of the SQLite columns whose fields are times.
     pub(super) times: Vec<String>,
-    repository: Weak<dyn Repository>,
+    /// Tells the database that it belongs to from every other.
+    pub(super) database: u128,
     /// The triggers with their registrations, oldest first.
     pub(super) triggers: RwLock<Vec<(u64, Arc<dyn Any + Send + Sync>)>>,
 }
@@ -89,7 +89,11 @@ fn is_time_in_sqlite(field: &FieldModel, column: &Column) -> bool {
 }
 
 impl Binding {
-    pub(super) fn local(model: &'static Model, repository: &Arc<dyn Repository>) -> Result<Self> {
+    pub(super) fn local(
+        model: &'static Model,
+        repository: &dyn Reader,
+        database: u128,
+    ) -> Result<Self> {
         let table = repository.table(&model.local_name())?;
         let positions = model.fields.iter().map(|field| table.position(&field.column.name));
         Ok(Self {
@@ -98,16 +102,17 @@ impl Binding {
             table,
             local: true,
             times: Vec::new(),
-            repository: Arc::downgrade(repository),
+            database,
             triggers: RwLock::default(),
         })
     }
 
     pub(super) fn on_master(
         model: &'static Model,
-        repository: &Arc<dyn Repository>,
+        repository: &dyn Reader,
+        database: u128,
     ) -> Result<Self> {
-        let table = find_table(model, &**repository)?;
+        let table = find_table(model, repository)?;
         let (mut problems, mut positions) = (Vec::new(), Vec::new());
         for field in &model.fields {
             let found = find_column(field, &table);
@@ -159,7 +164,7 @@ impl Binding {
                 positions,
                 local: false,
                 times,
-                repository: Arc::downgrade(repository),
+                database,
                 triggers: RwLock::default(),
             }),
             _ => Err(Error::invalid(format!(
@@ -169,10 +174,6 @@ impl Binding {
             ))
             .in_table(&table.name)),
         }
-    }
-
-    pub(super) fn is_in(&self, repository: &Arc<dyn Repository>) -> bool {
-        std::ptr::addr_eq(self.repository.as_ptr(), Arc::as_ptr(repository))
     }
 
     /// Whether another [`Database`](super::Database) has since given the table to a smaller type.

@@ -6,6 +6,7 @@ pub(super) mod field;
 pub(super) mod fit;
 
 use self::embedded::{Optional, needing_column};
+use crate::schema::LARGE_OBJECT;
 use crate::{Column, Error, Index, Members, OnDelete, Order, Result, Table, Value};
 
 /// A struct that is a row of a table. Derive it.
@@ -196,8 +197,22 @@ impl Model {
         self.indexes.push(index);
     }
 
-    /// Refuses an embedded struct that cannot work where it is, which the derive macro cannot see.
-    pub(super) fn check_embedded(&self) -> Result<()> {
+    /// Refuses a field that cannot work where it is, which the derive macro cannot see.
+    pub(super) fn check_fields(&self) -> Result<()> {
+        let is_misplaced = |field: &&FieldModel| match field.is_large() {
+            true => field.role != Role::Plain,
+            false => field.column.declared.ends_with(LARGE_OBJECT),
+        };
+        match self.fields.iter().find(is_misplaced) {
+            Some(field) => {
+                let advice = "a large object needs a field of its own, which is not automatic";
+                Err(field.blame(Error::invalid(advice)).context(self.name))
+            }
+            None => self.check_embedded(),
+        }
+    }
+
+    fn check_embedded(&self) -> Result<()> {
         let refusal = |model: &Self, place: &str, reason: &str| {
             Err(Error::invalid(format!("{} cannot be {place}: {reason}", model.name))
                 .context(self.name))
