@@ -77,8 +77,20 @@ struct Details {
     table: Option<String>,
     key: Option<Key>,
     current: Option<Row>,
-    violated: Option<Vec<String>>,
+    violated: Option<Violated>,
     is_misconfigured: bool,
+}
+
+/// What a master tells of a unique key that has refused a write. Through a trigger, that may be of
+/// another table or row than the one written.
+#[derive(Clone)]
+pub enum Violated {
+    /// The statement itself ran into a key of its own table.
+    Own,
+    /// The key's columns, each as `table.column`.
+    Columns(Vec<String>),
+    /// The name of an index on expressions.
+    Index(String),
 }
 
 impl Error {
@@ -142,16 +154,15 @@ impl Error {
         self
     }
 
-    /// Names the table whose constraint refused a write, as in its [`origin`](crate::TableSchema).
-    /// Through a trigger that may be another than the one written to.
+    /// Names the key that a master has found a duplicate of.
     #[doc(hidden)]
-    pub fn violating(mut self, origin: Option<Vec<String>>) -> Self {
-        self.0.violated = origin;
+    pub fn violating(mut self, key: Option<Violated>) -> Self {
+        self.0.violated = key;
         self
     }
 
-    pub(crate) fn violated(&self) -> Option<&[String]> {
-        self.0.violated.as_deref()
+    pub(crate) fn violated(&self) -> Option<&Violated> {
+        self.0.violated.as_ref()
     }
 
     /// Marks a master as unavailable because its URL or password is wrong, which no wait will mend.

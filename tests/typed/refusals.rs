@@ -82,6 +82,38 @@ async fn nor_is_that_of_a_trigger_on_the_master(layers: Layers) {
     transaction.commit().await.unwrap();
 }
 
+on_masters!([sqlite, postgres]: a_duplicate_is_told_apart_also_within_one_table);
+
+async fn a_duplicate_is_told_apart_also_within_one_table(kind: Kind) {
+    #[derive(Debug, PartialEq, Storable)]
+    #[nearcopy(key(id))]
+    struct Member {
+        id: i32,
+        mail: String,
+    }
+
+    let add_guest = "INSERT INTO member VALUES (100, 'guest of ' || NEW.mail)";
+    let trigger = "CREATE TRIGGER inviting AFTER INSERT ON member FOR EACH ROW WHEN (NEW.id < 100)";
+    let trigger = match kind {
+        Kind::Sqlite => format!("{trigger} BEGIN {add_guest}; END"),
+        _ => format!(
+            "CREATE FUNCTION inviting() RETURNS trigger LANGUAGE plpgsql
+            AS $$ BEGIN {add_guest}; RETURN NULL; END $$; {trigger} EXECUTE FUNCTION inviting()"
+        ),
+    };
+    let schema = format!(
+        "CREATE TABLE member (id integer PRIMARY KEY, mail text NOT NULL);
+        CREATE UNIQUE INDEX one_mail ON member (lower(mail)); {trigger}"
+    );
+    let Setting { database, _subject } = setting(Layers::Replicated(kind), &schema).await;
+    let members = database.storage().await.unwrap();
+    let member = |id, mail: &str| Member { id, mail: mail.into() };
+    members.insert(&member(1, "kim")).await.unwrap();
+
+    assert_eq!(members.try_insert(&member(2, "KIM")).await.unwrap(), None);
+    assert_eq!(super::kind(members.try_insert(&member(2, "lee")).await), ErrorKind::DuplicateKey);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn another_databases_transaction_is_refused() {
     let (here, there) = (shop(Layers::Local).await, shop(Layers::Local).await);

@@ -131,6 +131,7 @@ async fn a_time_is_a_key_in_any_spelling() {
         let all = readings.all().fetch().await.unwrap();
         assert!(all.len() == 10 && all.is_sorted_by_key(|reading| reading.level), "{all:?}");
         for Reading { at, level } in &all {
+            assert!(readings.try_insert(&Reading { at: *at, level: 0 }).await.unwrap().is_none());
             readings.modify(*at, |reading| reading.level += 100).await.unwrap();
             assert_eq!(readings.load(*at).await.unwrap().level, level + 100);
         }

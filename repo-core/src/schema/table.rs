@@ -151,6 +151,10 @@ pub struct TableSchema {
     pub layout: u32,
     /// Secondary indexes and alternate keys.
     pub indexes: Vec<Index>,
+    /// The names of SQLite's unique indexes on expressions, which is all that its errors tell of them.
+    #[doc(hidden)]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub expression_keys: Vec<String>,
     /// References to other tables.
     pub foreign_keys: Vec<ForeignKey>,
     /// Declared joins. [`Catalog::joins`] adds those that follow from foreign keys.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use nearcopy_core::backend::Violated;
 use nearcopy_core::{Error, ErrorKind, Result, Value};
 use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgArguments, PgConnection, PgDatabaseError, PgRow, PgSeverity, Postgres};
@@ -202,6 +203,7 @@ fn classify(error: &dyn DatabaseError) -> Error {
     if let Some(detail) = detail.filter(|_| matches!(&*code, "23505" | "23503")) {
         message = format!("{message}: {detail}");
     }
-    let origin = fields.and_then(|it| Some(vec![it.schema()?.to_owned(), it.table()?.to_owned()]));
-    kind.because(message).violating(origin)
+    // An error inside a trigger says where it was.
+    let is_own = fields.is_some_and(|fields| fields.r#where().is_none());
+    kind.because(message).violating(is_own.then_some(Violated::Own))
 }

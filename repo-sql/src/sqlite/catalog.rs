@@ -23,6 +23,9 @@ const COLUMNS: &str = "SELECT cid, name, type, `notnull`, pk, hidden, dflt_value
 const INDEXES: &str = "
     SELECT l.name, l.`unique`, i.name, i.`desc` FROM pragma_index_list(?1) l, pragma_index_xinfo(l.name) i
     WHERE NOT l.partial AND l.origin != 'pk' AND i.key ORDER BY l.name, i.seqno";
+const EXPRESSION_KEYS: &str = "
+    SELECT DISTINCT l.name FROM pragma_index_list(?1) l, pragma_index_xinfo(l.name) i
+    WHERE l.`unique` AND i.key AND i.name IS NULL ORDER BY l.name";
 /// The columns of each index that can be a key, with their collations. The primary key's are last.
 const UNIQUE_PARTS: &str = "
     SELECT l.name, i.name, upper(i.coll) FROM pragma_index_list(?1) l, pragma_index_xinfo(l.name) i
@@ -140,6 +143,9 @@ async fn indexes_and_references(lease: &mut Lease, schema: &mut TableSchema) -> 
         index.unique = parts[0].flag(1);
         schema.indexes.push(index);
     }
+    let keys = lease.query(Statement::with(EXPRESSION_KEYS, [schema.name.as_str()])).await?;
+    schema.expression_keys = keys.iter().map(|key| key.text(0)).collect();
+
     let pairs = lease.query(Statement::with(REFERENCES, [schema.name.as_str()])).await?;
     for pairs in pairs.chunk_by(|a, b| a.0[0] == b.0[0]) {
         let mut key = ForeignKey::new(

@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use nearcopy_core::backend::sortable_time;
+use nearcopy_core::backend::{Violated, sortable_time};
 use nearcopy_core::{Error, ErrorKind, Result, Value};
 use sqlx::error::DatabaseError;
 use sqlx::query::Query;
@@ -147,9 +147,13 @@ fn classify(error: &dyn DatabaseError) -> Error {
         (14 | 26, _) => return unavailable(message).misconfigured(),
         _ => return unavailable(message),
     };
-    let column =
-        message.strip_prefix("UNIQUE constraint failed: ").and_then(|it| it.split(", ").next());
-    let origin =
-        column.and_then(|column| column.rsplit_once('.')).map(|(table, _)| vec![table.into()]);
-    kind.because(message).violating(origin)
+    kind.because(message).violating(violated(message))
+}
+
+fn violated(message: &str) -> Option<Violated> {
+    let key = message.strip_prefix("UNIQUE constraint failed: ")?;
+    Some(match key.strip_prefix("index '").and_then(|name| name.strip_suffix('\'')) {
+        Some(name) => Violated::Index(name.replace("''", "'")),
+        None => Violated::Columns(key.split(", ").map(str::to_owned).collect()),
+    })
 }

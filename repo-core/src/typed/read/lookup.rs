@@ -15,7 +15,7 @@ impl Binding {
         self.table.key_columns().zip(row.key().iter()).map(part).collect()
     }
 
-    fn has_time_in_key(&self) -> bool {
+    pub(crate) fn has_time_in_key(&self) -> bool {
         self.table.key_columns().any(|column| self.is_time(&column.name))
     }
 }

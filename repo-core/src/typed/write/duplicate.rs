@@ -1,5 +1,6 @@
 //! Telling a row's own duplicate key from one that a trigger on the master has run into.
 
+use crate::error::Violated;
 use crate::typed::{Context, Record, Storable, Storage};
 use crate::{Error, ErrorKind, Filter, Query, Result, Table};
 
@@ -10,15 +11,28 @@ impl<S: Storable, C: Context> Storage<S, C> {
             return Ok(false);
         }
         let table = self.database().repository().table(self.table())?;
-        let is_named = error.violated().is_some_and(|origin| table.origin.starts_with(origin));
-        if !table.has_triggers || is_named {
+        if !table.has_triggers {
             return Ok(true);
         }
+        let keys = match error.violated() {
+            Some(Violated::Own) => return Ok(true),
+            Some(Violated::Index(name)) => return Ok(table.expression_keys.contains(name)),
+            Some(Violated::Columns(columns)) => {
+                let prefix = format!("{}.", table.name);
+                let own = columns.iter().map(|column| column.strip_prefix(&prefix));
+                let Some(key) = own.collect::<Option<Vec<_>>>() else { return Ok(false) };
+                match self.holders(&key, record) {
+                    Some(holders) => vec![holders],
+                    // The master has given a part of it, so there is nothing to look for.
+                    None => return Ok(true),
+                }
+            }
+            None => keys_of(&table).filter_map(|key| self.holders(&key, record)).collect(),
+        };
 
-        // MariaDB names no table, and PostgreSQL may name a partition.
         let transaction = self.enclose().await?;
         let reader = transaction.untyped().await?;
-        for holders in self.holders_of_keys(&table, record) {
+        for holders in keys {
             // Only a locking read sees past MySQL's snapshot, but it takes more than the right to read.
             if holders.exists(reader).await?
                 || (!table.cannot_lock && holders.for_update().exists(reader).await?)
@@ -29,18 +43,19 @@ impl<S: Storable, C: Context> Storage<S, C> {
         Ok(false)
     }
 
-    /// For each key of `table` that `record` has all of, a query for the row that has it.
-    fn holders_of_keys(&self, table: &Table, record: &Record<S>) -> Vec<Query> {
-        let equal = |name: &String| {
+    /// A query for the rows that equal `record` in these `columns`, if it has all of them.
+    fn holders(&self, columns: &[&str], record: &Record<S>) -> Option<Query> {
+        columns.iter().try_fold(Query::new(self.table()), |query, name| {
             let at = (0..record.slots.len()).find(|at| self.binding.column(*at).name == *name)?;
-            Some(Filter::column(name).refers_to(record.slots[at].value()?.clone()))
-        };
-        let primary = table.key_columns().map(|column| equal(&column.name)).collect();
-        let alternate = table.indexes.iter().filter(|index| index.unique).map(|index| {
-            index.columns.iter().map(|part| equal(&part.column)).collect::<Option<Vec<_>>>()
-        });
-        let keys = [primary].into_iter().chain(alternate).flatten();
-        let query = |key: Vec<_>| key.into_iter().fold(Query::new(&table.name), |q, it| q.and(it));
-        keys.map(query).collect()
+            Some(query.and(Filter::column(*name).refers_to(record.slots[at].value()?.clone())))
+        })
     }
+}
+
+/// The columns of the primary key, and of each alternate one.
+fn keys_of(table: &Table) -> impl Iterator<Item = Vec<&str>> {
+    let primary = table.key_columns().map(|column| column.name.as_str()).collect();
+    let unique = table.indexes.iter().filter(|index| index.unique);
+    let alternate = unique.map(|index| index.columns.iter().map(|it| it.column.as_str()).collect());
+    [primary].into_iter().chain(alternate)
 }

@@ -56,6 +56,14 @@ impl<S: Storable, C: Context> Storage<S, C> {
 
     /// An insert, which tells whether the row is new. A transaction around it stays usable.
     pub(super) async fn insert_if_new(&self, record: &mut Record<S>) -> Result<bool> {
+        // SQLite would take another spelling of the same time for another key.
+        if self.binding.has_time_in_key()
+            && let Ok(key) = record.key()
+            && self.row(&key).await?.is_some()
+        {
+            return Ok(false);
+        }
+
         let outcome = match self.transaction()? {
             None => self.attempt(Operation::Insert, record).await?,
             Some(_) => self.attempt_enclosed(Operation::Insert, record).await?,
