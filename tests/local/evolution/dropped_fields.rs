@@ -249,3 +249,16 @@ async fn a_type_gets_its_fields_back_from_another_database() {
     second.storage::<Small>().await.unwrap();
     assert_eq!(column(first.storage::<Full>().await.unwrap(), "mail").await, ["m1", "m2"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn types_that_share_a_table_bind_together_in_any_order() {
+    let directory = tempfile::tempdir().unwrap();
+    for (id, models) in [(1, [Full::model(), Small::model()]), (2, [Small::model(), Full::model()])]
+    {
+        let database = database(directory.path(), Evolution::default()).await;
+        database.bind(&models).await.unwrap();
+        let small = database.storage().await.unwrap();
+        small.insert(&Small { id, n: 0 }).await.unwrap();
+        assert_eq!(small.all().count().await.unwrap(), id as u64);
+    }
+}

@@ -69,6 +69,10 @@ async fn a_wrong_table_or_layout_is_refused() {
     assert_refused::<Next>(none().convert_row("T", 0, Ok), r#"names the table "T""#).await;
     assert_refused::<Next>(rename("t", 1), "from layout 1 does not apply").await;
     assert_refused::<NotRaised>(rename("t", 0), "the type has `layout = 0`").await;
+    assert_refused::<NotRaised>(none().rename_field("t", 0, "mial", "email"), "does not apply")
+        .await;
+    assert_refused::<Next>(none().convert_field("t", 1, "n", Ok), "does not apply").await;
+    assert_refused::<Moved>(none().rename_table("t", 0, "persons"), r#"the name "persons""#).await;
     assert_refused::<Moved>(none().rename_table("tt", 0, "person"), r#"the store has "t""#).await;
 }
 
@@ -80,6 +84,7 @@ async fn what_this_store_never_had_is_no_mistake() {
         .rename_table("basket", 0, "cart")
         .delete_table("ts", 0)
         .rename_field("t", 1, "added_in_layout_1", "dropped_since")
+        .rename_field("t", 1, "id2", "dropped_too")
         .rename_field("t", 2, "email", "address");
 
     let directory = mails().await;

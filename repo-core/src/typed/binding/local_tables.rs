@@ -22,6 +22,9 @@ pub(crate) fn tables(new: &[&'static Model], bound: &[&'static Model]) -> Result
             None => tables.push(table),
         }
     }
+    for table in &mut tables {
+        *table = loosen(table, new)?;
+    }
     if new.iter().any(|model| lob::is_used(model)) {
         tables.push(local_parts()?);
     }
@@ -31,13 +34,6 @@ pub(crate) fn tables(new: &[&'static Model], bound: &[&'static Model]) -> Result
 /// All that either has. Where they differ, `later` counts.
 fn merge(earlier: &Table, later: &Table) -> Result<Table> {
     let mut merged = TableSchema::clone(earlier);
-    for column in &mut merged.columns {
-        let is_required = !column.nullable && !column.automatic && column.default.is_none();
-        let is_version = earlier.version.is_some_and(|(at, _)| earlier.columns[at].id == column.id);
-        if is_required && !is_version && later.position(&column.name).is_err() {
-            column.loosen();
-        }
-    }
     for column in &later.columns {
         match earlier.position(&column.name) {
             Ok(at) => merged.columns[at] = Column { id: merged.columns[at].id, ..column.clone() },
@@ -64,6 +60,21 @@ fn merge(earlier: &Table, later: &Table) -> Result<Table> {
         }
     }
     Table::new(merged)
+}
+
+/// Lets those of the `new` types that lack a required column insert rows without it.
+fn loosen(table: &Table, new: &[&'static Model]) -> Result<Table> {
+    let mut schema = TableSchema::clone(table);
+    let sharing =
+        || new.iter().filter(|it| it.local_name() == table.name && it.layout == table.layout);
+    for (at, column) in schema.columns.iter_mut().enumerate() {
+        let is_version = table.version.is_some_and(|(version, _)| version == at);
+        let is_required = !column.nullable && !column.automatic && column.default.is_none();
+        if is_required && !is_version && sharing().any(|it| it.position(&column.name).is_err()) {
+            column.loosen();
+        }
+    }
+    Table::new(schema)
 }
 
 /// `evolution`, with the demand that each field can hold what is stored for it.

@@ -44,7 +44,7 @@ impl Comparison {
         }
 
         let mut held = held_columns(stored);
-        path.steps.iter().for_each(|step| this.follow(step, &mut held));
+        path.steps.iter().for_each(|step| this.follow(step, &mut held, new));
 
         let mut unused_ids = stored.layouts.unused_id()..;
         for column in &mut new.columns {
@@ -73,7 +73,7 @@ impl Comparison {
     }
 
     /// Once a mutation has made whole rows, only they can tell whether a later one is mistaken.
-    fn follow<'a>(&mut self, step: &'a Step, held: &mut Vec<Held<'a>>) {
+    fn follow<'a>(&mut self, step: &'a Step, held: &mut Vec<Held<'a>>, new: &TableSchema) {
         let find = |held: &[Held<'_>], name| held.iter().position(|it| it.column.name == name);
         let Some(field) = step.field() else {
             self.makes_rows = true;
@@ -81,7 +81,7 @@ impl Comparison {
         };
         let Some(at) = find(held, field) else {
             let names = Vec::from_iter(held.iter().map(|held| held.column.name.as_str()));
-            self.problems.extend(step.unmatched(&names).filter(|_| !self.makes_rows));
+            self.problems.extend(step.unmatched(&names, new).filter(|_| !self.makes_rows));
             return;
         };
 
@@ -131,7 +131,8 @@ impl Comparison {
     }
 
     fn add(&mut self, column: &Column) {
-        if !(column.nullable || column.default.is_some() || self.makes_rows) {
+        let may_be_null = column.nullable && !column.is_loosened();
+        if !(may_be_null || column.default.is_some() || self.makes_rows) {
             self.problems.push(format!("{} is new, and has no default", column.name));
         }
     }

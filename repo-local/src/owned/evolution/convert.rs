@@ -82,7 +82,7 @@ impl<'a> Converter<'a> {
         let mut are_fields_checked = true;
         for (step, matched) in self.steps.iter().zip(&mut self.matches) {
             if let Some(field) = step.field().filter(|_| !are_fields_checked) {
-                matched.note(step, fields.contains_key(field), &fields);
+                matched.note(step, fields.contains_key(field), &fields, &self.table);
             }
             match &step.action {
                 Action::Delete(field) => drop(fields.remove(field)),
@@ -173,12 +173,12 @@ impl<'a> Converter<'a> {
 }
 
 impl Match {
-    fn note(&mut self, step: &Step, is_found: bool, fields: &Fields) {
+    fn note(&mut self, step: &Step, is_found: bool, fields: &Fields, new: &Table) {
         match self {
             _ if is_found => *self = Self::Found,
             Self::NoRows => {
                 let names = Vec::from_iter(fields.keys().map(String::as_str));
-                *self = Self::Lacking(step.unmatched(&names));
+                *self = Self::Lacking(step.unmatched(&names, new));
             }
             Self::Lacking(_) | Self::Found => {}
         }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use nearcopy_core::Result;
 use nearcopy_core::backend::{nearest, unknown};
 use nearcopy_core::capability::{Evolution, Fields, Migration, MigrationStep};
+use nearcopy_core::{Result, TableSchema};
 
 use crate::table::Stored;
 
@@ -103,12 +103,15 @@ impl Step {
     /// The mistake, if it is one, that its field is none of those that the table has by then.
     ///
     /// A store that has skipped a layout may lack a field that came with it. So there, only a name
-    /// that is like a stored one counts.
-    pub(super) fn unmatched(&self, fields: &[&str]) -> Option<String> {
+    /// counts that is like a stored one, which the step could be for, given the `new` table.
+    pub(super) fn unmatched(&self, fields: &[&str], new: &TableSchema) -> Option<String> {
         let field = self.field()?;
-        let fields = || fields.iter().copied();
-        (self.is_first || nearest(field, fields()).is_some())
-            .then(|| format!("{self} matches nothing: {}", unknown("field", field, fields())))
+        let converts = matches!(self.action, Action::ConvertField(..));
+        let candidates =
+            fields.iter().copied().filter(|name| converts || new.position(name).is_err());
+        (self.is_first || nearest(field, candidates).is_some()).then(|| {
+            format!("{self} matches nothing: {}", unknown("field", field, fields.iter().copied()))
+        })
     }
 
     pub(super) fn overwrites(&self, field: &str) -> String {

@@ -3,6 +3,7 @@
 //! Most that do not apply are no mistake: they have been applied, or their table was never made in
 //! this store. So it takes a stored table that the mutation would have fitted.
 
+use nearcopy_core::backend::nearest;
 use nearcopy_core::capability::{Evolution, Migration, MigrationStep};
 use nearcopy_core::{Table, TableSchema};
 
@@ -20,18 +21,32 @@ impl Strays<'_> {
         let mistake = |migration: &Migration| {
             let Migration { table, layout, .. } = migration;
             let is_due = (old.layout..new.layout).contains(layout);
+            // One that is due and names the table is on the path, which tells of its mistakes.
+            if is_due && [&old.name, &new.name].contains(&table) {
+                return None;
+            }
             let fits = fits_renaming(migration, old, path, new);
             if self.is_unknown(table) && (fits || (is_due && is_misspelling(table, &old.name))) {
                 return Some(format!("a mutation names the table {table:?}; is it for this one?"));
             }
 
-            (fits && [&old.name, &new.name].contains(&table)).then(|| {
-                format!(
-                    "rename_field from layout {layout} does not apply, since it is stored in \
-                     layout {} and the type has `layout = {}`",
-                    old.layout, new.layout
-                )
-            })
+            if ![&old.name, &new.name].contains(&table) {
+                return None;
+            }
+            let passed_over = format!(
+                "a mutation from layout {layout} does not apply, since it is stored in layout {} \
+                 and the type has `layout = {}`",
+                old.layout, new.layout
+            );
+            // The layout was raised for something, and nothing else leads there.
+            let is_off_by_one = *layout == new.layout
+                && old.layout < new.layout
+                && old.name == new.name
+                && !path.steps.iter().any(|step| step.is_last(new.layout));
+            if *layout >= new.layout && !fits && !is_off_by_one {
+                tracing::warn!(table, "{passed_over}");
+            }
+            (fits || is_off_by_one).then_some(passed_over)
         };
         let of_fields = |migration: &&Migration| {
             matches!(migration.step, MigrationStep::RenameField(..) | MigrationStep::Convert(..))
@@ -43,8 +58,15 @@ impl Strays<'_> {
     pub(super) fn meant_to_make(&self, name: &str) -> Vec<String> {
         let mistake = |migration: &Migration| {
             let Migration { table, layout, step, .. } = migration;
-            if !matches!(step, MigrationStep::RenameTable(to) if to == name) {
-                return None;
+            let MigrationStep::RenameTable(to) = step else { return None };
+            if to != name {
+                let applies =
+                    self.stored.iter().any(|old| old.name == *table && old.layout <= *layout);
+                let is_used = self.wanted.iter().any(|wanted| wanted.name == *to)
+                    || self.evolution.migrations.iter().any(|later| later.table == *to);
+                return (applies && !is_used && is_misspelling(to, name)).then(|| {
+                    format!("rename_table gives {table:?} the name {to:?}; is it for this one?")
+                });
             }
             let is_meant = |old: &&Table| {
                 !self.wanted.iter().any(|wanted| wanted.name == old.name)
@@ -73,13 +95,17 @@ impl Strays<'_> {
 /// Whether `migration` renames a field that would be left behind to one that would start empty.
 fn fits_renaming(migration: &Migration, old: &Table, path: &Path, new: &TableSchema) -> bool {
     let MigrationStep::RenameField(from, to) = &migration.step else { return false };
+    let left_behind =
+        old.columns.iter().map(|it| it.name.as_str()).filter(|it| new.position(it).is_err());
+    let Some(from) = nearest(from, left_behind) else { return false };
     let has = |table: &TableSchema, name| table.position(name).is_ok();
     let is_dealt_with = path.steps.iter().any(|step| match &step.action {
         Action::ConvertRow(_) => true,
-        Action::Rename { from: field, .. } | Action::Delete(field) => field == from,
+        Action::Rename { from: field, to: name } => field == from || name == to,
+        Action::Delete(field) => field == from,
         Action::ConvertField(..) => false,
     });
-    has(old, from) && !has(new, from) && has(new, to) && !has(old, to) && !is_dealt_with
+    has(new, to) && !has(old, to) && !is_dealt_with
 }
 
 /// Names of tables often share a stem, as `order` and `order_line` do, so this takes one slip.
