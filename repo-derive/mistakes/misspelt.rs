@@ -7,7 +7,7 @@ use nearcopy_derive::Storable;
 #[derive(Storable)]
 #[nearcopy(mny(purchases = Purchase, id = customer_id))]
 struct Customer {
-    #[nearcopy(kee, automatic)]
+    #[nearcopy(kye, automatic)]
     id: i64,
     name: String,
 }

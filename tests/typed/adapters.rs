@@ -16,16 +16,19 @@ fn even(number: &u16) -> Result<(), &'static str> {
     if number.is_multiple_of(2) { Ok(()) } else { Err("it is odd") }
 }
 
+const SIZES: &[&str] = &["s", "m"];
+
 #[derive(Clone, Debug, PartialEq, Storable)]
 struct Sundry {
     #[nearcopy(key)]
     id: uuid::Uuid,
     #[nearcopy(check = even)]
     pairs: u16,
-    #[nearcopy(range = 0.0..1.0)]
+    #[nearcopy(range = 0.0..1.0, none_of = [0])]
     share: f64,
-    #[nearcopy(one_of = ["s", "m"])]
+    #[nearcopy(one_of = SIZES, none_of = [])]
     size: String,
+    #[nearcopy(one_of = [4.25, 5.0], none_of = [5])]
     price: rust_decimal::Decimal,
     born: chrono::NaiveDate,
     seen: time::Date,
@@ -83,6 +86,9 @@ fn what_breaks_a_constraint_or_cannot_be_stored_is_refused() {
     for (broken, cause) in [
         (Sundry { pairs: 1, ..sundry() }, "field pairs: it is odd"),
         (Sundry { share: f64::NAN, ..sundry() }, "field share"),
+        (Sundry { share: 0.0, ..sundry() }, "0 is not allowed"),
+        (Sundry { price: 4.into(), ..sundry() }, "4 is none of [4.25, 5.0]"),
+        (Sundry { price: "5.00".parse().unwrap(), ..sundry() }, "5.00 is not allowed"),
         (Sundry { size: "xl".into(), ..sundry() }, "field size"),
         (Sundry { opened: twice, ..sundry() }, "comes twice in Europe/Oslo"),
     ] {

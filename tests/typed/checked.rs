@@ -30,6 +30,8 @@ async fn constants_make_filters_and_orders(layers: Layers) {
     let all = purchases.all();
     assert_eq!(ids(all.order_by([Purchase::CENTS]).fetch().await), [2, 3, 1]);
     assert_eq!(ids(all.sort_by(Purchase::CENTS).filter(Purchase::ID.ge(2)).fetch().await), [2, 3]);
+    let terms = [Purchase::CUSTOMER_ID.ascending(), Purchase::CENTS.descending()];
+    assert_eq!(ids(all.order_by(terms).fetch().await), [1, 2, 3]);
     let by_customer = Purchase::CUSTOMER_ID.descending().then(Purchase::CENTS);
     assert_eq!(ids(all.sort_by(by_customer).fetch().await), [3, 2, 1]);
 

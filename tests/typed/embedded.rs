@@ -85,7 +85,7 @@ fn constraints_hold_inside_them() {
             with(vec![line(1), line(2)]),
             "field lines: item 1: field quantity: 2 is none of [1, 6, 12]",
         ),
-        (with(vec![Line { weight: 0.0, ..line(1) }]), "field weight: 0.0 is not allowed"),
+        (with(vec![Line { weight: 0.0, ..line(1) }]), "field weight: 0 is not allowed"),
         (with(vec![Line { parts: vec![line(3)], ..line(1) }]), "field parts: item 0"),
         (with(vec![line(1); 3]), "field lines: its length, 3,"),
     ] {

@@ -18,7 +18,7 @@ mod write;
 pub use crate::filter::parameter::{Parameter, Parameters};
 pub use checked::argument::Argument;
 pub use checked::attribute::{Attribute, Collection, Text};
-pub use checked::condition::{Condition, Sort};
+pub use checked::condition::{Condition, Sort, SortTerm};
 pub use checked::entry::{Entry, Keyed};
 pub use database::{Context, Database, Registration};
 pub use lob::{Blob, Clob, LargeField, Lob};

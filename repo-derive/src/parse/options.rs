@@ -86,8 +86,13 @@ pub(super) const FIELD: Place = Place {
 /// The candidate that `name` is most likely a misspelling of.
 fn nearest<'a>(name: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let name = name.to_lowercase();
+    // In a short word, one slip is too much for the other measure.
+    let likeness = |candidate| match strsim::damerau_levenshtein(&name, candidate) {
+        0 | 1 => 1.0,
+        _ => strsim::jaro_winkler(&name, candidate),
+    };
     candidates
-        .map(|candidate| (strsim::jaro_winkler(&name, candidate), candidate))
+        .map(|candidate| (likeness(candidate), candidate))
         .filter(|(likeness, _)| *likeness > 0.75)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, candidate)| candidate)
@@ -139,7 +144,7 @@ impl Place {
             let attempt = input.fork();
             read(name, &attempt)?;
             if !attempt.is_empty() && !attempt.peek(Token![,]) {
-                return Err(attempt.error("expected `,`"));
+                return Err(attempt.error("a `,` must follow it"));
             }
             input.advance_to(&attempt);
             Ok(())

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::marker::PhantomData;
 
-use super::condition::{Condition, Sort};
+use super::condition::{Condition, SortTerm};
 use crate::typed::{Argument, Field};
 use crate::{Error, Filter, Operand, Order, Result, Value};
 
@@ -91,13 +91,13 @@ impl<S, T> Attribute<S, T> {
     }
 
     /// Smallest first, and nulls last.
-    pub fn ascending(self) -> Sort<S> {
-        Sort::new(Order::ascending(self.name))
+    pub fn ascending(self) -> SortTerm<S> {
+        SortTerm::new(Order::ascending(self.name))
     }
 
     /// Nulls first, then the largest.
-    pub fn descending(self) -> Sort<S> {
-        Sort::new(Order::descending(self.name))
+    pub fn descending(self) -> SortTerm<S> {
+        SortTerm::new(Order::descending(self.name))
     }
 }
 

@@ -73,18 +73,32 @@ impl<S> fmt::Debug for Condition<S> {
     }
 }
 
-/// An order of the rows of `S`, such as `Product::PRICE.descending().then(Product::NAME)`.
+/// One field and its direction, such as `Product::PRICE.descending()`.
 #[must_use]
-pub struct Sort<S> {
-    terms: Vec<Order>,
+pub struct SortTerm<S> {
+    order: Order,
     of: PhantomData<fn(S)>,
 }
 
-impl<S> Sort<S> {
-    pub(crate) fn new(term: Order) -> Self {
-        Self { terms: vec![term], of: PhantomData }
+/// An order of the rows of `S`, such as `Product::PRICE.descending().then(Product::NAME)`.
+#[must_use]
+pub struct Sort<S> {
+    pub(crate) terms: Vec<Order>,
+    of: PhantomData<fn(S)>,
+}
+
+impl<S> SortTerm<S> {
+    pub(crate) fn new(order: Order) -> Self {
+        Self { order, of: PhantomData }
     }
 
+    /// With `next` to break its ties.
+    pub fn then(self, next: impl Into<Sort<S>>) -> Sort<S> {
+        Sort::from(self).then(next)
+    }
+}
+
+impl<S> Sort<S> {
     /// With `next` to break its ties.
     pub fn then(mut self, next: impl Into<Self>) -> Self {
         self.terms.extend(next.into().terms);
@@ -92,20 +106,22 @@ impl<S> Sort<S> {
     }
 }
 
-/// Its terms, for whatever takes an unchecked order.
-impl<S> IntoIterator for Sort<S> {
-    type Item = Order;
-    type IntoIter = std::vec::IntoIter<Order>;
+impl<S> From<SortTerm<S>> for Order {
+    fn from(term: SortTerm<S>) -> Self {
+        term.order
+    }
+}
 
-    fn into_iter(self) -> Self::IntoIter {
-        self.terms.into_iter()
+impl<S> From<SortTerm<S>> for Sort<S> {
+    fn from(term: SortTerm<S>) -> Self {
+        Self { terms: vec![term.order], of: PhantomData }
     }
 }
 
 /// Ascending.
 impl<S, T> From<Attribute<S, T>> for Sort<S> {
     fn from(field: Attribute<S, T>) -> Self {
-        field.ascending()
+        field.ascending().into()
     }
 }
 

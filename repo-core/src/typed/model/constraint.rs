@@ -5,7 +5,7 @@
 use std::fmt::{Debug, Display};
 use std::ops::RangeBounds;
 
-use crate::{ErrorKind, Result, Value};
+use crate::{Decimal, ErrorKind, Result, Value};
 
 #[diagnostic::on_unimplemented(
     message = "a version, sequence or counter must be an integer, not `{Self}`"
@@ -56,22 +56,43 @@ impl<T: AsRef<str>> Choice<T> for &str {
     }
 }
 
+/// A number of the type on the left, for the fields on the right.
 macro_rules! numbers {
-    ($($number:ty),+) => {$(
+    ($($(#[$when:meta])* $number:ty => $field:ty, $is:expr;)+) => {$(
+        $(#[$when])*
         #[diagnostic::do_not_recommend]
-        impl Choice<$number> for $number {
-            fn is(&self, field: &Self) -> bool {
-                self == field
+        impl Choice<$field> for $number {
+            fn is(&self, field: &$field) -> bool {
+                let is: fn(&Self, &$field) -> bool = $is;
+                is(self, field)
             }
 
-            fn show(field: &Self) -> String {
-                format!("{field:?}")
+            fn show(field: &$field) -> String {
+                field.to_string()
             }
         }
     )+};
+    ($($number:ty),+) => { numbers!($($number => $number, PartialEq::eq;)+); };
 }
 
 numbers!(i8, i16, i32, i64, u8, u16, u32, u64, f32, f64);
+
+// One kind of integer and one of float for each, so that the compiler knows which a literal is.
+numbers! {
+    i16 => f32, |number, field| f32::from(*number) == *field;
+    i32 => f64, |number, field| f64::from(*number) == *field;
+    i64 => Decimal, has_same_digits;
+    f64 => Decimal, has_same_digits;
+    #[cfg(feature = "rust_decimal")]
+    i64 => rust_decimal::Decimal, has_same_digits;
+    #[cfg(feature = "rust_decimal")]
+    f64 => rust_decimal::Decimal, has_same_digits;
+}
+
+fn has_same_digits(number: &impl Display, field: &impl Display) -> bool {
+    let [number, field] = [number.to_string(), field.to_string()].map(|it| it.parse::<Decimal>());
+    number.is_ok_and(|number| field.is_ok_and(|field| number.compare(&field).is_eq()))
+}
 
 pub fn one_of<T, C: Choice<T>>(field: &T, allowed: &[C]) -> Result<()> {
     let holds = allowed.iter().any(|choice| choice.is(field));

@@ -74,7 +74,7 @@ impl<S: Storable, C: Context> Select<S, C> {
 
     /// In an order that the compiler has checked, as `Product::PRICE.descending().then(Product::NAME)`.
     pub fn sort_by(&self, order: impl Into<Sort<S>>) -> Self {
-        self.order_by(order.into())
+        self.order_by(order.into().terms)
     }
 
     /// At most `rows` rows.
