@@ -85,8 +85,8 @@ struct Details {
 /// another table or row than the one written.
 #[derive(Clone)]
 pub enum Violated {
-    /// The statement itself ran into a key of its own table.
-    Own,
+    /// No trigger was running, and the key is of the table with this origin.
+    Table(Vec<String>),
     /// The key's columns, each as `table.column`.
     Columns(Vec<String>),
     /// The name of an index on expressions.

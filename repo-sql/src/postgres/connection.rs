@@ -204,6 +204,7 @@ fn classify(error: &dyn DatabaseError) -> Error {
         message = format!("{message}: {detail}");
     }
     // An error inside a trigger says where it was.
-    let is_own = fields.is_some_and(|fields| fields.r#where().is_none());
-    kind.because(message).violating(is_own.then_some(Violated::Own))
+    let outside = fields.filter(|fields| fields.r#where().is_none());
+    let origin = outside.and_then(|it| Some(vec![it.schema()?.to_owned(), it.table()?.to_owned()]));
+    kind.because(message).violating(origin.map(Violated::Table))
 }

@@ -15,7 +15,7 @@ impl<S: Storable, C: Context> Storage<S, C> {
             return Ok(true);
         }
         let keys = match error.violated() {
-            Some(Violated::Own) => return Ok(true),
+            Some(Violated::Table(origin)) if table.origin.starts_with(origin) => return Ok(true),
             Some(Violated::Index(name)) => return Ok(table.expression_keys.contains(name)),
             Some(Violated::Columns(columns)) => {
                 let prefix = format!("{}.", table.name);
@@ -27,7 +27,8 @@ impl<S: Storable, C: Context> Storage<S, C> {
                     None => return Ok(true),
                 }
             }
-            None => keys_of(&table).filter_map(|key| self.holders(&key, record)).collect(),
+            // MariaDB names no table, and PostgreSQL may name a partition.
+            _ => keys_of(&table).filter_map(|key| self.holders(&key, record)).collect(),
         };
 
         let transaction = self.enclose().await?;
