@@ -170,7 +170,8 @@ async fn a_write_that_the_feed_passes_over_is_read_back(kind: Kind) {
     let Watched { stack, master } = published(kind).await;
     master.sql("ALTER PUBLICATION nearcopy SET (publish = 'insert')");
     let (_, commit) = stack.write_all(&[Write::delete("t", 1)]).await.unwrap();
-    assert!(commit.visible && stack.row("t", 1).await.is_null());
+    assert!(commit.visible, "the write is said not to have reached the copy");
+    assert!(stack.row("t", 1).await.is_null(), "the copy still has the row");
 }
 
 async fn a_renamed_schema_misleads_nobody(kind: Kind) {
