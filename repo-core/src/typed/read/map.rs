@@ -6,7 +6,7 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 
 use crate::typed::model::Role;
-use crate::typed::{Context, Record, Select, Storable, Storage, Subset};
+use crate::typed::{Context, Record, Select, Storable, Storage, Subset, Tx};
 use crate::{Error, ErrorKind, Filter, Key, Order, Result, Value};
 
 /// A live view of the rows, sorted by the primary key or by other fields.
@@ -195,45 +195,14 @@ impl<S: Storable, C: Context> MapView<S, C> {
             "a view of an index can remove rows, but not insert them",
         )?;
         let transaction = self.storage.enclose().await?;
-        let (storage, mut old) = (self.storage.within(&transaction), None);
-        let row = match existing {
-            Existing::Refuse => None,
-            Existing::Replace | Existing::Check(_) => storage.locked(&record.key()?).await?,
-        };
-        match (row, existing) {
-            (Some(row), existing) => {
-                let mut stored = Record::from_row(&storage.binding, &row)?;
-                old = Some(stored.value()?);
-                record.copy_to(&mut stored, Subset::Unequal)?;
-                if let (Existing::Check(version), Some(at)) = (existing, S::model().version()) {
-                    stored.slots[at].dirty = Some(version);
-                    // The version is not sent with additions alone, so counters are set.
-                    stored
-                        .slots
-                        .iter_mut()
-                        .filter(|it| it.dirty.is_some())
-                        .for_each(|it| it.clean = None);
-                }
-                storage.update(&mut stored).await?;
+        let old = self.storage.within(&transaction).put(record, existing).await?;
+
+        if !self.bounds.is_empty() {
+            let in_view = self.duplicates(record.key()?)?.query;
+            if !in_view.exists(transaction.untyped().await?).await? {
+                let outside = Error::invalid("the key is outside the view's range");
+                return Err(outside.in_table(self.storage.table()).at_key(record.key()?));
             }
-            (None, Existing::Check(version)) if !matches!(version, Value::Null | Value::Int(0)) => {
-                let gone = ErrorKind::VersionConflict.because("the row has been deleted");
-                return Err(
-                    transaction.conflict(gone.in_table(storage.table()).at_key(record.key()?))
-                );
-            }
-            (None, _) => storage.insert_record(record).await?,
-        }
-        if !self.bounds.is_empty()
-            && !self
-                .duplicates(record.key()?)?
-                .untyped()
-                .exists(transaction.untyped().await?)
-                .await?
-        {
-            return Err(Error::invalid("the key is outside the view's range")
-                .in_table(storage.table())
-                .at_key(record.key()?));
         }
         transaction.commit().await.map(|_| old)
     }
@@ -253,6 +222,38 @@ enum Existing {
     Replace,
     /// It is replaced if it has this version.
     Check(Value),
+}
+
+impl<S: Storable> Storage<S, &Tx<'_>> {
+    /// Inserts `record`, or gives its values to the row that has its key and returns that.
+    async fn put(&self, record: &mut Record<S>, existing: Existing) -> Result<Option<S>> {
+        let (row, version) = match existing {
+            Existing::Refuse => (None, None),
+            Existing::Replace => (self.locked(&record.key()?).await?, None),
+            Existing::Check(version) => (self.locked(&record.key()?).await?, Some(version)),
+        };
+        let Some(row) = row else {
+            if version.is_some_and(|version| !matches!(version, Value::Null | Value::Int(0))) {
+                let gone = ErrorKind::VersionConflict.because("the row has been deleted");
+                return Err(self
+                    .context
+                    .conflict(gone.in_table(self.table()).at_key(record.key()?)));
+            }
+            return self.insert_record(record).await.map(|()| None);
+        };
+
+        let mut stored = Record::from_row(&self.binding, &row)?;
+        let old = stored.value()?;
+        record.copy_to(&mut stored, Subset::Unequal)?;
+        if let (Some(version), Some(at)) = (version, S::model().version()) {
+            stored.slots[at].dirty = Some(version);
+            // The version is not sent with additions alone, so counters are set.
+            for slot in stored.slots.iter_mut().filter(|slot| slot.dirty.is_some()) {
+                slot.clean = None;
+            }
+        }
+        self.update(&mut stored).await.map(|()| Some(old))
+    }
 }
 
 /// A record to insert, with the key that `fields` has.
