@@ -6,7 +6,8 @@ use nearcopy::{Record, Tx, async_trait};
 use super::*;
 use crate::conformance::on_stacks;
 
-on_stacks!(a_triggers_error_is_no_answer, nor_is_that_of_a_trigger_on_the_master);
+on_stacks!(a_triggers_error_is_no_answer);
+on_masters!([sqlite, postgres, mariadb]: nor_is_that_of_a_trigger_on_the_master);
 
 /// Fails as a call on another row does: with a duplicate, or else for the lack of it.
 struct Meddler;
@@ -50,23 +51,22 @@ struct Ticket {
     seat: i32,
 }
 
-async fn nor_is_that_of_a_trigger_on_the_master(layers: Layers) {
+async fn nor_is_that_of_a_trigger_on_the_master(master: Kind) {
     let take_seat = "INSERT INTO seat VALUES (NEW.seat)";
     let trigger = "CREATE TRIGGER seating AFTER INSERT ON ticket FOR EACH ROW";
-    let trigger = match layers.master() {
-        None => return,
-        Some(Kind::Sqlite) => format!("{trigger} BEGIN {take_seat}; END"),
-        Some(kind) if kind.is_postgres() => format!(
+    let trigger = match master {
+        Kind::Sqlite => format!("{trigger} BEGIN {take_seat}; END"),
+        _ if master.is_postgres() => format!(
             "CREATE FUNCTION seating() RETURNS trigger LANGUAGE plpgsql
             AS 'BEGIN {take_seat}; RETURN NULL; END'; {trigger} EXECUTE FUNCTION seating()"
         ),
-        Some(_) => format!("{trigger} {take_seat}"),
+        _ => format!("{trigger} {take_seat}"),
     };
     let schema = format!(
         "CREATE TABLE ticket (id integer PRIMARY KEY, code integer NOT NULL UNIQUE, seat integer NOT NULL);
         CREATE TABLE seat (id integer PRIMARY KEY); {trigger}"
     );
-    let Setting { database, _subject } = setting(layers, &schema).await;
+    let Setting { database, _subject } = setting(Layers::Sql(master), &schema).await;
     let tickets = database.storage().await.unwrap();
     let ticket = |id, code, seat| Ticket { id, code, seat };
     tickets.insert(&ticket(1, 1, 1)).await.unwrap();
