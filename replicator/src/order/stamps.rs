@@ -27,6 +27,8 @@ pub(crate) struct Stamps {
     /// Tickets from before these times are void: for one table, and for all.
     table_voided_at: HashMap<String, u64>,
     voided_at: u64,
+    /// When the feed last changed more of a table than could be listed.
+    table_fed_at: HashMap<String, u64>,
     /// The feed has applied all that was committed before this time.
     feed_horizon: u64,
 }
@@ -42,6 +44,7 @@ impl Stamps {
             max_weight,
             table_voided_at: HashMap::default(),
             voided_at: 0,
+            table_fed_at: HashMap::default(),
             feed_horizon: 0,
         }
     }
@@ -90,6 +93,13 @@ impl Stamps {
         self.of(row).as_of >= since
     }
 
+    /// Whether a change to `row` may have reached the copy since `ticket`. Beginning a new copy
+    /// voids tickets too, but brings no change.
+    pub(crate) fn was_heard_of_since(&self, ticket: u64, row: &RowId) -> bool {
+        let table_fed_at = self.table_fed_at.get(&row.table).copied().unwrap_or(0);
+        self.voided_at.max(table_fed_at).max(self.of(row).applied_at) > ticket
+    }
+
     pub(crate) fn was_loaded_since(&self, ticket: u64, row: &RowId) -> bool {
         self.of(row).loaded_at > ticket
     }
@@ -113,9 +123,16 @@ impl Stamps {
         self.table_voided_at.insert(table.to_owned(), now);
     }
 
+    /// The same, where the feed has brought those changes.
+    pub(crate) fn void_fed_table(&mut self, table: &str) {
+        self.void_table(table);
+        self.table_fed_at.insert(table.to_owned(), self.clock);
+    }
+
     pub(crate) fn void_all(&mut self) {
         self.voided_at = self.tick();
         self.table_voided_at = HashMap::default();
+        self.table_fed_at = HashMap::default();
         self.by_row = HashMap::default();
         self.history = VecDeque::new();
         self.weight = 0;
@@ -192,5 +209,16 @@ mod tests {
 
         assert!(stamps.by_row.is_empty());
         assert!(!stamps.allows(ticket, &row(1000)));
+    }
+
+    #[test]
+    fn beginning_a_new_copy_is_no_news_of_a_row() {
+        let (mut stamps, row) = (Stamps::new(usize::MAX), row(1));
+        let ticket = stamps.open_ticket();
+        stamps.void_table("t");
+        assert!(!stamps.allows(ticket, &row) && !stamps.was_heard_of_since(ticket, &row));
+
+        stamps.void_fed_table("t");
+        assert!(stamps.was_heard_of_since(ticket, &row));
     }
 }

@@ -183,7 +183,7 @@ impl Router<'_> {
         let mut rows = Vec::from_iter(rows.map(RowId::of));
 
         let stamps = &self.parts.order.lock().stamps;
-        rows.retain(|row| stamps.allows(returned.ticket.number, row));
+        rows.retain(|row| !stamps.was_heard_of_since(returned.ticket.number, row));
         rows.into_iter().map(|row| row.table).collect()
     }
 

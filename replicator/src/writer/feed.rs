@@ -239,7 +239,7 @@ impl Writer {
             load::keep(slot, change, &*self.store).await;
             let stamps = &mut self.order.lock().stamps;
             match change {
-                Change::Truncate(_) => stamps.void_table(table),
+                Change::Truncate(_) => stamps.void_fed_table(table),
                 _ => stamps.loaded(RowId::all_of(change)),
             }
         } else if self.tables.is_followed(table) {
@@ -328,7 +328,7 @@ impl Writer {
         let stamps = &mut self.order.lock().stamps;
         stamps.applied(stamps.feed_horizon(), whole);
         stamps.applied(0, partial);
-        touched.tables.iter().for_each(|table| stamps.void_table(table));
+        touched.tables.iter().for_each(|table| stamps.void_fed_table(table));
     }
 }
 
