@@ -123,36 +123,8 @@ impl Binding {
                 .extend(of_field.iter().map(|problem| format!("{}: {problem}", field.column.name)));
             positions.push(found);
         }
-        let located = |parts: &[Order]| -> Option<Vec<usize>> {
-            parts.iter().map(|part| positions[model.position(&part.column).ok()?]).collect()
-        };
-        if located(&model.key).is_some_and(|key| key != table.key) {
-            let names: Vec<_> = table.key_columns().map(|column| column.name.as_str()).collect();
-            problems.push(format!("the table's key is ({})", names.join(", ")));
-        }
-        for index in &model.indexes {
-            let names = index
-                .columns
-                .iter()
-                .map(|part| part.column.as_str())
-                .collect::<Vec<_>>()
-                .join(", ");
-            let Some(wanted) = located(&index.columns) else { continue };
-            let within = |other: &Index| {
-                other.unique
-                    && other.columns.iter().all(|part| {
-                        table.position(&part.column).is_ok_and(|at| wanted.contains(&at))
-                    })
-            };
-            if index.members.is_some() {
-                problems.push(format!("{names}: only the local store can index a collection"));
-            } else if index.unique
-                && !table.indexes.iter().any(within)
-                && !table.key.iter().all(|at| wanted.contains(at))
-            {
-                problems.push(format!("({names}) is not unique on the master"));
-            }
-        }
+        problems.extend(key_problems(model, &table, &positions));
+
         let columns =
             model.fields.iter().zip(positions.iter().flatten().map(|at| &table.columns[*at]));
         let times = columns.filter(|(field, column)| is_time_in_sqlite(field, column));
@@ -286,6 +258,39 @@ fn field_problems(field: &FieldModel, table: &Table, at: usize) -> Vec<String> {
         .is_some_and(|(_, on_delete)| !enforced(on_delete != crate::OnDelete::Restrict))
     {
         problems.push("the master has no foreign key that enforces this reference".into());
+    }
+    problems
+}
+
+/// How the type's key and indexes differ from the table's. A field has no position if it has no column.
+fn key_problems(model: &Model, table: &Table, positions: &[Option<usize>]) -> Vec<String> {
+    let mut problems = Vec::new();
+    let located = |parts: &[Order]| -> Option<Vec<usize>> {
+        parts.iter().map(|part| positions[model.position(&part.column).ok()?]).collect()
+    };
+    if located(&model.key).is_some_and(|key| key != table.key) {
+        let names: Vec<_> = table.key_columns().map(|column| column.name.as_str()).collect();
+        problems.push(format!("the table's key is ({})", names.join(", ")));
+    }
+    for index in &model.indexes {
+        let names =
+            index.columns.iter().map(|part| part.column.as_str()).collect::<Vec<_>>().join(", ");
+        let Some(wanted) = located(&index.columns) else { continue };
+        let within = |other: &Index| {
+            other.unique
+                && other
+                    .columns
+                    .iter()
+                    .all(|part| table.position(&part.column).is_ok_and(|at| wanted.contains(&at)))
+        };
+        if index.members.is_some() {
+            problems.push(format!("{names}: only the local store can index a collection"));
+        } else if index.unique
+            && !table.indexes.iter().any(within)
+            && !table.key.iter().all(|at| wanted.contains(at))
+        {
+            problems.push(format!("({names}) is not unique on the master"));
+        }
     }
     problems
 }
