@@ -1,10 +1,13 @@
 //! Which of a master's tables, columns and rows are used, and what is added to them.
 
+mod cascades;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
+use self::cascades::Cascades;
 use super::RowFilter;
 use crate::error::unknown;
 use crate::{
@@ -289,65 +292,5 @@ impl Discovered {
             |index: &&Index| index.unique && index.columns.iter().all(|p| required(&p.column));
         let shortest = schema.indexes.iter().filter(usable).min_by_key(|index| index.columns.len());
         shortest.iter().flat_map(|index| &index.columns).map(|part| part.column.clone()).collect()
-    }
-}
-
-fn acts(key: &ForeignKey) -> bool {
-    key.acts_on_delete || key.acts_on_update
-}
-
-/// Whether a row of `child` that is not copied may pass its filter once `key` has cleared its reference.
-fn can_enter_filter(child: &Table, key: &ForeignKey) -> bool {
-    let is_cleared = |column: &&Column| {
-        (column.nullable || key.sets_default)
-            && key.columns.iter().any(|(here, _)| *here == column.name)
-    };
-    let Some(RowFilter { filter, .. }) = &child.row_filter else { return false };
-    child.columns.iter().filter(is_cleared).any(|column| filter.contains(&column.name))
-}
-
-/// For each table, the children that its writes cascade to, and by which key.
-struct Cascades<'a>(BTreeMap<&'a str, Vec<(&'a str, &'a ForeignKey)>>);
-
-impl<'a> Cascades<'a> {
-    fn new(discovered: &'a [Discovered]) -> Self {
-        let mut children: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for Discovered { schema, .. } in discovered {
-            for key in schema.foreign_keys.iter().filter(|key| acts(key)) {
-                children.entry(key.table.as_str()).or_default().push((schema.name.as_str(), key));
-            }
-        }
-        Self(children)
-    }
-
-    fn children(&self, table: &str) -> impl Iterator<Item = (&'a str, &'a ForeignKey)> + '_ {
-        self.0.get(table).into_iter().flatten().copied()
-    }
-
-    fn hidden_dependents(&self, parent: &Table, chosen: &BTreeMap<&str, Table>) -> Vec<String> {
-        let mut pending = Vec::new();
-        for (name, key) in self.children(&parent.name) {
-            let traceable = |child: &&Table| {
-                let has = |table: &Table, name| table.columns.iter().any(|c| c.name == name);
-                key.columns
-                    .iter()
-                    .all(|(here, there)| has(child, here.as_str()) && has(parent, there))
-            };
-            match chosen.get(name).filter(traceable) {
-                None => pending.push(name),
-                Some(child) if can_enter_filter(child, key) => pending.push(name),
-                Some(child) if child.row_filter.is_some() => {
-                    pending.extend(self.children(name).map(|(grandchild, _)| grandchild));
-                }
-                Some(_) => {}
-            }
-        }
-        let mut reached = BTreeSet::new();
-        while let Some(name) = pending.pop() {
-            if reached.insert(name) {
-                pending.extend(self.children(name).map(|(child, _)| child));
-            }
-        }
-        reached.into_iter().filter(|name| chosen.contains_key(name)).map(str::to_owned).collect()
     }
 }
