@@ -79,7 +79,7 @@ pub mod backend {
     pub use crate::query::resolve::{Resolved, SortKey, Window};
     pub use crate::query::template::{Bound, Pager, Sink, Template};
     pub use crate::row::WeakRow;
-    pub use crate::schema::{Discovered, Partition, Ranking, RowFilter};
+    pub use crate::schema::{Discovered, Partition, Ranking, RowFilter, Slips};
     pub use crate::task::{blocking, detached, uncancellable};
     pub use crate::value::json_path::Step;
     pub use crate::value::lent::{Lent, LentRow, lend};

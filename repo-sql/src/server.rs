@@ -24,9 +24,7 @@ pub(crate) trait Server: Send + Sync {
 
     fn endpoint(&self) -> Arc<dyn Connect>;
 
-    fn login(&self) -> Login {
-        Login::default()
-    }
+    fn login(&self) -> Login;
 
     /// What an operator should know of the URL.
     fn warnings(&self) -> Vec<String> {
@@ -43,7 +41,7 @@ pub(crate) trait Server: Send + Sync {
         Ok(None)
     }
 
-    /// All tables, and at least those views that `selection` names.
+    /// All tables, and at least those views that `selection` mentions.
     async fn discover(&self, lease: &mut Lease, selection: &Selection) -> Result<Vec<Discovered>>;
 
     async fn probe(&self, pools: &Pools) -> Result<Probe>;

@@ -8,10 +8,27 @@ use crate::harness::{Kind, Master, Nats, Sidecar, until};
 
 on_masters!([postgres]:
     one_that_asks_for_something_else_is_told_what,
+    a_members_misspelt_rule_serves_no_secret,
     another_master_is_found_out_once_it_is_up,
     a_newer_format_is_refused_both_ways,
     a_namesake_on_another_broker_leaves_the_slot_alone,
 );
+
+async fn a_members_misspelt_rule_serves_no_secret(kind: Kind) {
+    let rig = Rig::new(kind, &format!("{ITEMS} CREATE TABLE items_old (id integer PRIMARY KEY)"));
+    let _relay = rig.join("include = ['public.*']\nexclude = ['items_old']");
+
+    let qualified = rig.join("[tables.'public.item']\nexclude_columns = ['n']");
+    assert_eq!(qualified.row("item", 1), serde_json::json!({ "id": 1 }));
+
+    for config in ["[tables.itme]\nexclude_columns = ['n']", "exclude = ['itme']"] {
+        let member = rig.start(config);
+        until("the table is skipped", || member.table_status("item")["state"] == "skipped");
+        assert!(member.get("/v1/tables/item/rows/1").refused(503, "not_ready").contains("itme"));
+        let (exit, printed) = rig.command("check", &rig.master.url, config);
+        assert!(exit == 1 && printed.contains("itme"), "{printed}");
+    }
+}
 
 async fn one_that_asks_for_something_else_is_told_what(kind: Kind) {
     let rig = Rig::new(

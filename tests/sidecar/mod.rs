@@ -12,6 +12,7 @@ mod openapi;
 mod operations;
 mod orders;
 mod page;
+mod slips;
 mod templates;
 
 use std::path::Path;

@@ -36,9 +36,12 @@ impl Share {
         own: &Selection,
         fleet: &Selection,
         carried: Option<&Catalog>,
+        login: &Login,
     ) -> Result<Self> {
+        let (own, fleet) = (&own.in_schema(&login.schema), &fleet.in_schema(&login.schema));
         let mut share = Self { selection: fleet.clone(), is_whole: true };
         share.choose_tables(own, fleet, carried)?;
+        carried.into_iter().for_each(|carried| share.withhold_for_slips(own, fleet, carried));
 
         let is_other = own.version_column.is_some() && own.version_column != fleet.version_column;
         if is_other
@@ -52,7 +55,23 @@ impl Share {
             let table = carried.and_then(|carried| carried.get(name));
             share.add_rules(name, rules, table).map_err(|error| error.in_table(name))?;
         }
+        // They have no effect, but `check` should say if the master has no such table.
+        for (name, rules) in own.tables.iter().filter(|(name, _)| !fleet.takes(name)) {
+            share.selection.tables.entry(name.clone()).or_insert_with(|| rules.clone());
+        }
         Ok(share)
+    }
+
+    /// The relay judges the fleet's own rules, against all of the master's tables.
+    fn withhold_for_slips(&mut self, own: &Selection, fleet: &Selection, carried: &Catalog) {
+        let mut added = own.clone();
+        let is_known =
+            |name: &String| fleet.exclude.contains(name) || carried.skipped().contains_key(name);
+        added.exclude.retain(|name| !is_known(name));
+        added.tables.retain(|name, _| !is_known(name) && !fleet.tables.contains_key(name));
+        if self.selection.withhold_for(&added, &carried.tables()) {
+            self.is_whole = false;
+        }
     }
 
     fn choose_tables(
@@ -86,8 +105,9 @@ impl Share {
         for pattern in
             own.include.iter().filter(|name| is_pattern(name) && !fleet.include.contains(name))
         {
-            let mut alone = Selection::default();
-            alone.include.push(pattern.clone());
+            let mut alone = own.clone();
+            alone.include = vec![pattern.clone()];
+            alone.exclude.clear();
             let before = self.selection.include.len();
             self.selection.include.extend(names.iter().filter(|name| alone.takes(name)).cloned());
             if self.selection.include.len() == before {

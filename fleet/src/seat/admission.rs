@@ -17,7 +17,8 @@ impl Seat {
     /// Takes up what an earlier run knew.
     pub(crate) async fn recall(&self) -> Result<()> {
         let Some(memory) = Memory::load(self.options()).await? else { return Ok(()) };
-        self.take_share(Share::of(&memory.own, &memory.charter.selection, None)?).await;
+        let share = Share::of(&memory.own, &memory.charter.selection, None, &self.master.login)?;
+        self.take_share(share).await;
         *self.memory.lock() = Some(memory);
         Ok(())
     }
@@ -55,7 +56,7 @@ impl Seat {
     pub(crate) fn admit(&self, charter: &Charter, carried: Option<&Catalog>) -> Result<Share> {
         self.require_same_master(charter)?;
         require_same_role(charter, &self.master.login)?;
-        Share::of(&self.options().selection, &charter.selection, carried)
+        Share::of(&self.options().selection, &charter.selection, carried, &self.master.login)
     }
 
     /// Makes `charter` this member's, and keeps it for later runs.

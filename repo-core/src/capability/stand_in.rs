@@ -14,6 +14,8 @@ pub struct Login {
     pub user: String,
     /// The database.
     pub database: String,
+    /// The schema whose tables go by their bare names.
+    pub schema: String,
     /// The hosts and their ports.
     pub hosts: String,
 }

@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::join_names::{Claim, Names, OtherNames, is_same_way};
+use super::selection::Slips;
 use crate::backend::Hop;
 use crate::error::unknown;
 use crate::{Column, Error, ErrorKind, ForeignKey, Result, Table, TableSchema, Type};
@@ -46,11 +47,12 @@ pub struct Catalog {
     /// By table, each child that its writes cascade to, and the place of the key that does it.
     dependents: HashMap<String, Vec<(Table, usize)>>,
     skipped: BTreeMap<String, String>,
+    slips: Slips,
 }
 
 impl PartialEq for Catalog {
     fn eq(&self, other: &Self) -> bool {
-        self.tables == other.tables && self.skipped == other.skipped
+        self.tables == other.tables && self.skipped == other.skipped && self.slips == other.slips
     }
 }
 
@@ -74,6 +76,16 @@ impl Catalog {
         }
         catalog.name_joins(&tables);
         catalog
+    }
+
+    pub(super) fn with_slips(self, slips: Slips) -> Self {
+        Self { slips, ..self }
+    }
+
+    /// What seems to be wrong with the selection that it was made by.
+    #[doc(hidden)]
+    pub fn slips(&self) -> &Slips {
+        &self.slips
     }
 
     /// Adds the two joins of each foreign key.
@@ -110,7 +122,7 @@ impl Catalog {
         };
         let tables = self.tables().into_iter().map(remembering).collect::<Result<Vec<_>>>()?;
         let is_same = tables.iter().all(|table| table.former_joins.is_empty());
-        Ok(if is_same { self } else { Self::new(tables, self.skipped) })
+        Ok(if is_same { self } else { Self::new(tables, self.skipped).with_slips(self.slips) })
     }
 
     /// The joins that `table` had in `earlier`, or remembered there, and has no more under their names.

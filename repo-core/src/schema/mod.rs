@@ -13,7 +13,7 @@ pub use collation::{Case, Collation};
 pub(crate) use column::LARGE_OBJECT;
 pub use column::{Affinity, Column, Members, Type};
 pub use ranking::Ranking;
-pub use selection::{Discovered, Selection, TableRules};
+pub use selection::{Discovered, Selection, Slips, TableRules};
 pub use table::{
     ForeignKey, Index, OnDelete, Partition, RowFilter, Table, TableBuilder, TableSchema, Versioning,
 };

@@ -90,7 +90,7 @@ pub(super) async fn discover(
     Ok(found.into_values().collect())
 }
 
-/// The tables, and the views that `selection` names, as yet without columns.
+/// The tables, and the views that `selection` mentions, as yet without columns.
 async fn tables(lease: &mut Lease, selection: &Selection, databases: &Databases) -> Result<Found> {
     let mut found = Found::new();
     let tables = format!(
@@ -106,7 +106,7 @@ async fn tables(lease: &mut Lease, selection: &Selection, databases: &Databases)
         let name = databases.public_name(&cells.text(0), &cells.text(1));
         let is_view = match &*cells.text(2) {
             "BASE TABLE" | "SYSTEM VERSIONED" => false,
-            "VIEW" if selection.names(&name) => true,
+            "VIEW" if selection.mentions(&name) => true,
             _ => continue,
         };
         let table = found.entry((cells.text(0), cells.text(1))).or_default();

@@ -72,9 +72,7 @@ impl CatalogCache {
         let skipped = carried.skipped().clone();
         let fresh = blocking(move || Ok(selection.narrow(&Catalog::new(tables, skipped)))).await?;
 
-        if fresh != **self.current.load() {
-            self.current.store(Arc::new(fresh));
-        }
+        self.replace(fresh);
         self.recalled.store(None);
         basis.fingerprint = None;
         Ok(self.current.load_full())
@@ -101,16 +99,27 @@ impl CatalogCache {
         let fresh = blocking(move || fresh.succeeding(&earlier)).await?;
         self.recalled.store(None);
 
-        if fresh != *known {
-            if let (None, Some(warning)) =
-                (self.unused_version(&known), self.unused_version(&fresh))
-            {
-                tracing::warn!("{warning}");
-            }
-            self.current.store(Arc::new(fresh));
-        }
+        self.replace(fresh);
         basis.fingerprint = fingerprint;
         Ok(self.current.load_full())
+    }
+
+    /// Takes `fresh` if it differs, and warns of what is newly wrong with the rules.
+    fn replace(&self, fresh: Catalog) {
+        let known = self.current.load_full();
+        if fresh == *known {
+            return;
+        }
+
+        let warnings = |catalog: &Catalog| {
+            let slips = catalog.slips().messages.iter().cloned();
+            Vec::from_iter(slips.chain(self.unused_version(catalog)))
+        };
+        let told = warnings(&known);
+        for warning in warnings(&fresh).iter().filter(|warning| !told.contains(warning)) {
+            tracing::warn!("{warning}");
+        }
+        self.current.store(Arc::new(fresh));
     }
 
     /// A mistyped version column would otherwise switch locking off without a word.

@@ -29,10 +29,16 @@ pub(super) async fn findings(database: &Database, follower: Option<&dyn Follower
             .fix("check the database's name, the role's grants and `include`"),
         count => Severity::Ok.finding(format!("{count} tables can be copied")),
     });
+    let slips = &catalog.slips().messages;
+    findings.extend(slips.iter().map(|slip| Severity::Error.finding(slip)));
     for (name, reason) in catalog.skipped() {
-        let asked_for = database.options.selection.include.contains(name);
-        let severity = if asked_for { Severity::Error } else { Severity::Warning };
-        findings.push(severity.finding(format!("table {name} is skipped: {reason}")));
+        let message = format!("table {name} is skipped: {reason}");
+        // A name that no table has is listed among the skipped too.
+        let is_told =
+            |slip: &String| *slip == message || (reason.contains(name) && slip.ends_with(reason));
+        if !slips.iter().any(is_told) {
+            findings.push(Severity::Warning.finding(message));
+        }
     }
     findings.extend(
         database.catalog.unused_version(&catalog).map(|warning| Severity::Warning.finding(warning)),

@@ -25,7 +25,8 @@ impl Database {
     pub(super) fn new(options: SqlOptions) -> Result<Self> {
         let server = server_for(&options)?;
         let pools = Arc::new(Pools::new(&server.endpoint(), &options)?);
-        Ok(Self { server, pools, catalog: CatalogCache::new(options.selection.clone()), options })
+        let catalog = CatalogCache::new(options.selection.in_schema(&server.login().schema));
+        Ok(Self { server, pools, catalog, options })
     }
 
     pub(super) fn dialect(&self) -> &dyn Dialect {

@@ -145,7 +145,7 @@ impl StandInCapability for Sql {
     }
 
     async fn select(&self, selection: Selection) {
-        self.database.catalog.select(selection).await;
+        self.database.catalog.select(selection.in_schema(&self.login().schema)).await;
     }
 
     async fn adopt(&self, carried: &Catalog) -> Result<Arc<Catalog>> {

@@ -41,7 +41,7 @@ pub(super) async fn discover(lease: &mut Lease, selection: &Selection) -> Result
     let mut found = Vec::new();
     for listed in lease.query(TABLES).await? {
         let is_view = listed.flag(6);
-        if is_view && !selection.names(&listed.text(0)) {
+        if is_view && !selection.mentions(&listed.text(0)) {
             continue;
         }
         let mut table = match describe(lease, &listed).await {

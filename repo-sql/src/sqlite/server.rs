@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
-use nearcopy_core::backend::{Discovered, Outcome, Probe};
+use nearcopy_core::backend::{Discovered, Login, Outcome, Probe};
 use nearcopy_core::capability::{Finding, Severity};
 use nearcopy_core::{ErrorKind, Result, Selection, TransactionOptions};
 use parking_lot::Mutex;
@@ -74,6 +74,10 @@ async fn data_version(files: &Files, pools: &Pools) -> Result<Option<i64>> {
 impl Server for Sqlite {
     fn dialect(&self) -> &dyn Dialect {
         &SqliteDialect
+    }
+
+    fn login(&self) -> Login {
+        Login { schema: "main".into(), ..Login::default() }
     }
 
     fn endpoint(&self) -> Arc<dyn Connect> {

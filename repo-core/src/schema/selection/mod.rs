@@ -1,15 +1,19 @@
 //! Which of a master's tables, columns and rows are used, and what is added to them.
 
 mod cascades;
+mod likeness;
+mod names;
+mod slips;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use wildmatch::WildMatch;
 
 use self::cascades::Cascades;
+use self::names::{DefaultSchema, Entries, is_pattern};
+use self::slips::Proofreader;
+pub use self::slips::Slips;
 use super::RowFilter;
-use crate::error::unknown;
 use crate::{
     Catalog, Column, Error, ForeignKey, Index, Join, Result, Table, TableSchema, Type, Versioning,
 };
@@ -53,6 +57,8 @@ pub struct TableRules {
 }
 
 /// The part of a master that is used. The default is every table, whole.
+///
+/// If a rule that hides rows or columns matches no table, one that it probably meant is skipped.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -67,14 +73,50 @@ pub struct Selection {
     pub versioning: Versioning,
     /// Settings by table name.
     pub tables: BTreeMap<String, TableRules>,
+    #[serde(skip)]
+    schema: DefaultSchema,
+    /// By table, why it is skipped for a slip that was found elsewhere.
+    #[serde(skip)]
+    withheld: BTreeMap<String, String>,
 }
 
 impl Selection {
     /// The catalog that these rules make of what a master has.
     pub fn apply(&self, discovered: &[Discovered]) -> Catalog {
-        let mut skipped = BTreeMap::new();
+        let tables = discovered.iter().map(|found| &found.schema).collect();
+        let proofreader = Proofreader { selection: self, tables };
+        let mut withheld = proofreader.withheld();
+        withheld.extend(self.withheld.clone());
+        let catalog = self.choose(discovered, &withheld, proofreader.absent_tables());
+
+        let mut slips = proofreader.inclusions();
+        slips.messages.extend(proofreader.other_messages());
+        for Discovered { schema: TableSchema { name, .. }, .. } in discovered {
+            let is_asked_for = self.names(name) || withheld.contains_key(name);
+            let reason = catalog.skipped().get(name).filter(|_| is_asked_for);
+            slips
+                .messages
+                .extend(reason.map(|reason| format!("table {name} is skipped: {reason}")));
+        }
+        for table in catalog.tables() {
+            let failures =
+                table.joins.iter().filter_map(|join| catalog.hop(&table, &join.name).err());
+            slips
+                .messages
+                .extend(failures.map(|error| format!("[tables.{}]: {error}", table.name)));
+        }
+        catalog.with_slips(slips)
+    }
+
+    fn choose(
+        &self,
+        discovered: &[Discovered],
+        withheld: &BTreeMap<String, String>,
+        mut skipped: BTreeMap<String, String>,
+    ) -> Catalog {
         let mut chosen = BTreeMap::new();
-        let (include, exclude) = (Patterns::new(&self.include), Patterns::new(&self.exclude));
+        let [include, exclude] =
+            [&self.include, &self.exclude].map(|texts| Entries::new(texts, &self.schema));
         for found in discovered {
             let name = found.schema.name.as_str();
             if exclude.contain(name) || !(self.include.is_empty() || include.contain(name)) {
@@ -87,21 +129,16 @@ impl Selection {
                 skipped.insert(name.to_owned(), "a table with a dot in its name clashes with one of another schema; rename either".into());
                 continue;
             }
+            if let Some(reason) = withheld.get(name) {
+                skipped.insert(name.to_owned(), reason.clone());
+                continue;
+            }
             match self.shape(found) {
                 Ok(table) => drop(chosen.insert(name, table)),
                 Err(error) => drop(skipped.insert(name.to_owned(), error.message().to_owned())),
             }
         }
-        let names = || discovered.iter().map(|table| table.schema.name.as_str());
-        let exact = self.include.iter().filter(|name| !name.contains(['*', '?']));
-        for name in exact.chain(self.tables.keys()) {
-            if names().all(|found| found != name) {
-                skipped.insert(
-                    name.clone(),
-                    format!("on the master {}", unknown("table", name, names())),
-                );
-            }
-        }
+
         let cascades = Cascades::new(discovered);
         let finish = |table: &Table| match cascades.hidden_dependents(table, &chosen) {
             hidden if hidden.is_empty() => table.clone(),
@@ -109,6 +146,35 @@ impl Selection {
                 .unwrap_or_else(|_| table.clone()),
         };
         Catalog::new(chosen.values().map(finish), skipped)
+    }
+
+    /// The same rules, for a master on which the tables of `schema` go by their bare names. The
+    /// rules may spell those either way.
+    #[doc(hidden)]
+    pub fn in_schema(&self, schema: &str) -> Self {
+        let schema = DefaultSchema(Some(schema.to_owned()));
+        let mut respelled = Self { schema: schema.clone(), ..self.clone() };
+        let entries = respelled.include.iter_mut().chain(&mut respelled.exclude);
+        let joins = respelled.tables.values_mut().flat_map(|rules| &mut rules.joins);
+        let names =
+            entries.filter(|text| !is_pattern(text)).chain(joins.map(|join| &mut join.table));
+        names.for_each(|name| *name = schema.bare(name).to_owned());
+
+        // A table with a section under each name keeps both, and is skipped for that.
+        for name in self.tables.keys().filter(|name| !self.tables.contains_key(schema.bare(name))) {
+            let rules = respelled.tables.remove(name).unwrap_or_default();
+            respelled.tables.insert(schema.bare(name).to_owned(), rules);
+        }
+        respelled
+    }
+
+    /// Skips those of `tables` that a slip in the rules of `other` has probably meant to hide, and
+    /// tells whether there are any.
+    #[doc(hidden)]
+    pub fn withhold_for(&mut self, other: &Self, tables: &[Table]) -> bool {
+        let tables = tables.iter().map(|table| &**table).collect();
+        self.withheld = Proofreader { selection: other, tables }.withheld();
+        !self.withheld.is_empty()
     }
 
     /// The catalog that these rules make of one that other rules have made. They must ask for no
@@ -127,7 +193,23 @@ impl Selection {
         }
         rules.tables.retain(|name, _| self.takes(name));
 
-        let narrowed = rules.apply(&discovered);
+        // What is not carried cannot be told from what the master lacks, so only `include` is judged.
+        let uncarried = Vec::from_iter(
+            carried
+                .skipped()
+                .keys()
+                .map(|name| TableSchema { name: name.clone(), ..TableSchema::default() }),
+        );
+        let tables = discovered.iter().map(|found| &found.schema).chain(&uncarried).collect();
+        let proofreader = Proofreader { selection: &rules, tables };
+        let narrowed = rules.choose(&discovered, &self.withheld, proofreader.absent_tables());
+        let mut slips = proofreader.inclusions();
+        slips.includes_nothing = !self.include.is_empty()
+            && !discovered.iter().any(|found| self.takes(&found.schema.name));
+        slips.messages.extend(
+            self.withheld.iter().map(|(name, reason)| format!("table {name} is skipped: {reason}")),
+        );
+
         let tidy = |table: Table| {
             let mut schema = (*table).clone();
             // Those of foreign keys have been added by both.
@@ -147,20 +229,30 @@ impl Selection {
 
         let mut skipped = narrowed.skipped().clone();
         skipped.extend(carried.skipped().clone().into_iter().filter(|(name, _)| self.takes(name)));
-        Catalog::new(narrowed.tables().into_iter().map(tidy), skipped)
+        Catalog::new(narrowed.tables().into_iter().map(tidy), skipped).with_slips(slips)
     }
 
     /// Whether `include` and `exclude` let a table of this name through.
     #[doc(hidden)]
     pub fn takes(&self, name: &str) -> bool {
-        let is_included = self.include.is_empty() || Patterns::new(&self.include).contain(name);
-        is_included && !Patterns::new(&self.exclude).contain(name)
+        let lists = |texts| Entries::new(texts, &self.schema).contain(name);
+        (self.include.is_empty() || lists(&self.include)) && !lists(&self.exclude)
+    }
+
+    /// Whether any rule matches this name. A master need describe no other views.
+    #[doc(hidden)]
+    pub fn mentions(&self, name: &str) -> bool {
+        self.names(name) || Entries::new(&self.exclude, &self.schema).contain(name)
     }
 
     /// Whether the rules give this very name, without which a view is passed over.
-    #[doc(hidden)]
-    pub fn names(&self, name: &str) -> bool {
-        self.tables.contains_key(name) || self.include.iter().any(|included| included == name)
+    fn names(&self, name: &str) -> bool {
+        let bare = self.schema.bare(name);
+        self.rules(name).is_some() || self.include.iter().any(|included| included == bare)
+    }
+
+    fn rules(&self, name: &str) -> Option<&TableRules> {
+        self.tables.get(self.schema.bare(name))
     }
 
     fn shape(&self, discovered: &Discovered) -> Result<Table> {
@@ -169,7 +261,13 @@ impl Selection {
         }
         let found = &discovered.schema;
         let default = TableRules::default();
-        let rules = self.tables.get(&found.name).unwrap_or(&default);
+        let rules = self.rules(&found.name).unwrap_or(&default);
+        let qualified = self.schema.qualified(&found.name);
+        if qualified != found.name && self.tables.contains_key(&qualified) {
+            return Err(Error::invalid(format!(
+                "it has a second section of rules, as {qualified:?}; merge the two"
+            )));
+        }
         let named_key = discovered.named_key(rules)?;
         let key = named_key.cloned().unwrap_or_else(|| discovered.key_names());
         let version = rules
@@ -224,18 +322,6 @@ fn rely_on_named_key(schema: &mut TableSchema) {
     schema.unwritable = Some(format!("it is read-only: {CAUSE}"));
     schema.unfollowable = Some(CAUSE.into());
     schema.key.iter().for_each(|at| schema.columns[*at].nullable = false);
-}
-
-struct Patterns<'a>(Vec<(&'a String, WildMatch)>);
-
-impl<'a> Patterns<'a> {
-    fn new(patterns: &'a [String]) -> Self {
-        Self(patterns.iter().map(|text| (text, WildMatch::new(text))).collect())
-    }
-
-    fn contain(&self, name: &str) -> bool {
-        self.0.iter().any(|(text, pattern)| *text == name || pattern.matches(name))
-    }
 }
 
 impl Discovered {

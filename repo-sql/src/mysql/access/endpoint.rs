@@ -43,7 +43,12 @@ impl Endpoint {
 
     pub(in crate::mysql) fn describe(&self) -> Login {
         let database = self.database().unwrap_or_default().to_owned();
-        Login { user: self.settings.user.clone(), database, hosts: self.hosts.list() }
+        Login {
+            user: self.settings.user.clone(),
+            schema: database.clone(),
+            database,
+            hosts: self.hosts.list(),
+        }
     }
 
     pub(in crate::mysql) fn database(&self) -> Option<&str> {

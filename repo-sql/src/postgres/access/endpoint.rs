@@ -57,7 +57,12 @@ impl Endpoint {
 
     pub(in crate::postgres) fn describe(&self) -> backend::Login {
         let Settings { user, database, .. } = &self.settings;
-        backend::Login { user: user.clone(), database: database.clone(), hosts: self.hosts.list() }
+        backend::Login {
+            user: user.clone(),
+            database: database.clone(),
+            schema: "public".into(),
+            hosts: self.hosts.list(),
+        }
     }
 
     pub(in crate::postgres) fn application(&self) -> &str {

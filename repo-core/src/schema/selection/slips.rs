@@ -1,0 +1,167 @@
+//! Rules that match nothing, and the tables that they probably meant.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::likeness::{LoosePattern, is_slip_for};
+use super::names::{Entries, Entry, is_pattern};
+use super::{Selection, TableRules};
+use crate::TableSchema;
+use crate::error::{nearest, unknown};
+
+/// What seems to be wrong with a selection, given the tables that there are.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Slips {
+    /// One for each rule that matches nothing or cannot be applied.
+    pub messages: Vec<String>,
+    /// Whether there is an `include`, and none of it matches.
+    pub includes_nothing: bool,
+    /// The tables that a mistyped `include` may have meant. Their copies should be kept.
+    pub spared: BTreeSet<String>,
+}
+
+/// A selection, held against the tables that it is for.
+pub(super) struct Proofreader<'a> {
+    pub(super) selection: &'a Selection,
+    pub(super) tables: Vec<&'a TableSchema>,
+}
+
+impl<'a> Proofreader<'a> {
+    /// By table, why it must not be served: a rule that would hide some of it has missed it.
+    pub(super) fn withheld(&self) -> BTreeMap<String, String> {
+        let mut withheld = BTreeMap::new();
+        let mut withhold = |rule: String, meant: Vec<&TableSchema>| {
+            for table in meant {
+                let reason = format!(
+                    "{rule} matches no table, and is probably meant to hide this one or a part of it; \
+                     correct or remove that rule"
+                );
+                withheld.entry(table.name.clone()).or_insert(reason);
+            }
+        };
+
+        for text in self.unmatched(&self.selection.exclude) {
+            withhold(format!("{text:?} in `exclude`"), self.meant_by(text));
+        }
+        for (name, rules) in self.unmatched_sections().filter(|(_, rules)| rules.hide_anything()) {
+            withhold(format!("[tables.{name}]"), self.meant_by_section(name, rules));
+        }
+        withheld
+    }
+
+    /// What is wrong with `include`.
+    pub(super) fn inclusions(&self) -> Slips {
+        let include = &self.selection.include;
+        let unmatched = self.unmatched(include);
+        let includes_nothing = !include.is_empty() && unmatched.len() == include.len();
+
+        let mut spared = BTreeSet::new();
+        for text in &unmatched {
+            spared.extend(self.meant_by(text).into_iter().map(|table| table.name.clone()));
+            spared.extend(nearest(text, self.names()).map(str::to_owned));
+        }
+        spared.extend(self.names().filter(|_| includes_nothing).map(str::to_owned));
+        let exclude = Entries::new(&self.selection.exclude, &self.selection.schema);
+        spared.retain(|name| !self.selection.takes(name) && !exclude.contain(name));
+
+        let message = |text: &&str| format!("`include` (--table): {}", self.absence(text));
+        Slips { messages: unmatched.iter().map(message).collect(), includes_nothing, spared }
+    }
+
+    /// A message for each other rule that matches no table.
+    pub(super) fn other_messages(&self) -> Vec<String> {
+        let excluded = self.unmatched(&self.selection.exclude).into_iter();
+        let excluded = excluded.map(|text| format!("`exclude`: {}", self.absence(text)));
+        let section = |(name, _): (&String, _)| format!("[tables.{name}]: {}", self.absence(name));
+        excluded.chain(self.unmatched_sections().map(section)).collect()
+    }
+
+    /// The exact names among the rules that no table has, each with the reason to show for it.
+    pub(super) fn absent_tables(&self) -> BTreeMap<String, String> {
+        let included = self.unmatched(&self.selection.include);
+        let exact = included.into_iter().filter(|text| !is_pattern(text));
+        let sections = self.unmatched_sections().map(|(name, _)| name.as_str());
+        exact.chain(sections).map(|name| (name.to_owned(), self.absence(name))).collect()
+    }
+
+    fn names(&self) -> impl Iterator<Item = &'a str> + '_ {
+        self.tables.iter().map(|table| table.name.as_str())
+    }
+
+    fn absence(&self, text: &str) -> String {
+        match is_pattern(text) {
+            true => format!("on the master no table matches {text:?}"),
+            false => format!("on the master {}", unknown("table", text, self.names())),
+        }
+    }
+
+    fn unmatched(&self, texts: &'a [String]) -> Vec<&'a str> {
+        let entries = Entries::new(texts, &self.selection.schema).0;
+        let is_unmatched = |entry: &&Entry<'_>| !self.names().any(|name| entry.matches(name));
+        entries.iter().filter(is_unmatched).map(|entry| entry.text).collect()
+    }
+
+    fn unmatched_sections(&self) -> impl Iterator<Item = (&'a String, &'a TableRules)> + '_ {
+        let schema = &self.selection.schema;
+        let names = BTreeSet::from_iter(self.names().map(|name| schema.bare(name)));
+        self.selection.tables.iter().filter(move |(name, _)| !names.contains(schema.bare(name)))
+    }
+
+    /// The tables that a name or pattern misses only by a slip.
+    fn meant_by(&self, text: &str) -> Vec<&'a TableSchema> {
+        let pattern = is_pattern(text).then(|| LoosePattern::new(text));
+        let schema = &self.selection.schema;
+        let is_meant = |table: &&TableSchema| {
+            let qualified = schema.qualified(&table.name);
+            let (table_schema, table_name) = qualified.split_once('.').unwrap_or(("", &qualified));
+            match (&pattern, text.split_once('.')) {
+                (Some(pattern), Some(_)) => pattern.matches(&qualified),
+                (Some(pattern), None) => pattern.matches(table_name),
+                (None, None) => is_slip_for(text, table_name),
+                // A schema that is not there may be mistyped, or be the name of the database.
+                (None, Some((typed_schema, typed_name))) => {
+                    (typed_schema == table_schema || !self.has_schema(typed_schema))
+                        && is_slip_for(typed_name, table_name)
+                }
+            }
+        };
+        self.tables.iter().copied().filter(is_meant).collect()
+    }
+
+    fn has_schema(&self, schema: &str) -> bool {
+        self.names().any(|name| name.split_once('.').is_some_and(|(own, _)| own == schema))
+    }
+
+    /// The columns that a section names tell more than its name does.
+    fn meant_by_section(&self, name: &str, rules: &TableRules) -> Vec<&'a TableSchema> {
+        let columns = Vec::from_iter(rules.columns.iter().flatten().chain(&rules.exclude_columns));
+        let has_columns = |table: &&TableSchema| {
+            !columns.is_empty() && columns.iter().all(|column| table.position(column).is_ok())
+        };
+        let with_columns = Vec::from_iter(self.tables.iter().copied().filter(has_columns));
+
+        let alike = self.meant_by(name);
+        let mut meant = Vec::from_iter(alike.iter().copied().filter(has_columns));
+        if meant.is_empty() {
+            let nearest = nearest(name, with_columns.iter().map(|table| table.name.as_str()));
+            meant.extend(with_columns.iter().filter(|table| Some(table.name.as_str()) == nearest));
+            meant.extend(alike);
+        }
+        meant.retain(|table| {
+            self.selection.rules(&table.name).is_none_or(|own| !own.hide_all_of(rules))
+        });
+        meant
+    }
+}
+
+impl TableRules {
+    fn hide_anything(&self) -> bool {
+        self.columns.is_some() || !self.exclude_columns.is_empty() || self.filter.is_some()
+    }
+
+    fn hide_all_of(&self, other: &Self) -> bool {
+        other.exclude_columns.iter().all(|column| self.exclude_columns.contains(column))
+            && (other.columns.is_none() || other.columns == self.columns)
+            && (other.filter.is_none()
+                || (&other.filter, &other.params) == (&self.filter, &self.params))
+    }
+}

@@ -1,0 +1,87 @@
+//! Rules for tables that are not there.
+
+use serde_json::json;
+
+use super::check;
+use crate::harness::{Kind, Master, Sidecar};
+
+on_masters!([sqlite, postgres, mariadb]:
+    a_misspelt_rule_serves_no_secret,
+    a_rule_may_name_the_schema,
+);
+
+const SHOP: &str = "
+    CREATE TABLE customers (id integer PRIMARY KEY, password_hash WORDS);
+    CREATE TABLE orders (id integer PRIMARY KEY, note WORDS);
+    CREATE VIEW v_orders AS SELECT id FROM orders;
+    INSERT INTO customers VALUES (1, 'HASH');
+    INSERT INTO orders VALUES (1, 'soon');";
+
+async fn a_misspelt_rule_serves_no_secret(kind: Kind) {
+    let master = Master::new(kind, SHOP);
+    for (config, slip) in [
+        ("[tables.custmers]\nexclude_columns = ['password_hash']", "custmers"),
+        ("[tables.Customers]\ncolumns = ['id']", "Customers"),
+        ("[tables.customer]\nfilter = 'id > ?'\nparams = [1]", "customer"),
+        ("[tables.customer_accounts]\nexclude_columns = ['password_hash']", "customer_accounts"),
+        ("[tables.'pubic.customers']\nexclude_columns = ['password_hash']", "pubic.customers"),
+        ("[tables.customers]\nexclude_columns = ['pasword_hash']", "pasword_hash"),
+        ("exclude = ['costumers']", "costumers"),
+        ("exclude = ['custmer*']", "custmer*"),
+    ] {
+        let (exit, printed) = check(&master, config);
+        assert!(exit == 1 && printed.contains(slip), "{config}: {printed}");
+
+        let sidecar = Sidecar::ready(&master, config);
+        for path in ["rows/1", "rows?max_stale=0"] {
+            let reply = sidecar.get(&format!("/v1/tables/customers/{path}"));
+            assert!(reply.refused(503, "not_ready").contains(slip), "{config}: {}", reply.text);
+        }
+        assert_eq!(sidecar.row("orders", 1)["note"], "soon");
+    }
+}
+
+async fn a_rule_may_name_the_schema(kind: Kind) {
+    let master = Master::new(kind, SHOP);
+    let schema = master.pick("main", "public", &master.name);
+    let section = format!("[tables.'{schema}.customers']\nexclude_columns = ['password_hash']");
+    for tables in [
+        format!("include = ['{schema}.customers']"),
+        format!("include = ['{schema}.*']\nexclude = ['{schema}.orders']"),
+        format!("exclude = ['{schema}.ord*']"),
+    ] {
+        let config = format!("{tables}\n{section}");
+        let (exit, printed) = check(&master, &config);
+        assert_eq!(exit, 0, "{config}: {printed}");
+
+        let sidecar = Sidecar::ready(&master, &config);
+        assert_eq!(sidecar.row("customers", 1), json!({ "id": 1 }));
+        sidecar.get("/v1/tables/orders/rows/1").refused(404, "unknown_table");
+    }
+
+    // A view that is excluded is there, though it would not be copied anyway.
+    assert_eq!(check(&master, "exclude = ['v_orders']").0, 0);
+
+    let twice = format!("{section}\n[tables.customers]\nindexes = [['password_hash']]");
+    Sidecar::ready(&master, &twice).get("/v1/tables/customers/rows/1").refused(503, "not_ready");
+}
+
+#[test]
+fn a_rule_that_is_no_slip_fails_the_check_and_holds_back_nothing() {
+    let master = Master::new(Kind::Sqlite, SHOP);
+    for (config, rule) in [
+        ("exclude = ['orders_old']", "orders_old"),
+        ("exclude = ['orders_*']", "orders_*"),
+        ("include = ['*s', 'invoice*']", "invoice*"),
+        ("[tables.invoices]\nexclude_columns = ['iban']", "invoices"),
+        ("[tables.ordres]\nindexes = [['note']]", "ordres"),
+        ("[tables.orders]\njoins.buyer = { table = 'buyers' }", "buyers"),
+    ] {
+        let (exit, printed) = check(&master, config);
+        assert!(exit == 1 && printed.contains(rule), "{config}: {printed}");
+
+        let sidecar = Sidecar::ready(&master, config);
+        assert_eq!([sidecar.count("customers"), sidecar.count("orders")], [1, 1], "{config}");
+        assert!(sidecar.log().contains(rule), "{config}");
+    }
+}
