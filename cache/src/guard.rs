@@ -99,6 +99,11 @@ impl ReplicaCapability for Guarded<dyn ReplicaCapability> {
         self.change(None, |inner| async move { inner.remove(&table).await }).await
     }
 
+    async fn shelve(&self, table: &str) -> Result<()> {
+        let table = table.to_owned();
+        self.change(None, |inner| async move { inner.shelve(&table).await }).await
+    }
+
     async fn persist(&self) -> Result<()> {
         self.inner.persist().await
     }

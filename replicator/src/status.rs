@@ -17,6 +17,10 @@ pub(crate) fn status(parts: &Parts) -> Status {
     status.storage_error = parts.writer.failure();
     status.fleet = parts.link.fleet.as_ref().map(|fleet| fleet.status());
 
+    let catalog = parts.tables.catalog();
+    status.rules.errors.clone_from(&catalog.slips().messages);
+    status.rules.includes_nothing = catalog.slips().includes_nothing;
+
     let copies = parts.writer.copies();
     let rows: BTreeMap<_, _> = copies.iter().map(|(copy, rows)| (&copy.name, *rows)).collect();
     for (name, record) in parts.tables.all() {

@@ -211,6 +211,10 @@ impl ReplicaCapability for Disk {
         Ok(())
     }
 
+    async fn shelve(&self, table: &str) -> Result<()> {
+        self.local.shelve(table).await
+    }
+
     async fn persist(&self) -> Result<()> {
         self.before_write().await?;
         if self.world.scenario.sabotage != Some(Sabotage::NoSync) {

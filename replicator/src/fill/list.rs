@@ -1,6 +1,6 @@
 //! Keeping a record of each of the catalog's tables, and a copy of no other.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use nearcopy_core::{Catalog, Result, Table};
 
@@ -17,12 +17,12 @@ pub(crate) async fn list_tables(parts: &Parts, catalog: &Catalog) -> Result<Vec<
     }
     wanted.retain(|table| !tables.is_kept_on_master(&table.name));
 
-    remove_all_but(parts, &wanted).await?;
+    remove_all_but(parts, &wanted, &catalog.slips().spared).await?;
     update_records(parts, catalog, &wanted, &skipped);
     Ok(wanted)
 }
 
-async fn remove_all_but(parts: &Parts, wanted: &[Table]) -> Result<()> {
+async fn remove_all_but(parts: &Parts, wanted: &[Table], spared: &BTreeSet<String>) -> Result<()> {
     let is_wanted = |name: &String| wanted.binary_search_by(|table| table.name.cmp(name)).is_ok();
     let is_leaving =
         |record: &Record| record.is_kept_on_master && !matches!(record.state, State::MasterOnly);
@@ -30,8 +30,16 @@ async fn remove_all_but(parts: &Parts, wanted: &[Table]) -> Result<()> {
     let mut names = parts.tables.names(|record| record.has_copy() || is_leaving(record));
     names.retain(|name| !is_wanted(name));
     for table in names {
-        tracing::info!(table, "removing the copy of a table that is no longer wanted or there");
-        parts.writer.remove_copy(&table).await?;
+        if spared.contains(&table) && !parts.tables.is_kept_on_master(&table) {
+            tracing::warn!(
+                table,
+                "`include` may be mistyped, so this copy is kept, but not served"
+            );
+            parts.writer.shelve_copy(&table).await?;
+        } else {
+            tracing::info!(table, "removing the copy of a table that is no longer wanted or there");
+            parts.writer.remove_copy(&table).await?;
+        }
     }
     Ok(())
 }

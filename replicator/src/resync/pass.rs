@@ -68,6 +68,10 @@ async fn resync_all(parts: &Parts, job: &Job) -> Result<Vec<(String, Error)>> {
     };
     let mut names = job.options.tables.clone();
     if names.is_empty() {
+        let has_no_tables = catalog.tables().is_empty();
+        if has_no_tables && (job.options.dry_run || catalog.slips().includes_nothing) {
+            return Err(Error::invalid("there is no table to compare"));
+        }
         names = catalog.tables().iter().map(|table| table.name.clone()).collect();
         names.retain(|name| parts.directory.is_replicated(name));
     }

@@ -38,6 +38,12 @@ pub(crate) enum Flip {
     Invalidated,
 }
 
+/// What becomes of the rows of a copy that is no longer served.
+enum Stored {
+    Deleted,
+    Kept,
+}
+
 impl Writer {
     /// Begins to keep changes for a new copy of `table`. Fails with `false` if the feed is its
     /// source, and must first reach rows that were read past it.
@@ -152,13 +158,29 @@ impl Writer {
     }
 
     pub(crate) async fn remove_copy(self: &Arc<Self>, table: &str) -> Result<()> {
+        self.take_out(table, Stored::Deleted).await
+    }
+
+    /// The same for this run alone. The next finds the copy as it is now, and off the feed.
+    pub(crate) async fn shelve_copy(self: &Arc<Self>, table: &str) -> Result<()> {
+        self.take_out(table, Stored::Kept).await
+    }
+
+    async fn take_out(self: &Arc<Self>, table: &str, rows: Stored) -> Result<()> {
         let this = self.clone();
         let table = table.to_owned();
         detached(async move {
             let mut slot = this.locks.lock_one(&table).await;
             *slot = None;
             this.save(this.tell_replaced(&table, false)).await?;
-            this.store.remove(&table).await?;
+            match rows {
+                Stored::Deleted => this.store.remove(&table).await?,
+                Stored::Kept => {
+                    let memo = this.tables.memo_off_the_feed(&table);
+                    this.save(memo.map(|memo| memo.note(&table))).await?;
+                    this.store.shelve(&table).await?;
+                }
+            }
 
             this.tables.update(&table, |record| {
                 record.state =
@@ -169,7 +191,8 @@ impl Writer {
             this.emit(Cause::Resync, Vec::new(), BTreeSet::from([table.clone()]), None);
             // A memo without a copy means nothing, so a crash may come before this.
             let unshared = this.progress.is_mirroring().then(|| this.unshared.clear(&table));
-            this.save(unshared.into_iter().chain([Memo::removal(&table)])).await?;
+            let memo = matches!(rows, Stored::Deleted).then(|| Memo::removal(&table));
+            this.save(unshared.into_iter().chain(memo)).await?;
 
             drop(slot);
             this.locks.forget_idle();

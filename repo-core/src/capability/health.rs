@@ -122,6 +122,16 @@ pub struct PendingCommitsStatus {
     pub error: Option<String>,
 }
 
+/// How the rules that choose tables, columns and rows fit the master's tables.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct RulesStatus {
+    /// One for each rule that matches nothing, or cannot be applied.
+    pub errors: Vec<String>,
+    /// Whether there is an `include`, and none of it matches.
+    pub includes_nothing: bool,
+}
+
 /// The state of a replica and its master.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
@@ -134,6 +144,8 @@ pub struct Status {
     pub audit: AuditStatus,
     /// The writes that are on their way to the replica.
     pub pending_commits: PendingCommitsStatus,
+    /// What is wrong with the rules for tables.
+    pub rules: RulesStatus,
     /// Each table, by name.
     pub tables: Vec<TableStatus>,
     /// Why the local store takes no more writes until it is opened again, if it does not.

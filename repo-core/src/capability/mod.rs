@@ -33,7 +33,7 @@ pub use feed::{Finding, Position, Severity};
 pub use fleet::{FleetCapability, FleetMember, FleetRole, FleetStatus};
 pub use health::{
     AuditStatus, FeedState, FeedStatus, HealthCapability, MasterState, MasterStatus,
-    PendingCommitsStatus, Status, TableState, TableStatus,
+    PendingCommitsStatus, RulesStatus, Status, TableState, TableStatus,
 };
 pub use resync::{
     Drift, ResyncCapability, ResyncJob, ResyncOptions, ResyncReport, ResyncState, Sample,

@@ -168,6 +168,9 @@ pub trait ReplicaCapability: Send + Sync {
     /// Removes a copy, if there is one.
     async fn remove(&self, table: &str) -> Result<()>;
 
+    /// Has a copy count as removed until the store is opened again, and keeps its rows on disk.
+    async fn shelve(&self, table: &str) -> Result<()>;
+
     /// Makes everything applied so far survive a power cut.
     async fn persist(&self) -> Result<()>;
 

@@ -173,6 +173,17 @@ impl ReplicaCapability for Local {
         .await
     }
 
+    async fn shelve(&self, table: &str) -> Result<()> {
+        let engine = self.engine().clone();
+        let name = table.to_owned();
+        blocking(move || {
+            let _lock = engine.locks.lock(vec![name.clone()]);
+            engine.writer().shelve(&name);
+            Ok(())
+        })
+        .await
+    }
+
     async fn persist(&self) -> Result<()> {
         let engine = self.engine().clone();
         blocking(move || engine.sync()).await

@@ -68,6 +68,9 @@ pub(super) async fn status(remote: &Remote) -> Result<()> {
     if !status["storage_error"].is_null() {
         print(format!("store   failed{}", cause(&status["storage_error"])));
     }
+    for error in status["rules"]["errors"].as_array().into_iter().flatten() {
+        print(format!("config  {}", printable(&text(error))));
+    }
     if let Some(members) = status["fleet"]["members"].as_array() {
         print_fleet(&status["fleet"], members);
     }

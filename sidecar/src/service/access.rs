@@ -44,6 +44,11 @@ impl Rights {
         self.tables.is_some()
     }
 
+    /// Whether it may learn the names of tables and columns that are not served.
+    pub(super) fn sees_configuration(&self) -> bool {
+        self.scope == Scope::Admin && !self.is_limited()
+    }
+
     pub(crate) fn check_all(&self) -> Result<()> {
         if self.is_limited() {
             Err(ErrorKind::Forbidden.because("this needs a token for all tables"))

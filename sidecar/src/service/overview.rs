@@ -7,7 +7,7 @@ use nearcopy_core::capability::{
     CacheStats, CacheStatsCapability, FleetCapability, FleetMember, HealthCapability, IndexInfo,
     IndexInfoCapability, Status,
 };
-use nearcopy_core::{Catalog, Repository, RepositoryExt, Result, Table};
+use nearcopy_core::{Catalog, ErrorKind, Repository, RepositoryExt, Result, Table};
 
 use super::access::Rights;
 
@@ -35,16 +35,29 @@ impl Overview {
         Ok(Self { health: repository.require()?, repository })
     }
 
-    pub(crate) fn is_ready(&self) -> bool {
-        self.health.is_ready()
+    /// Fails while no traffic should be sent here.
+    pub(crate) fn require_ready(&self) -> Result<()> {
+        let cause = if !self.health.is_ready() {
+            "the first copy is not whole yet"
+        } else if self.health.status().rules.includes_nothing {
+            "--table (`include`) matches none of the master's tables"
+        } else {
+            return Ok(());
+        };
+        Err(ErrorKind::NotReady.because(format!("{cause}; see /v1/status")))
     }
 
     pub(crate) fn report(&self, rights: &Rights) -> Report {
+        let is_filled = self.health.is_ready();
         let mut status = self.health.status();
+        let is_ready = is_filled && !status.rules.includes_nothing;
         status.tables.retain(|table| rights.covers(&table.name));
+        if !rights.sees_configuration() {
+            status.rules.errors.clear();
+        }
 
         let cache = self.repository.capability::<dyn CacheStatsCapability>();
-        Report { status, is_ready: self.is_ready(), cache: cache.map(|cache| cache.stats()) }
+        Report { status, is_ready, cache: cache.map(|cache| cache.stats()) }
     }
 
     /// The members of the fleet, if there is one. It asks the relay, so no scrape should.

@@ -82,6 +82,10 @@ impl ReplicaCapability for TappedStore {
         self.tap.pass(Point::Removed).await
     }
 
+    async fn shelve(&self, table: &str) -> Result<()> {
+        self.inner.shelve(table).await
+    }
+
     async fn persist(&self) -> Result<()> {
         self.inner.persist().await
     }

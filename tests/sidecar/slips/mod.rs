@@ -1,6 +1,7 @@
 //! An operator's slip exposes nothing, destroys nothing, and is named.
 
 mod rules;
+mod tables;
 
 use std::process::Command;
 

@@ -141,6 +141,21 @@ impl Writer<'_> {
 
     /// Shows readers what is committed. Trees that `tables` no longer has are retired.
     pub(crate) fn publish(&mut self, tables: Option<Tables>) {
+        self.publish_beside(tables, self.engine.state().shelved.clone());
+    }
+
+    /// Hides a copy from readers, and changes nothing that is stored.
+    pub(crate) fn shelve(&mut self, name: &str) {
+        let before = self.engine.state();
+        let mut tables = (*before.tables).clone();
+        let Some(copy) = tables.remove(name).filter(|stored| stored.copy) else { return };
+
+        let mut shelved = (*before.shelved).clone();
+        shelved.insert(name.to_owned(), copy);
+        self.publish_beside(Some(tables), Arc::new(shelved));
+    }
+
+    fn publish_beside(&mut self, tables: Option<Tables>, shelved: Arc<Tables>) {
         let engine = self.engine;
         let before = engine.state();
         let unapplied = self.ledger.unapplied.iter().flat_map(|commit| &commit.layers);
@@ -150,6 +165,7 @@ impl Writer<'_> {
             faults: engine.faults.clone(),
             tables: before.tables.clone(),
             catalog: before.catalog.clone(),
+            shelved,
         };
 
         if let Some(tables) = tables {
@@ -157,6 +173,12 @@ impl Writer<'_> {
                 if tables.get(name).is_none_or(|new| !Arc::ptr_eq(old, new)) {
                     old.trees().for_each(|tree| engine.retire(tree.clone()));
                 }
+            }
+            // A new table has overwritten the descriptor of a shelved one with its name.
+            for (name, old) in before.shelved.iter().filter(|(name, _)| tables.contains_key(*name))
+            {
+                old.trees().for_each(|tree| engine.retire(tree.clone()));
+                Arc::make_mut(&mut state.shelved).remove(name);
             }
             state.catalog = Arc::new(catalog_of(&tables));
             state.tables = Arc::new(tables);

@@ -47,6 +47,8 @@ pub(crate) struct State {
     pub(super) faults: Arc<Faults>,
     pub(crate) tables: Arc<Tables>,
     pub(crate) catalog: Arc<Catalog>,
+    /// The copies that are still stored, and that nobody sees until the store is opened again.
+    shelved: Arc<Tables>,
 }
 
 impl State {
@@ -70,7 +72,7 @@ impl State {
     }
 
     pub(super) fn trees(&self) -> impl Iterator<Item = &Tree> {
-        self.tables.values().flat_map(|stored| stored.trees())
+        self.tables.values().chain(self.shelved.values()).flat_map(|stored| stored.trees())
     }
 }
 
@@ -126,13 +128,14 @@ impl Engine {
             .max_journaling_size(128 << 20);
         let db = faults.check(builder.open())?;
         let keyspace = faults.check(db.keyspace(SHARED, || shared_options(options)))?;
-        let (tables, catalog) = Default::default();
+        let (tables, catalog, shelved) = Default::default();
         let state = State {
             snapshot: db.snapshot(),
             unapplied: Vec::new(),
             faults: faults.clone(),
             tables,
             catalog,
+            shelved,
         };
         let engine = Arc::new(Self {
             options: options.clone(),

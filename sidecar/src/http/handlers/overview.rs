@@ -1,7 +1,7 @@
 //! The status, descriptions of tables, probes and metrics.
 
 use hyper::StatusCode;
-use nearcopy_core::{ErrorKind, Result};
+use nearcopy_core::Result;
 use serde_json::json;
 
 use crate::http::call::Call;
@@ -43,12 +43,8 @@ pub(in crate::http) async fn healthz(_: &mut Call<'_>) -> Result<Response> {
 }
 
 pub(in crate::http) async fn readyz(call: &mut Call<'_>) -> Result<Response> {
-    match call.context.service.overview.is_ready() {
-        true => Ok(reply::text(StatusCode::OK, "text/plain", "ready\n")),
-        false => {
-            Err(ErrorKind::NotReady.because("the first copy is not whole yet; see /v1/status"))
-        }
-    }
+    call.context.service.overview.require_ready()?;
+    Ok(reply::text(StatusCode::OK, "text/plain", "ready\n"))
 }
 
 pub(in crate::http) async fn metrics(call: &mut Call<'_>) -> Result<Response> {
