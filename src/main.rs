@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use nearcopy::{Config, Repository, Result, Sql, SqlOptions};
+use nearcopy::{Config, Local, Repository, Result, Sql, SqlOptions};
 use nearcopy_sql::demo;
 
 #[global_allocator]
@@ -19,6 +19,10 @@ impl nearcopy_sidecar::Stacks for DefaultStack {
 
     fn master(&self, config: &Config) -> Result<Arc<dyn Repository>> {
         nearcopy::master_for_setup(config)
+    }
+
+    fn check_data(&self, config: &Config) -> Result<()> {
+        Local::check_directory(&config.data)
     }
 
     async fn create_demo(&self, file: &Path) -> Result<()> {

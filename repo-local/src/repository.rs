@@ -24,7 +24,7 @@ use crate::owned::{LocalTransaction, Sequences, WriteLocks};
 use crate::query::Executor;
 use crate::receipts::Receipts;
 use crate::replica::carrying::Carrier;
-use crate::storage::{Engine, View};
+use crate::storage::{Directory, Engine, View};
 use crate::table::StoredIndex;
 
 /// A store of tables in a directory. Clones share it, and it closes when the last is dropped.
@@ -75,6 +75,12 @@ impl Local {
             (WriteLocks::new(engine.options.lock_timeout), Sequences::default());
         let (executor, upkeep) = (Executor::new(engine), Some((stop, thread)));
         Ok(Self(Arc::new(Shared { executor, locks, sequences, receipts, upkeep })))
+    }
+
+    /// Fails if `directory` cannot hold a store. It blocks, and changes nothing.
+    #[doc(hidden)]
+    pub fn check_directory(directory: &Path) -> Result<()> {
+        Directory::check(directory)
     }
 
     /// Creates `table`, or applies compatible changes to it.

@@ -15,6 +15,11 @@ pub trait Stacks {
     /// The master by itself.
     fn master(&self, config: &Config) -> Result<Arc<dyn Repository>>;
 
+    /// Fails if the data directory cannot be used. It changes nothing.
+    fn check_data(&self, _config: &Config) -> Result<()> {
+        Ok(())
+    }
+
     /// Makes the demo's SQLite database.
     async fn create_demo(&self, file: &Path) -> Result<()>;
 

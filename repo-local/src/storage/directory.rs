@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 
 use nearcopy_core::{Error, ErrorKind, Result};
 
+use super::ownership::{Company, survey};
+
 const FORMAT: &str = "nearcopy 2\n";
 /// All that this holds is valid in the current format, so only the name is changed. That must be on
 /// disk before any index carries rows, which a program of that format would not keep up.
@@ -29,9 +31,23 @@ impl Directory {
             .map_err(|e| e.context(format_args!("data directory {}", path.display())))
     }
 
+    /// Fails if [`Directory::open`] would, but for the lock. It makes and changes nothing.
+    pub(crate) fn check(path: &Path) -> Result<()> {
+        let checked = || {
+            survey(path)?;
+            read_format(path)?;
+            let absolute = std::path::absolute(path)?;
+            let existing = absolute.ancestors().find(|place| place.symlink_metadata().is_ok());
+            tempfile::tempfile_in(existing.unwrap_or(path))?;
+            Result::<_>::Ok(())
+        };
+        checked().map_err(|error| error.context(format_args!("data directory {}", path.display())))
+    }
+
     fn prepare(path: &Path, handover: Duration) -> Result<Self> {
+        let company = survey(path)?;
         fs::create_dir_all(path)?;
-        let lock = File::create(path.join("LOCK"))?;
+        let lock = File::options().append(true).create(true).open(path.join("LOCK"))?;
         let began = Instant::now();
         let mut locked = lock.try_lock();
         while matches!(locked, Err(fs::TryLockError::WouldBlock)) && began.elapsed() < handover {
@@ -43,20 +59,17 @@ impl Directory {
             fs::TryLockError::WouldBlock => ErrorKind::Busy
                 .because("another process is using it; stop that, or choose another directory"),
         })?;
-        #[cfg(unix)]
-        fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
+
         let directory = Self { path: path.to_owned(), lock };
-        match fs::read(path.join("FORMAT")) {
-            Ok(found) if found == FORMAT.as_bytes() || found == FORMAT_1.as_bytes() => {}
-            Ok(found) if found.starts_with(b"nearcopy ") => {
-                let found = String::from_utf8_lossy(&found);
-                let message =
-                    format!("its format is {:?}; use the version that wrote it", found.trim());
-                return Err(ErrorKind::Unsupported.because(message));
-            }
-            Ok(_) => directory.mark_damaged("FORMAT is unreadable")?,
-            Err(error) if error.kind() == NotFound => {}
-            Err(error) => return Err(error.into()),
+        match company {
+            Company::None => close_to_others(path)?,
+            Company::Others => tracing::warn!(
+                directory = %path.display(),
+                "the data directory has other uses too; one of its own would be safer"
+            ),
+        }
+        if read_format(path)? == Format::Unreadable {
+            directory.mark_damaged("FORMAT is unreadable")?;
         }
         if fs::read(path.join("FORMAT")).ok().as_deref() != Some(FORMAT.as_bytes()) {
             directory.write("FORMAT", FORMAT)?;
@@ -66,6 +79,14 @@ impl Directory {
 
     pub(crate) fn store(&self) -> PathBuf {
         self.path.join("store")
+    }
+
+    /// The same, once it is there and only its owner can enter it.
+    pub(super) fn private_store(&self) -> Result<PathBuf> {
+        let store = self.store();
+        fs::create_dir_all(&store)?;
+        close_to_others(&store)?;
+        Ok(store)
     }
 
     fn write(&self, name: &str, content: &str) -> io::Result<()> {
@@ -130,6 +151,37 @@ impl Directory {
         absent_is_fine(fs::rename(self.store(), aside))?;
         Ok(absent_is_fine(fs::remove_file(self.path.join(DAMAGED)))?)
     }
+}
+
+#[derive(PartialEq)]
+enum Format {
+    Absent,
+    Known,
+    Unreadable,
+}
+
+/// Fails for that of a later release.
+fn read_format(directory: &Path) -> Result<Format> {
+    match fs::read(directory.join("FORMAT")) {
+        Ok(found) if found == FORMAT.as_bytes() || found == FORMAT_1.as_bytes() => {
+            Ok(Format::Known)
+        }
+        Ok(found) if found.starts_with(b"nearcopy ") => {
+            let found = String::from_utf8_lossy(&found);
+            let message =
+                format!("its format is {:?}; use the version that wrote it", found.trim());
+            Err(ErrorKind::Unsupported.because(message))
+        }
+        Ok(_) => Ok(Format::Unreadable),
+        Err(error) if error.kind() == NotFound => Ok(Format::Absent),
+        Err(error) => Err(error.into()),
+    }
+}
+
+fn close_to_others(directory: &Path) -> io::Result<()> {
+    #[cfg(unix)]
+    fs::set_permissions(directory, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
+    Ok(())
 }
 
 impl Drop for Directory {

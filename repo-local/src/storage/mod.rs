@@ -7,6 +7,7 @@ mod engine;
 mod entry;
 mod locks;
 mod overlay;
+mod ownership;
 mod pieces;
 mod records;
 mod tree;
@@ -14,6 +15,7 @@ mod unsorted;
 mod view;
 
 pub(crate) use bulk::{Bulk, GoOn};
+pub(crate) use directory::Directory;
 pub(crate) use engine::{Checkpoint, Commit, Engine, State, Tables, Writer};
 pub(crate) use locks::{TableLock, TableLocks};
 pub(crate) use overlay::{Changes, ENTRY_OVERHEAD, Overlay, Sealed};

@@ -47,6 +47,10 @@ pub(super) async fn check(config: &Config, json: bool, stacks: &impl Stacks) -> 
         Ok(()) => Severity::Ok.finding("the configuration is valid"),
         Err(error) => Severity::Error.finding(error.to_string()),
     }];
+    findings.push(match stacks.check_data(config) {
+        Ok(()) => Severity::Ok.finding("the data directory can be used"),
+        Err(error) => Severity::Error.finding(error.to_string()).fix("give another with --data"),
+    });
     findings.extend(stacks.master(config)?.require::<dyn CheckCapability>()?.check().await);
     let passed = findings.iter().all(|finding| finding.severity < Severity::Error);
     if json {

@@ -1,5 +1,6 @@
 //! An operator's slip exposes nothing, destroys nothing, and is named.
 
+mod directories;
 mod rules;
 mod tables;
 

@@ -121,7 +121,7 @@ impl Engine {
         directory: &Arc<Directory>,
         faults: &Arc<Faults>,
     ) -> Result<Arc<Self>> {
-        let builder = Database::builder(directory.store())
+        let builder = Database::builder(directory.private_store()?)
             .cache_size(options.block_cache() as u64)
             // The first worker spins while a compaction waits for one of the others.
             .worker_threads(4)
