@@ -29,6 +29,10 @@ impl nearcopy_sidecar::Stacks for DefaultStack {
         demo::create(file).await
     }
 
+    async fn require_demo(&self, file: &Path) -> Result<()> {
+        demo::require_shop(file).await
+    }
+
     async fn change_demo(&self, url: &str) -> Result<&'static str> {
         Sql::new(SqlOptions::new(url))?.execute(demo::BACKDOOR).await.map(|_| demo::BACKDOOR)
     }

@@ -23,6 +23,11 @@ pub trait Stacks {
     /// Makes the demo's SQLite database.
     async fn create_demo(&self, file: &Path) -> Result<()>;
 
+    /// Fails unless `file` is the demo's database.
+    async fn require_demo(&self, _file: &Path) -> Result<()> {
+        Ok(())
+    }
+
     /// Changes the demo's database directly, and returns the statement that did.
     async fn change_demo(&self, url: &str) -> Result<&'static str>;
 }

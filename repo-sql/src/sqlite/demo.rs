@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use nearcopy_core::Result;
+use nearcopy_core::{Error, Result};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
 use sqlx::{ConnectOptions, Connection};
 
@@ -38,8 +38,33 @@ const SHOP: &str = "
         SELECT i, 1 + i * 31 % 500, 1 + i * 17 % 200, 1 + i % 3, datetime('2024-01-01', '+' || (i * 97) || ' minutes') FROM n;
     COMMIT";
 
-/// Makes the shop in the file at `path`, in place of any shop that is there.
+/// Fails unless the file at `path` holds nothing but a shop that [`create`] has made.
+pub async fn require_shop(path: &Path) -> Result<()> {
+    let options = SqliteConnectOptions::new().filename(path).read_only(true);
+    let read = async {
+        let mut connection = options.connect().await?;
+        let listing =
+            "SELECT sql FROM sqlite_schema WHERE sql IS NOT NULL AND name NOT GLOB 'sqlite_*'";
+        let definitions: Vec<String> =
+            sqlx::query_scalar(listing).fetch_all(&mut connection).await?;
+        connection.close().await.map(|()| definitions)
+    };
+    let definitions = read.await.map_err(|cause| error(cause).context(path.display()))?;
+
+    if definitions.iter().all(|definition| SHOP.contains(&format!("{definition};"))) {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "{} has tables that the demo did not make; choose another directory with --data",
+        path.display()
+    )))
+}
+
+/// Makes the shop in the file at `path`, in place of an earlier demo's.
 pub async fn create(path: &Path) -> Result<()> {
+    if path.exists() {
+        require_shop(path).await?;
+    }
     let options = SqliteConnectOptions::new()
         .filename(path)
         .create_if_missing(true)

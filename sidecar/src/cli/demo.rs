@@ -1,9 +1,10 @@
 //! `demo`: the main job on a generated shop, with a tour.
 
+use std::fs::{File, TryLockError};
 use std::path::Path;
 
 use nearcopy_config::Config;
-use nearcopy_core::Result;
+use nearcopy_core::{Error, Result};
 
 use super::args::Demo;
 use super::output::print;
@@ -15,6 +16,7 @@ pub(super) async fn run(demo: Demo, stacks: &impl Stacks) -> Result<()> {
     let url =
         format!("sqlite:{}", shop.display().to_string().replace('%', "%25").replace('?', "%3F"));
     if demo.backdoor {
+        stacks.require_demo(&shop).await?;
         print(format!("Ran on the master: {}", stacks.change_demo(&url).await?));
         return Ok(());
     }
@@ -23,12 +25,38 @@ pub(super) async fn run(demo: Demo, stacks: &impl Stacks) -> Result<()> {
     config.listen = demo.listen.unwrap_or(config.listen);
     // Left to itself, nearcopy would notice the tour's backdoor write before anyone could see it.
     (config.version_column, config.watch) = (Some("version".into()), false);
-    // A demo that is running keeps its shop.
+
+    // Whatever can keep the demo from starting does so before the shop is reset.
     drop(crate::http::Listener::bind(&config).await?);
+    stacks.check_data(&config)?;
+    if !shop.exists() && config.data.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+        return Err(Error::invalid(format!(
+            "{} is no demo's, since it has no shop.db beside it; choose another directory with --data",
+            config.data.display()
+        )));
+    }
     std::fs::create_dir_all(&directory)?;
+    let _only_demo = lock(&directory)?;
     stacks.create_demo(&shop).await?;
     let program = std::env::current_exe()?;
     super::serve::run(&config, stacks, |address| print(tour(address, &program, &directory))).await
+}
+
+/// Keeps a second demo out of `directory`, for as long as the result is held.
+fn lock(directory: &Path) -> Result<File> {
+    // Only Unix can lock a directory itself, which leaves no file behind in it.
+    let lock = match cfg!(unix) {
+        true => File::open(directory)?,
+        false => File::create(directory.join("demo.lock"))?,
+    };
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::Error(error)) => Err(error.into()),
+        Err(TryLockError::WouldBlock) => Err(Error::invalid(format!(
+            "a demo is running in {}; stop it, or choose another directory with --data",
+            directory.display()
+        ))),
+    }
 }
 
 fn quoted(path: &Path) -> String {

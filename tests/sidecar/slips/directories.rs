@@ -5,9 +5,12 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use rustix::process::Signal;
+use serde_json::json;
+
 use super::{check, outcome};
 use crate::harness::{Kind, Master, Sidecar, nearcopy};
-use crate::sidecar::MUSIC;
+use crate::sidecar::{MUSIC, demo};
 
 fn mode(path: &Path) -> u32 {
     path.metadata().unwrap().permissions().mode() & 0o7777
@@ -67,4 +70,39 @@ fn check_names_a_data_directory_that_cannot_be_used() {
     }
     assert_eq!(check(&master, "data = 'new/below'").0, 0);
     assert!(!master.path("new").exists());
+}
+
+#[test]
+fn the_demo_changes_no_database_but_its_own() {
+    let schema = "CREATE TABLE product (id integer PRIMARY KEY, price_cents, version);
+                  INSERT INTO product VALUES (1, 5, 1)";
+    let master = Master::new(Kind::Sqlite, schema);
+    std::os::unix::fs::symlink("master.db", master.path("shop.db")).unwrap();
+    for more in [&["--listen", "127.0.0.1:0"][..], &["--backdoor"]] {
+        let mut command = nearcopy(master.directory.path());
+        let (exit, printed) = outcome(command.args(["demo", "--data", "."]).args(more));
+        assert!(exit == 2 && printed.contains("the demo did not make"), "{printed}");
+        assert_eq!(master.sql("SELECT * FROM product"), "1|5|1");
+    }
+
+    Sidecar::ready(&master, "data = '../real/replica'").stop(Signal::TERM);
+    let arguments = ["demo", "--data", "real", "--listen", "127.0.0.1:0"];
+    assert_eq!(outcome(nearcopy(master.directory.path()).args(arguments)).0, 2);
+    assert!(!master.path("real/shop.db").exists());
+}
+
+#[test]
+fn only_a_demo_that_has_stopped_is_reset() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut running = demo(directory.path());
+    let row = "/v1/tables/product/rows/1?max_stale=0";
+    running.patch("/v1/tables/product/rows/1", json!({ "stock": 99, "version": 1 })).expect(200);
+
+    let (exit, printed) =
+        outcome(nearcopy(directory.path()).args(["demo", "--listen", "127.0.0.1:0"]));
+    assert!(exit == 2 && printed.contains("a demo is running"), "{printed}");
+    assert_eq!(running.get(row).json["stock"], 99);
+
+    running.stop(Signal::TERM);
+    assert_eq!(demo(directory.path()).get(row).json["stock"], 7);
 }
