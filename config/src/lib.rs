@@ -8,10 +8,12 @@ mod sections;
 mod settings;
 mod template;
 mod text;
+mod unused;
 mod value;
 
 pub use sections::{Scope, Token};
 pub use settings::Config;
-pub use template::template;
+pub use template::{TEMPLATE_KEYS, template};
 pub use text::decode;
+pub use unused::unused_variables;
 pub use value::{ByteSize, LogFormat, Secret};

@@ -43,6 +43,12 @@ macro_rules! config {
             /// The names of the plain settings.
             pub const KEYS: &[&str] = &[$(stringify!($name)),+];
 
+            /// The names of the plain settings that `other` has another value for.
+            pub fn differences(&self, other: &Self) -> Vec<&'static str> {
+                let keys = [$((self.$name != other.$name).then_some(stringify!($name))),+];
+                keys.into_iter().flatten().collect()
+            }
+
             pub(crate) fn assign(&mut self, key: &str, given: Given<'_>) -> Result<()> {
                 let assigned = match (key, given) {
                     $(

@@ -4,6 +4,21 @@ use nearcopy_core::{Catalog, Result, Table};
 
 use crate::Config;
 
+/// The settings that [`template`] writes.
+pub const TEMPLATE_KEYS: &[&str] = &[
+    "master",
+    "data",
+    "listen",
+    "pg_listen",
+    "follow",
+    "fleet",
+    "fleet_name",
+    "resync_every",
+    "include",
+    "exclude",
+    "version_column",
+];
+
 fn settings(config: &Config) -> Result<String> {
     let (master, listen) = (quoted(config.master_url()?), quoted(&config.listen));
     let (data, follow) = (quoted(&config.data.display().to_string()), config.follow);
@@ -12,7 +27,8 @@ fn settings(config: &Config) -> Result<String> {
             .resync_every
             .map_or("never".into(), |time| humantime::format_duration(time).to_string()),
     );
-    let include = config.include.iter().map(|name| quoted(name)).collect::<Vec<_>>().join(", ");
+    let [include, exclude, pg_listen] = [&config.include, &config.exclude, &config.pg_listen]
+        .map(|list| Vec::from_iter(list.iter().map(|item| quoted(item))).join(", "));
     let version =
         config.version_column.as_ref().map_or("# version_column = \"version\"".into(), |name| {
             format!("version_column = {}", quoted(name))
@@ -26,6 +42,9 @@ master = {master}
 data = {data}
 listen = {listen}
 
+# Where PostgreSQL's own clients connect, such as "127.0.0.1:6432". It needs `follow`.
+pg_listen = [{pg_listen}]
+
 # Tail the master's log, so that other writers' changes arrive in milliseconds.
 # `nearcopy check --follow` says what the master needs for that.
 follow = {follow}
@@ -38,7 +57,7 @@ resync_every = {every}
 
 # Names, or patterns with * and ?. With an empty `include`, every table is copied.
 include = [{include}]
-exclude = []
+exclude = [{exclude}]
 
 # Updates to tables that have this column must give the version they read.
 {version}

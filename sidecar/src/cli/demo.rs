@@ -7,8 +7,11 @@ use nearcopy_config::Config;
 use nearcopy_core::{Error, Result};
 
 use super::args::Demo;
-use super::output::print;
+use super::output::{print, warn};
 use crate::stacks::Stacks;
+
+/// The settings that the demo takes from the environment.
+const TAKEN: [&str; 4] = ["listen", "token", "log", "log_format"];
 
 pub(super) async fn run(demo: Demo, stacks: &impl Stacks) -> Result<()> {
     let directory = std::path::absolute(&demo.data)?;
@@ -21,7 +24,13 @@ pub(super) async fn run(demo: Demo, stacks: &impl Stacks) -> Result<()> {
         return Ok(());
     }
     let mut config = Config::new(&url, directory.join("replica"));
-    config.token = Config::default().with_environment()?.token;
+    let given = Config::default().with_environment()?;
+    for key in given.differences(&Config::default()) {
+        if !TAKEN.contains(&key) {
+            warn(&format!("the demo does not use `{key}`"));
+        }
+    }
+    (config.token, config.log, config.log_format) = (given.token, given.log, given.log_format);
     config.listen = demo.listen.unwrap_or(config.listen);
     // Left to itself, nearcopy would notice the tour's backdoor write before anyone could see it.
     (config.version_column, config.watch) = (Some("version".into()), false);

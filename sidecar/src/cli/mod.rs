@@ -4,6 +4,7 @@ mod args;
 mod client;
 mod demo;
 mod inspect;
+mod logging;
 mod output;
 mod read;
 mod resync;
@@ -62,6 +63,11 @@ fn advice(kind: ErrorKind) -> Option<&'static str> {
 }
 
 async fn dispatch(command: Command, stacks: &impl Stacks) -> Result<Verdict> {
+    // The others have a log, or a list of findings.
+    if !matches!(command, Command::Demo(_) | Command::Serve(_) | Command::Check { .. }) {
+        nearcopy_config::unused_variables().iter().for_each(|warning| output::warn(warning));
+    }
+
     match command {
         Command::Demo(demo) => demo::run(demo, stacks).await?,
         Command::Serve(settings) => serve::run(&settings.load()?, stacks, |_| {}).await?,

@@ -12,6 +12,11 @@ pub(super) fn print(text: impl AsRef<str>) {
     let _ = writeln!(std::io::stdout().lock(), "{}", text.as_ref().trim_end());
 }
 
+/// Prints a warning, apart from the output that a script reads.
+pub(super) fn warn(text: &str) {
+    let _ = writeln!(std::io::stderr().lock(), "warning: {}", printable(text));
+}
+
 /// `text` with nothing in it that a terminal would act on.
 pub(super) fn printable(text: &str) -> String {
     text.chars()

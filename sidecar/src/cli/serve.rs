@@ -1,43 +1,25 @@
 //! `serve`: the life of a sidecar, from its first log line to a clean stop.
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use nearcopy_config::{Config, LogFormat};
+use nearcopy_config::Config;
 use nearcopy_core::backend::blocking;
 use nearcopy_core::capability::{HealthCapability, ShutdownCapability};
-use nearcopy_core::{Error, Repository, RepositoryExt, Result};
+use nearcopy_core::{Repository, RepositoryExt, Result};
 use tokio_util::sync::CancellationToken;
-use tracing_subscriber::EnvFilter;
 
+use super::logging::{self, Levels};
 use super::signals::Signals;
 use crate::http::{Listener, Metrics, route_names, serve};
 use crate::net::Threads;
 use crate::postgres;
 use crate::stacks::Stacks;
 
-/// The libraries log each retry and each flush.
-const QUIET: &str = "fjall=error,lsm_tree=error,sfa=error,sqlx=error,pgwire_replication=off,pg_walstream=off,mysql_async=off,rustls=error,async_nats=off";
 /// The free space that a failed store needs before it is opened again.
 const HEADROOM: usize = 8 << 20;
-
-fn start_logging(config: &Config) -> Result<()> {
-    let filter = EnvFilter::try_new(format!("{},{QUIET}", config.log));
-    let filter = filter
-        .map_err(|error| Error::invalid(format!("log must be a level such as debug: {error}")))?;
-    let logger = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false);
-    match config.log_format {
-        LogFormat::Json => logger.json().flatten_event(true).init(),
-        _ => logger.with_ansi(std::io::stderr().is_terminal()).init(),
-    }
-    Ok(())
-}
 
 /// Serves until a signal comes. `when_ready` gets the URL once the tables can be read.
 pub(super) async fn run(
@@ -46,7 +28,10 @@ pub(super) async fn run(
     when_ready: impl FnOnce(&str),
 ) -> Result<()> {
     config.master_url()?;
-    start_logging(config)?;
+    let levels = Levels::of(config)?;
+    let warnings = logging::warnings(config, &levels);
+    logging::start(levels, config.log_format);
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     postgres::check(config, stacks).await?;
     #[cfg(unix)]
     {

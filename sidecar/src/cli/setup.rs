@@ -3,12 +3,13 @@
 use std::io::Write;
 use std::path::Path;
 
-use nearcopy_config::Config;
+use nearcopy_config::{Config, TEMPLATE_KEYS};
 use nearcopy_core::capability::{CatalogCapability, CheckCapability, Severity};
 use nearcopy_core::{Error, RepositoryExt, Result};
 
 use super::args::Settings;
-use super::output::{print, printable};
+use super::logging::{self, Levels};
+use super::output::{print, printable, warn};
 use super::verdict::Verdict;
 use crate::stacks::Stacks;
 
@@ -21,6 +22,12 @@ pub(super) async fn init(settings: Settings, force: bool, stacks: &impl Stacks) 
         )));
     }
     let config = settings.over(Config::default().with_environment()?)?;
+    for key in config.differences(&Config::default()) {
+        if !TEMPLATE_KEYS.contains(&key) {
+            warn(&format!("`{key}` is not written to the file; add it there, or go on giving it"));
+        }
+    }
+
     let catalog = stacks.master(&config)?.require::<dyn CatalogCapability>()?.refresh().await?;
     let mut options = std::fs::File::options();
     // The URL may hold a password.
@@ -43,10 +50,17 @@ pub(super) async fn init(settings: Settings, force: bool, stacks: &impl Stacks) 
 pub(super) async fn check(config: &Config, json: bool, stacks: &impl Stacks) -> Result<Verdict> {
     let listeners =
         crate::http::check(config).await.and(crate::postgres::check(config, stacks).await);
-    let mut findings = vec![match listeners {
-        Ok(()) => Severity::Ok.finding("the configuration is valid"),
-        Err(error) => Severity::Error.finding(error.to_string()),
-    }];
+    let mut findings = match listeners.and_then(|()| Levels::of(config)) {
+        Ok(levels) => {
+            let warnings = logging::warnings(config, &levels).into_iter();
+            let valid = Severity::Ok.finding("the configuration is valid");
+            [valid]
+                .into_iter()
+                .chain(warnings.map(|text| Severity::Warning.finding(text)))
+                .collect()
+        }
+        Err(error) => vec![Severity::Error.finding(error.to_string())],
+    };
     findings.push(match stacks.check_data(config) {
         Ok(()) => Severity::Ok.finding("the data directory can be used"),
         Err(error) => Severity::Error.finding(error.to_string()).fix("give another with --data"),

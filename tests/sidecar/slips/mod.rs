@@ -2,6 +2,7 @@
 
 mod directories;
 mod rules;
+mod settings;
 mod tables;
 
 use std::process::Command;
