@@ -235,7 +235,29 @@ pub fn unknown<'a>(
     candidates: impl IntoIterator<Item = &'a str>,
 ) -> String {
     match nearest(name, candidates) {
-        Some(near) => format!("there is no {what} {name:?}; did you mean {near:?}?"),
+        Some(near) => format!("there is no {what} {name:?}{DID_YOU_MEAN}{near:?}?"),
         None => format!("there is no {what} {name:?}"),
+    }
+}
+
+/// "which `what`?", with the names that tell its `meanings` apart.
+pub(crate) fn ambiguous(what: &str, name: &str, meanings: &[String]) -> String {
+    format!("{what} {name:?} is ambiguous{USE}{}", meanings.join(" or "))
+}
+
+const DID_YOU_MEAN: &str = "; did you mean ";
+const USE: &str = "; use ";
+
+/// Parts a message that ends with one of [`unknown`] or `ambiguous` from the names that it suggests.
+/// They are read from the text, since they are also stored and passed on as that.
+pub fn split_suggestions(message: &str) -> (&str, Vec<String>) {
+    if let Some((plain, near)) = message.rsplit_once(DID_YOU_MEAN) {
+        let quoted = near.trim_end_matches('?');
+        // Rust's escapes are JSON's, but for those of unprintable letters.
+        return (plain, vec![serde_json::from_str(quoted).unwrap_or_else(|_| quoted.to_owned())]);
+    }
+    match message.rsplit_once(USE).filter(|(plain, _)| plain.ends_with(" is ambiguous")) {
+        Some((plain, meanings)) => (plain, meanings.split(" or ").map(str::to_owned).collect()),
+        None => (message, Vec::new()),
     }
 }

@@ -61,7 +61,7 @@ pub mod backend {
     };
     pub use crate::capability::stand_in::{Login, StandInCapability};
     pub use crate::cursor::runs::{Merge, Runs};
-    pub use crate::error::{Violated, nearest, unknown};
+    pub use crate::error::{Violated, nearest, split_suggestions, unknown};
     #[cfg(feature = "simulation")]
     pub use crate::host::simulation;
     pub use crate::host::{now, random, spawn};

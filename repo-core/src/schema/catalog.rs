@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::join_names::{Claim, Names, OtherNames, is_same_way};
 use super::selection::Slips;
 use crate::backend::Hop;
-use crate::error::unknown;
+use crate::error::{ambiguous, unknown};
 use crate::{Column, Error, ErrorKind, ForeignKey, Result, Table, TableSchema, Type};
 
 /// A named way from a row to its related rows.
@@ -201,9 +201,7 @@ impl Catalog {
         let spelled_out = others.iter().flat_map(|others| &others.spelled_out);
         let Some(join) = joins.iter().chain(spelled_out).find(|join| join.name == name) else {
             let message = match others.and_then(|others| others.ambiguous.get(name)) {
-                Some(meanings) => {
-                    format!("join {name:?} is ambiguous; use {}", meanings.join(" or "))
-                }
+                Some(meanings) => ambiguous("join", name, meanings),
                 None => unknown("join", name, joins.iter().map(|join| join.name.as_str())),
             };
             return Err(Error::invalid(message).in_table(&table.name));

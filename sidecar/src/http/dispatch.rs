@@ -30,7 +30,10 @@ pub(super) async fn respond(context: &Context, mut request: Request<Incoming>) -
             (Ok(rights), Ok((_, route))) => {
                 let mut call = Call::new(context, rights, route.path, &mut request);
                 let result = (route.handler)(&mut call).await;
-                result.unwrap_or_else(|error| reply::problem(&error, call.integers()))
+                result.unwrap_or_else(|error| {
+                    let error = context.service.overview.error_for(&call.rights, error);
+                    reply::problem(&error, call.integers())
+                })
             }
         };
 

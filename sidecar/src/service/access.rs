@@ -35,6 +35,14 @@ impl Rights {
         }
     }
 
+    /// The same for the tables that a request's joins lead to, whose names it has not given.
+    pub(super) fn check_joined<'a>(
+        &self,
+        mut tables: impl Iterator<Item = &'a String>,
+    ) -> Result<()> {
+        if tables.all(|table| self.covers(table)) { Ok(()) } else { Err(forbidden_join()) }
+    }
+
     /// `key`, as one that no other token can use or learn of.
     pub(super) fn own(&self, key: IdempotencyKey) -> IdempotencyKey {
         key.owned_by(self.token.as_deref().unwrap_or_default())
@@ -56,6 +64,10 @@ impl Rights {
             Ok(())
         }
     }
+}
+
+pub(super) fn forbidden_join() -> Error {
+    ErrorKind::Forbidden.because("a join leads to a table that the token is not for")
 }
 
 /// The tokens. With none, anyone who can connect has all rights.

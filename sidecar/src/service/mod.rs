@@ -5,6 +5,7 @@ mod admin;
 mod answer;
 mod changes;
 mod computed;
+mod discretion;
 mod freshness;
 mod overview;
 mod prepared;

@@ -7,9 +7,10 @@ use nearcopy_core::capability::{
     CacheStats, CacheStatsCapability, FleetCapability, FleetMember, HealthCapability, IndexInfo,
     IndexInfoCapability, Status,
 };
-use nearcopy_core::{Catalog, ErrorKind, Repository, RepositoryExt, Result, Table};
+use nearcopy_core::{Catalog, Error, ErrorKind, Repository, RepositoryExt, Result, Table};
 
 use super::access::Rights;
+use super::discretion;
 
 pub(crate) struct Report {
     /// It lists only the tables that the caller may see.
@@ -52,12 +53,20 @@ impl Overview {
         let mut status = self.health.status();
         let is_ready = is_filled && !status.rules.includes_nothing;
         status.tables.retain(|table| rights.covers(&table.name));
+        for table in &mut status.tables {
+            table.reason = table.reason.take().map(|reason| discretion::reason_for(rights, reason));
+        }
         if !rights.sees_configuration() {
             status.rules.errors.clear();
         }
 
         let cache = self.repository.capability::<dyn CacheStatsCapability>();
         Report { status, is_ready, cache: cache.map(|cache| cache.stats()) }
+    }
+
+    /// `error`, without the names in it that the caller may not see.
+    pub(crate) fn error_for(&self, rights: &Rights, error: Error) -> Error {
+        discretion::error_for(rights, error, &self.repository.catalog())
     }
 
     /// The members of the fleet, if there is one. It asks the relay, so no scrape should.

@@ -80,7 +80,7 @@ impl Prepared {
         }
         let shape = Shape::new(&resolved.table, shown, &expand, &repository.catalog())?;
         let tables: Vec<_> = resolved.tables().into_iter().chain(shape.tables()).collect();
-        tables.iter().try_for_each(|table| rights.check(table))?;
+        rights.check_joined(tables.iter())?;
 
         let key = key.map(|parts| resolved.table.parse_key(&parts)).transpose()?;
         Ok(Self { query, key, limit, shape, tables, wants_etags })

@@ -175,11 +175,7 @@ impl Writes {
         }
 
         let query = Query::new(table).and(filter.unwrap_or_else(Filter::all));
-        self.repository
-            .resolve(&query)?
-            .tables()
-            .iter()
-            .try_for_each(|table| rights.check(table))?;
+        rights.check_joined(self.repository.resolve(&query)?.tables().iter())?;
         Ok(query)
     }
 }

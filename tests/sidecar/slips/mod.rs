@@ -3,6 +3,7 @@
 mod directories;
 mod rules;
 mod settings;
+mod suggestions;
 mod tables;
 
 use std::process::Command;
