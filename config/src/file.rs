@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use nearcopy_core::backend::unknown;
+use nearcopy_core::backend::{nearest, unknown};
 use nearcopy_core::{Error, Result};
 use toml::{Spanned, Value};
 
@@ -40,6 +40,10 @@ impl Config {
             };
             assigned.map_err(|error| at(key.span().start, error))?;
         }
+        if let Some((schema, name)) = plain.get("tables").and_then(unquoted_name) {
+            let message = format!("a name with a dot needs quotes: [tables.\"{schema}.{name}\"]");
+            return Err(Error::invalid(message));
+        }
         let sections: Sections = toml::from_str(text).map_err(located)?;
         for (name, section) in sections.tables {
             let offset = section.filter.as_ref().map_or(0, |filter| filter.span().start);
@@ -51,6 +55,16 @@ impl Config {
         config.tokens = sections.tokens;
         Ok(config)
     }
+}
+
+/// The parts of a `[tables.public.customers]`, which TOML takes for a section within another.
+fn unquoted_name(tables: &Value) -> Option<(&String, &String)> {
+    let is_section =
+        |key: &str, value: &Value| value.is_table() && nearest(key, ["joins"]).is_none();
+    tables.as_table()?.iter().find_map(|(schema, section)| {
+        let (name, _) = section.as_table()?.iter().find(|(key, value)| is_section(key, value))?;
+        Some((schema, name))
+    })
 }
 
 /// Turns serde's list of all fields into the nearest one.
@@ -84,6 +98,7 @@ mod tests {
             ("resync_speed = 2", "line 1: resync_speed must be a number above 0"),
             ("[tables.a]\nfollow = true", "line 2: follow belongs above"),
             ("[tables.a]\nfilter = 'a = ?'", "line 2: tables.a: the filter has more"),
+            ("[tables.public.a]\ncolumns = []", "a name with a dot needs quotes"),
             ("[master]\nurl = 'a'", "line 1: master is one value"),
         ] {
             let message = Config::parse(text).unwrap_err().to_string();

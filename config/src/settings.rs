@@ -164,7 +164,9 @@ config! {
     max_connections: usize = 2048,
     /// Which log lines are written, such as `debug`.
     log: String = "info".into(),
-    /// How they look.
+    /// Whether each HTTP request gets a line, which has none of its values.
+    request_log: bool = false,
+    /// How log lines look.
     log_format: LogFormat = LogFormat::Text,
 }
 

@@ -11,7 +11,7 @@ use nearcopy_wire::{Front, FrontOptions};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::net::{Socket, Threads, acceptor, resolve};
+use crate::net::{Certificate, Socket, Threads, resolve};
 use crate::stacks::Stacks;
 
 /// How long a stop waits for the transactions under way.
@@ -65,6 +65,7 @@ impl Listeners {
         &self,
         repository: Arc<dyn Repository>,
         config: &Config,
+        certificate: Option<&Arc<Certificate>>,
     ) -> Result<Option<Arc<Front>>> {
         if self.0.is_empty() {
             return Ok(None);
@@ -74,7 +75,8 @@ impl Listeners {
         options.login_keep = config.pg_login_keep;
         options.query_timeout = config.query_timeout;
         options.max_sessions = config.max_connections;
-        options.tls = acceptor(config, &[PROTOCOL])?;
+        options.tls =
+            certificate.map(|certificate| certificate.acceptor(&[PROTOCOL])).transpose()?;
         Front::start(repository, options).map(|front| Some(front.into()))
     }
 

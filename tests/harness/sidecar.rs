@@ -1,6 +1,7 @@
 //! The real binary, and an HTTP client for it.
 
 use std::io::{BufRead, BufReader};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
@@ -117,6 +118,13 @@ impl Sidecar {
 
     pub(crate) fn log(&self) -> String {
         self.log.lock().clone()
+    }
+
+    /// A connection, for a test that speaks HTTP itself.
+    pub(crate) fn connect(&self) -> TcpStream {
+        let stream = TcpStream::connect(self.url.trim_start_matches("http://")).unwrap();
+        stream.set_read_timeout(Some(super::PATIENCE)).unwrap();
+        stream
     }
 
     pub(crate) fn open(

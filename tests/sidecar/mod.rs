@@ -12,6 +12,7 @@ mod openapi;
 mod operations;
 mod orders;
 mod page;
+mod reloading;
 mod slips;
 mod templates;
 

@@ -169,6 +169,9 @@ pub(super) struct Settings {
     /// text or json [default: text]
     #[arg(long, value_name = "FORMAT")]
     log_format: Option<String>,
+    /// Log each HTTP request, without its values
+    #[arg(long)]
+    request_log: bool,
 }
 
 impl Settings {
@@ -199,6 +202,7 @@ impl Settings {
             config.pg_listen.clone_from(&self.pg_listen);
         }
         config.follow |= self.follow;
+        config.request_log |= self.request_log;
         Ok(config)
     }
 }

@@ -11,7 +11,7 @@ use super::output::{print, warn};
 use crate::stacks::Stacks;
 
 /// The settings that the demo takes from the environment.
-const TAKEN: [&str; 4] = ["listen", "token", "log", "log_format"];
+const TAKEN: [&str; 5] = ["listen", "token", "log", "log_format", "request_log"];
 
 pub(super) async fn run(demo: Demo, stacks: &impl Stacks) -> Result<()> {
     let directory = std::path::absolute(&demo.data)?;
@@ -31,6 +31,7 @@ pub(super) async fn run(demo: Demo, stacks: &impl Stacks) -> Result<()> {
         }
     }
     (config.token, config.log, config.log_format) = (given.token, given.log, given.log_format);
+    config.request_log = given.request_log;
     config.listen = demo.listen.unwrap_or(config.listen);
     // Left to itself, nearcopy would notice the tour's backdoor write before anyone could see it.
     (config.version_column, config.watch) = (Some("version".into()), false);
@@ -48,7 +49,8 @@ pub(super) async fn run(demo: Demo, stacks: &impl Stacks) -> Result<()> {
     let _only_demo = lock(&directory)?;
     stacks.create_demo(&shop).await?;
     let program = std::env::current_exe()?;
-    super::serve::run(&config, stacks, |address| print(tour(address, &program, &directory))).await
+    super::serve::run(&config, None, stacks, |address| print(tour(address, &program, &directory)))
+        .await
 }
 
 /// Keeps a second demo out of `directory`, for as long as the result is held.

@@ -3,9 +3,13 @@
 use std::io::IsTerminal;
 
 use nearcopy_config::{Config, LogFormat};
-use nearcopy_core::{Error, Result};
+use nearcopy_core::{Error, ErrorKind, Result};
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{EnvFilter, Registry, reload};
+
+use crate::http::REQUEST_LOG;
 
 /// The libraries log each retry and each flush.
 const QUIET: &str = "fjall=error,lsm_tree=error,sfa=error,sqlx=error,pgwire_replication=off,pg_walstream=off,mysql_async=off,rustls=error,async_nats=off";
@@ -57,6 +61,7 @@ impl Levels {
             };
             directives.extend([",", &directive]);
         }
+        directives.extend([",", REQUEST_LOG, if config.request_log { "=info" } else { "=off" }]);
 
         let filter = EnvFilter::try_new(directives).map_err(|error| {
             Error::invalid(format!("log must be a level such as debug: {error}"))
@@ -75,15 +80,26 @@ fn is_target(target: &str) -> bool {
         || name.is_empty()
 }
 
-pub(super) fn start(levels: Levels, format: LogFormat) {
-    let logger = tracing_subscriber::fmt()
-        .with_env_filter(levels.filter)
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false);
-    match format {
-        LogFormat::Json => logger.json().flatten_event(true).init(),
-        _ => logger.with_ansi(std::io::stderr().is_terminal()).init(),
+/// The process's log.
+pub(super) struct Log(reload::Handle<EnvFilter, Registry>);
+
+impl Log {
+    pub(super) fn start(levels: Levels, format: LogFormat) -> Self {
+        let (filter, handle) = reload::Layer::new(levels.filter);
+        let filtered = tracing_subscriber::registry().with(filter);
+        let lines = tracing_subscriber::fmt::layer()
+            .with_writer(std::io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
+        match format {
+            LogFormat::Json => filtered.with(lines.json().flatten_event(true)).init(),
+            _ => filtered.with(lines.with_ansi(std::io::stderr().is_terminal())).init(),
+        }
+        Self(handle)
+    }
+
+    pub(super) fn set(&self, levels: Levels) -> Result<()> {
+        self.0.reload(levels.filter).map_err(|error| ErrorKind::Internal.because(error.to_string()))
     }
 }
 

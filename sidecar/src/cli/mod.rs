@@ -7,6 +7,7 @@ mod inspect;
 mod logging;
 mod output;
 mod read;
+mod reload;
 mod resync;
 mod serve;
 mod setup;
@@ -70,7 +71,9 @@ async fn dispatch(command: Command, stacks: &impl Stacks) -> Result<Verdict> {
 
     match command {
         Command::Demo(demo) => demo::run(demo, stacks).await?,
-        Command::Serve(settings) => serve::run(&settings.load()?, stacks, |_| {}).await?,
+        Command::Serve(settings) => {
+            serve::run(&settings.load()?, Some(&settings), stacks, |_| {}).await?
+        }
         Command::Init { settings, force } => setup::init(settings, force, stacks).await?,
         Command::Check { settings, json } => {
             return setup::check(&settings.load()?, json, stacks).await;

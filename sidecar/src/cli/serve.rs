@@ -11,28 +11,65 @@ use nearcopy_core::capability::{HealthCapability, ShutdownCapability};
 use nearcopy_core::{Repository, RepositoryExt, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::logging::{self, Levels};
-use super::signals::Signals;
-use crate::http::{Listener, Metrics, route_names, serve};
+use super::args::Settings;
+use super::logging::{self, Levels, Log};
+use super::reload::Reloadable;
+use super::signals::{Hangups, Signals};
+use crate::http::{Context, Listener, Metrics, route_names, serve};
 use crate::net::Threads;
 use crate::postgres;
+use crate::service::{Grants, Tokens, default_schema};
 use crate::stacks::Stacks;
 
 /// The free space that a failed store needs before it is opened again.
 const HEADROOM: usize = 8 << 20;
 
 /// Serves until a signal comes. `when_ready` gets the URL once the tables can be read.
+///
+/// `config` is read again from `settings` at each SIGHUP. Without them, that ends the process.
 pub(super) async fn run(
     config: &Config,
+    settings: Option<&Settings>,
     stacks: &impl Stacks,
     when_ready: impl FnOnce(&str),
 ) -> Result<()> {
     config.master_url()?;
     let levels = Levels::of(config)?;
     let warnings = logging::warnings(config, &levels);
-    logging::start(levels, config.log_format);
+    let log = Log::start(levels, config.log_format);
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     postgres::check(config, stacks).await?;
+    raise_limit_on_files();
+
+    let signals = Signals::listen()?;
+    let hangups = settings.map(|_| Hangups::listen()).transpose()?;
+    let metrics = Arc::new(Metrics::install(route_names())?);
+    let http = Listener::bind(config).await?;
+    let postgres = postgres::Listeners::bind(config).await?;
+    let repository = stacks.start(config).await?;
+    let threads = Threads::start().await?;
+
+    let schema = default_schema(&*repository);
+    let tokens = Tokens::new(Grants::new(config, &schema)?);
+    let certificate = http.certificate.clone();
+    let reloadable =
+        Reloadable { config, schema: &schema, log, tokens: tokens.clone(), certificate };
+    let reloading = async {
+        if let Some((settings, hangups)) = settings.zip(hangups) {
+            reloadable.follow(settings, hangups).await;
+        }
+        std::future::pending().await
+    };
+
+    tracing::info!("listening on {}", http.url);
+    let sidecar = Sidecar { config, http, postgres, threads, tokens, metrics };
+    tokio::select! {
+        ended = sidecar.serve(repository, stacks, signals, when_ready) => ended,
+        never = reloading => never,
+    }
+}
+
+fn raise_limit_on_files() {
     #[cfg(unix)]
     {
         use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
@@ -41,55 +78,78 @@ pub(super) async fn run(
             tracing::debug!(%error, "cannot raise the limit on open files");
         }
     }
-    let (mut signals, metrics, listener) = (
-        Signals::listen()?,
-        Arc::new(Metrics::install(route_names())?),
-        Listener::bind(config).await?,
-    );
-    let postgres = postgres::Listeners::bind(config).await?;
-    let (mut repository, mut when_ready) = (stacks.start(config).await?, Some(when_ready));
-    let threads = Threads::start().await?;
-    tracing::info!("listening on {}", listener.url);
-    loop {
-        let (health, shutdown) = (
-            repository.require::<dyn HealthCapability>()?,
-            repository.require::<dyn ShutdownCapability>()?,
-        );
-        let announce = async {
-            health.ready().await;
-            when_ready.take().into_iter().for_each(|tell| tell(&listener.url));
-            std::future::pending().await
-        };
-        let closing = CancellationToken::new();
-        let end = async {
-            let _closing = closing.drop_guard_ref();
-            tokio::select! {
-                () = signals.next() => true,
-                () = can_recover(&*health, config) => false,
-                never = announce => never,
-            }
-        };
+}
 
-        let front = postgres.start_front(repository.clone(), config)?;
-        let http = serve(
-            &listener,
-            &threads,
+/// What stays when a store that has failed is opened again.
+struct Sidecar<'a> {
+    config: &'a Config,
+    http: Listener,
+    postgres: postgres::Listeners,
+    threads: Threads,
+    tokens: Tokens,
+    metrics: Arc<Metrics>,
+}
+
+impl Sidecar<'_> {
+    async fn serve(
+        &self,
+        mut repository: Arc<dyn Repository>,
+        stacks: &impl Stacks,
+        mut signals: Signals,
+        when_ready: impl FnOnce(&str),
+    ) -> Result<()> {
+        let mut when_ready = Some(when_ready);
+        loop {
+            let health = repository.require::<dyn HealthCapability>()?;
+            let shutdown = repository.require::<dyn ShutdownCapability>()?;
+            let announce = async {
+                health.ready().await;
+                when_ready.take().into_iter().for_each(|tell| tell(&self.http.url));
+                std::future::pending().await
+            };
+            let end = async {
+                tokio::select! {
+                    () = signals.next() => true,
+                    () = can_recover(&*health, self.config) => false,
+                    never = announce => never,
+                }
+            };
+
+            let is_stopping = self.serve_until(&repository, end).await?;
+            let stopped = shutdown.shutdown().await;
+            if is_stopping {
+                tracing::info!("stopped");
+                return stopped;
+            }
+            // Dropping the stack any sooner would end its background work as a crash does.
+            drop((health, shutdown, repository));
+            repository = reopen(self.config, stacks).await?;
+        }
+    }
+
+    /// Runs both fronts, and after `end` lets their clients finish.
+    async fn serve_until<T>(
+        &self,
+        repository: &Arc<dyn Repository>,
+        end: impl Future<Output = T>,
+    ) -> Result<T> {
+        let Self { config, http, postgres, threads, tokens, metrics } = self;
+        let front = postgres.start_front(repository.clone(), config, http.certificate.as_ref())?;
+        let context = Context::new(
             repository.clone(),
             front.clone(),
             config,
+            tokens.clone(),
             metrics.clone(),
-            end,
+        )?;
+
+        let closing = CancellationToken::new();
+        let end = end.inspect(|_| closing.cancel());
+        let (reason, ()) = tokio::join!(
+            serve(http, threads, context, end),
+            postgres.serve(front, threads, config, &closing)
         );
-        let wire = postgres.serve(front, &threads, config, &closing).map(Ok);
-        let (stopping, ()) = tokio::try_join!(http, wire)?;
-        let stopped = shutdown.shutdown().await;
-        if stopping {
-            tracing::info!("stopped");
-            return stopped;
-        }
-        // Dropping the stack any sooner would end its background work as a crash does.
-        drop((health, shutdown, repository));
-        repository = reopen(config, stacks).await?;
+        Ok(reason)
     }
 }
 

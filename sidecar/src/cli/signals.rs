@@ -1,4 +1,4 @@
-//! Being told to stop.
+//! Being told to stop, or to reload.
 
 use nearcopy_core::Result;
 
@@ -27,5 +27,28 @@ impl Signals {
         if tokio::signal::ctrl_c().await.is_err() {
             std::future::pending::<()>().await;
         }
+    }
+}
+
+/// SIGHUP, which no longer ends the process once it is listened for.
+pub(super) struct Hangups(#[cfg(unix)] tokio::signal::unix::Signal);
+
+impl Hangups {
+    #[cfg(unix)]
+    pub(super) fn listen() -> Result<Self> {
+        Ok(Self(tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?))
+    }
+
+    #[cfg(not(unix))]
+    pub(super) fn listen() -> Result<Self> {
+        Ok(Self())
+    }
+
+    pub(super) async fn next(&mut self) {
+        #[cfg(unix)]
+        if self.0.recv().await.is_some() {
+            return;
+        }
+        std::future::pending().await
     }
 }

@@ -11,9 +11,9 @@ use nearcopy_core::Result;
 
 use super::call::Call;
 use super::context::Context;
-use super::guard;
 use super::reply::{self, Response, ResponseExt};
 use super::routes::{self, Route};
+use super::{guard, request_log};
 use crate::service::Rights;
 
 /// How long the rest of a refused body is read for.
@@ -22,23 +22,24 @@ const LINGER: Duration = Duration::from_secs(2);
 pub(super) async fn respond(context: &Context, mut request: Request<Incoming>) -> Response {
     let began = Instant::now();
     let route = routes::find(request.method(), request.uri().path());
-    let number = route.as_ref().ok().map(|(number, _)| *number);
-    let response =
-        match (admit(context, &request, route.as_ref().ok().map(|(_, route)| *route)), route) {
-            (Err(refusal), _) => *refusal,
-            (Ok(_), Err(allowed)) => reply::no_route(&allowed),
-            (Ok(rights), Ok((_, route))) => {
-                let mut call = Call::new(context, rights, route.path, &mut request);
-                let result = (route.handler)(&mut call).await;
-                result.unwrap_or_else(|error| {
-                    let error = context.service.overview.error_for(&call.rights, error);
-                    reply::problem(&error, call.integers())
-                })
-            }
-        };
+    let (number, found) = route.as_ref().ok().copied().unzip();
+    let response = match (admit(context, &request, found), route) {
+        (Err(refusal), _) => *refusal,
+        (Ok(_), Err(allowed)) => reply::no_route(&allowed),
+        (Ok(rights), Ok((_, route))) => {
+            let mut call = Call::new(context, rights, route.path, &mut request);
+            let result = (route.handler)(&mut call).await;
+            result.unwrap_or_else(|error| {
+                let error = context.service.overview.error_for(&call.rights, error);
+                reply::problem(&error, call.integers())
+            })
+        }
+    };
 
     let_others_go_first().await;
-    context.metrics.record(number, response.status(), began.elapsed());
+    let took = began.elapsed();
+    context.metrics.record(number, response.status(), took);
+    request_log::record(context, found, request.uri().path(), &response, took);
     if request.body().is_end_stream() || Box::pin(discard_body(request)).await {
         return response;
     }
@@ -78,7 +79,7 @@ fn admit(
         return Ok(Rights::ALL);
     }
     guard::check_browser(context, request).map_err(refuse)?;
-    let Some(rights) = context.access.rights(guard::bearer(request.headers())) else {
+    let Some(rights) = context.tokens.rights(guard::bearer(request.headers())) else {
         // A browser cannot send a token until it has the page, which holds no data.
         return Err(Box::new(if request.uri().path() == "/" {
             reply::page(StatusCode::UNAUTHORIZED)

@@ -24,7 +24,7 @@ pub(super) fn check_browser<B>(context: &Context, request: &Request<B>) -> Resul
     // A page can point a name of its own at this address. It cannot know a token, or reach a Unix socket.
     let trusted = name.eq_ignore_ascii_case("localhost")
         || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-        || !context.access.is_open()
+        || !context.tokens.is_open()
         || context.config.listen.starts_with("unix:")
         || context.config.allowed_hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(name));
     if !trusted {

@@ -15,12 +15,15 @@ mod location;
 mod metrics;
 mod openapi;
 mod reply;
+mod request_log;
 mod routes;
 mod server;
 mod streaming;
 mod style;
 
+pub(crate) use context::Context;
 pub(crate) use listener::{Listener, check};
 pub(crate) use metrics::Metrics;
+pub(crate) use request_log::REQUEST_LOG;
 pub(crate) use routes::route_names;
 pub(crate) use server::serve;

@@ -7,22 +7,17 @@ use std::time::Duration;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use nearcopy_config::Config;
+use nearcopy_core::ErrorKind;
 use nearcopy_core::backend::Duplex;
-use nearcopy_core::{ErrorKind, Repository, Result};
-use nearcopy_wire::Front;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
-use tokio_util::sync::CancellationToken;
 
 use super::context::Context;
 use super::dispatch::respond;
 use super::listener::Listener;
-use super::metrics::Metrics;
-use super::{openapi, reply};
+use super::reply;
 use crate::net::Threads;
-use crate::service::{Access, Service};
 
 /// How long a client may be idle, or take over its headers or handshake.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -33,26 +28,15 @@ const REFUSALS: usize = 64;
 /// How long such a connection has to ask, and to take its refusal.
 const REFUSING: Duration = Duration::from_secs(2);
 
-/// Serves `repository` until `stop` is done, and then lets the requests under way finish.
+/// Serves until `stop` is done, and then lets the requests under way finish.
 pub(crate) async fn serve<T>(
     listener: &Listener,
     threads: &Threads,
-    repository: Arc<dyn Repository>,
-    front: Option<Arc<Front>>,
-    config: &Config,
-    metrics: Arc<Metrics>,
+    context: Context,
     stop: impl Future<Output = T>,
-) -> Result<T> {
-    let context = Arc::new(Context {
-        service: Service::new(repository)?,
-        front,
-        access: Access::new(config)?,
-        config: config.clone(),
-        metrics,
-        openapi: openapi::document()?,
-        closing: CancellationToken::new(),
-    });
-
+) -> T {
+    let context = Arc::new(context);
+    let config = &context.config;
     let (mut connections, mut stop, draining) =
         (JoinSet::new(), std::pin::pin!(stop), watch::Sender::new(()));
     let mut upkeep = tokio::time::interval(Duration::from_secs(1));
@@ -89,7 +73,7 @@ pub(crate) async fn serve<T>(
         tracing::warn!(connections = connections.len(), "closing connections that did not finish");
     }
     connections.shutdown().await;
-    Ok(reason)
+    reason
 }
 
 async fn converse(

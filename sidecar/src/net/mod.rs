@@ -6,4 +6,4 @@ mod tls;
 
 pub(crate) use socket::{Socket, resolve};
 pub(crate) use threads::Threads;
-pub(crate) use tls::acceptor;
+pub(crate) use tls::Certificate;

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use nearcopy_config::{Config, Scope, Token};
+use nearcopy_config::{Scope, Token};
 use nearcopy_core::{Error, ErrorKind, IdempotencyKey, Result};
-use subtle::ConstantTimeEq;
 
 /// What one caller may do.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Rights {
     scope: Scope,
     tables: Option<Arc<[String]>>,
@@ -16,6 +15,23 @@ pub(crate) struct Rights {
 
 impl Rights {
     pub(crate) const ALL: Self = Self { scope: Scope::Admin, tables: None, token: None };
+
+    pub(super) fn of(token: &Token, schema: &str) -> Self {
+        let prefix = format!("{schema}.");
+        let bare = |name: &String| name.strip_prefix(&prefix).map(str::to_owned);
+        let both_spellings = |names: &Vec<String>| {
+            names.iter().cloned().chain(names.iter().filter_map(bare)).collect()
+        };
+        Self {
+            scope: token.scope,
+            tables: token.tables.as_ref().map(both_spellings),
+            token: Some(token.token.expose().trim().into()),
+        }
+    }
+
+    pub(super) fn token(&self) -> Option<&[u8]> {
+        self.token.as_deref().map(str::as_bytes)
+    }
 
     pub(crate) fn require(&self, scope: Scope) -> Result<()> {
         let refusal =
@@ -68,46 +84,4 @@ impl Rights {
 
 pub(super) fn forbidden_join() -> Error {
     ErrorKind::Forbidden.because("a join leads to a table that the token is not for")
-}
-
-/// The tokens. With none, anyone who can connect has all rights.
-pub(crate) struct Access(Vec<(Token, Rights)>);
-
-impl Access {
-    pub(crate) fn new(config: &Config) -> Result<Self> {
-        let tokens: Vec<_> = config
-            .token
-            .clone()
-            .map(Token::admin)
-            .into_iter()
-            .chain(config.tokens.iter().cloned())
-            .collect();
-        if tokens.iter().any(|token| token.token.expose().trim().is_empty()) {
-            return Err(Error::invalid("a token is empty; give it a long random value"));
-        }
-        let rights = |token: &Token| Rights {
-            scope: token.scope,
-            tables: token.tables.as_deref().map(Into::into),
-            token: Some(token.token.expose().trim().into()),
-        };
-        Ok(Self(tokens.iter().map(|token| (token.clone(), rights(token))).collect()))
-    }
-
-    pub(crate) fn is_open(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// The rights of whoever presents this token. The time taken tells nothing of a token's bytes.
-    pub(crate) fn rights(&self, presented: Option<&[u8]>) -> Option<Rights> {
-        if self.is_open() {
-            return Some(Rights::ALL);
-        }
-        let (presented, mut found) = (presented?, None);
-        for (token, rights) in &self.0 {
-            if token.token.expose().trim().as_bytes().ct_eq(presented).into() {
-                found = Some(rights);
-            }
-        }
-        found.cloned()
-    }
 }

@@ -11,19 +11,21 @@ mod overview;
 mod prepared;
 mod read;
 mod templates;
+mod tokens;
 mod write;
 
 use std::sync::Arc;
 
 use nearcopy_core::{Repository, Result};
 
-pub(crate) use self::access::{Access, Rights};
+pub(crate) use self::access::Rights;
 pub(crate) use self::answer::{Answer, Page, Tagged};
 pub(crate) use self::freshness::{Aged, Freshness};
 pub(crate) use self::overview::{Description, Report};
 pub(crate) use self::prepared::{Prepared, ReadRequest};
 pub(crate) use self::read::Encoded;
 pub(crate) use self::templates::{QueryRequest, QueryText};
+pub(crate) use self::tokens::{Grants, Tokens, default_schema};
 pub(crate) use self::write::{Precondition, Target, Verb, WriteRequest};
 
 /// Each part checks the caller's rights itself.

@@ -74,6 +74,10 @@ impl Overview {
         Some(self.repository.capability::<dyn FleetCapability>()?.members().await)
     }
 
+    pub(crate) fn has_table(&self, name: &str) -> bool {
+        self.repository.catalog().get(name).is_some()
+    }
+
     pub(crate) fn tables(&self, rights: &Rights) -> Vec<Description> {
         let catalog = self.repository.catalog();
         let tables = catalog.tables().into_iter().filter(|table| rights.covers(&table.name));

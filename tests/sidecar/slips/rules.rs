@@ -67,6 +67,15 @@ async fn a_rule_may_name_the_schema(kind: Kind) {
 }
 
 #[test]
+fn check_fails_on_a_token_for_no_table() {
+    let master = Master::new(Kind::Sqlite, SHOP);
+    let token = |table| format!("[[tokens]]\ntoken = 'a'\nscope = 'read'\ntables = ['{table}']");
+    let (exit, printed) = check(&master, &token("ordres"));
+    assert!(exit == 1 && printed.contains("ordres"), "{printed}");
+    assert_eq!(check(&master, &token("main.orders")).0, 0);
+}
+
+#[test]
 fn a_rule_that_is_no_slip_fails_the_check_and_holds_back_nothing() {
     let master = Master::new(Kind::Sqlite, SHOP);
     for (config, rule) in [

@@ -38,6 +38,7 @@ pub(in crate::http) async fn changes(call: &mut Call<'_>) -> Result<Response> {
     });
     let body = stream::iter([Ok(": subscribed\n\n".to_owned())])
         .chain(kept_alive)
-        .take_until(call.context.closing.clone().cancelled_owned());
+        .take_until(call.context.closing.clone().cancelled_owned())
+        .take_until(call.context.tokens.revoked(call.rights.clone()));
     Ok(reply::stream("text/event-stream", body))
 }
