@@ -152,6 +152,10 @@ config! {
     allowed_hosts: Vec<String> = Vec::new(),
     /// The longest that a query may work without producing rows.
     query_timeout: Duration = Duration::from_secs(30),
+    /// The memory for all requests and replies together.
+    request_memory: ByteSize = ByteSize::mib(128),
+    /// How long a client may stall while it sends a body or reads a reply.
+    client_timeout: Duration = Duration::from_secs(30),
     /// The largest request body.
     max_body: ByteSize = ByteSize::mib(16),
     /// The most operations in a transaction, or reads in a batch.

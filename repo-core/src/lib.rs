@@ -4,6 +4,7 @@
 //! not common to all repositories is a [`capability`]. Structs are stored through [`typed`].
 
 pub mod capability;
+mod clients;
 mod command;
 pub mod cursor;
 mod error;
@@ -60,6 +61,8 @@ pub mod backend {
         Digests, Outcome, PageLimit, Probe, ScannedPage, Shortcut, SourceCapability,
     };
     pub use crate::capability::stand_in::{Login, StandInCapability};
+    pub use crate::clients::budget::{Budget, Claim};
+    pub use crate::clients::pace::Pace;
     pub use crate::cursor::runs::{Merge, Runs};
     pub use crate::error::{Violated, nearest, split_suggestions, unknown};
     #[cfg(feature = "simulation")]

@@ -190,6 +190,10 @@ impl SnapshotCapability for Local {
     fn snapshot(&self) -> Arc<dyn Snapshot> {
         self.0.executor.snapshot(self.view())
     }
+
+    fn bytes_written(&self) -> u64 {
+        self.engine().buffered.load(Relaxed)
+    }
 }
 
 impl IndexInfoCapability for Local {

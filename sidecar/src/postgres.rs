@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::future::select_all;
 use nearcopy_config::Config;
-use nearcopy_core::backend::GatewayCapability;
+use nearcopy_core::backend::{Budget, GatewayCapability};
 use nearcopy_core::{Error, Repository, RepositoryExt, Result};
 use nearcopy_wire::{Front, FrontOptions};
 use tokio::task::JoinSet;
@@ -66,6 +66,7 @@ impl Listeners {
         repository: Arc<dyn Repository>,
         config: &Config,
         certificate: Option<&Arc<Certificate>>,
+        budget: &Arc<Budget>,
     ) -> Result<Option<Arc<Front>>> {
         if self.0.is_empty() {
             return Ok(None);
@@ -75,6 +76,8 @@ impl Listeners {
         options.login_keep = config.pg_login_keep;
         options.query_timeout = config.query_timeout;
         options.max_sessions = config.max_connections;
+        options.budget = budget.clone();
+        options.client_timeout = config.client_timeout;
         options.tls =
             certificate.map(|certificate| certificate.acceptor(&[PROTOCOL])).transpose()?;
         Front::start(repository, options).map(|front| Some(front.into()))

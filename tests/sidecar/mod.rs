@@ -3,6 +3,7 @@
 mod access;
 mod api;
 mod binary_keys;
+mod careless;
 mod commands;
 mod large_rows;
 mod limits;

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use metrics::{Counter, Histogram, counter, describe_counter, describe_histogram, histogram};
-use nearcopy_core::backend::{FollowerCapability, GatewayCapability, SnapshotCapability};
+use nearcopy_core::backend::{Budget, FollowerCapability, GatewayCapability, SnapshotCapability};
 use nearcopy_core::{Repository, RepositoryExt, Result};
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
@@ -21,8 +21,6 @@ use crate::statements::Statements;
 
 /// How long a reply or a read waits for the feed, beyond the time that asking the master takes.
 const PATIENCE: Duration = Duration::from_millis(50);
-/// The memory for all large results that wait for their clients, in KiB.
-const RESULTS: usize = 256 << 10;
 
 /// How a front behaves.
 #[derive(Clone)]
@@ -36,6 +34,10 @@ pub struct FrontOptions {
     pub query_timeout: Duration,
     /// The most sessions.
     pub max_sessions: usize,
+    /// The memory for large results that wait for their clients. The front takes at most half.
+    pub budget: Arc<Budget>,
+    /// How long a client may stall while it reads such a result.
+    pub client_timeout: Duration,
     /// It should announce the application protocol `postgresql`.
     pub tls: Option<TlsAcceptor>,
 }
@@ -47,6 +49,8 @@ impl Default for FrontOptions {
             login_keep: Duration::from_secs(24 * 3600),
             query_timeout: Duration::from_secs(30),
             max_sessions: 2048,
+            budget: Budget::new(512 << 20, Duration::ZERO),
+            client_timeout: Duration::from_secs(30),
             tls: None,
         }
     }
@@ -73,6 +77,7 @@ pub(crate) struct Shared {
     pub(crate) seats: Semaphore,
     /// For planning and long reads, which are done off the sessions' threads.
     pub(crate) workers: Semaphore,
+    /// Its share of the budget, in KiB. An idle session can keep that in its portals.
     pub(crate) results: Arc<Semaphore>,
 
     pub(crate) write_waits: Histogram,
@@ -107,7 +112,7 @@ impl Shared {
             is_stopping: false.into(),
             seats: Semaphore::new(options.max_sessions),
             workers: Semaphore::new(std::thread::available_parallelism().map_or(2, usize::from)),
-            results: Semaphore::new(RESULTS).into(),
+            results: Semaphore::new((options.budget.limit() / 2) >> 10).into(),
             write_waits: histogram!("nearcopy_pg_write_wait_seconds"),
             late_writes: counter!("nearcopy_pg_late_writes_total"),
             options,

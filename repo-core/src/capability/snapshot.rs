@@ -42,4 +42,8 @@ pub trait Snapshot: Send + Sync {
 pub trait SnapshotCapability: Send + Sync {
     /// The latest state, which allows no rows yet.
     fn snapshot(&self) -> Arc<dyn Snapshot>;
+
+    /// The bytes that have gone through the write buffers. Whoever reads one state of the store keeps
+    /// in memory all that come after it.
+    fn bytes_written(&self) -> u64;
 }

@@ -84,6 +84,10 @@ pub struct Plan {
     pub plan: String,
     /// The statement that a SQL master runs for it.
     pub sql: Option<String>,
+    /// Whether it holds rows in memory to put them in order.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub sorts: bool,
 }
 
 /// Which rows of a table to read. Each method returns a new query and leaves this one as it is.

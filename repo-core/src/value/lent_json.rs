@@ -39,6 +39,11 @@ impl JsonWriter {
         Ok(())
     }
 
+    /// The length of the text so far.
+    pub fn written(&self) -> usize {
+        self.out.len()
+    }
+
     /// All that was appended.
     pub fn finish(self) -> Result<String> {
         String::from_utf8(self.out).map_err(|_| lent::damage())

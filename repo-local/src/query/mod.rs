@@ -69,9 +69,10 @@ impl Executor {
     }
 
     pub(crate) fn explain(&self, view: &View, query: &Query) -> Result<Plan> {
+        let node = Self::plan(view, query.resolve(&view.state.catalog)?)?;
         let mut plan = Plan::default();
-        plan.plan =
-            explain::describe(&Self::plan(view, query.resolve(&view.state.catalog)?)?, view)?;
+        plan.plan = explain::describe(&node, view)?;
+        plan.sorts = node.sorts();
         Ok(plan)
     }
 

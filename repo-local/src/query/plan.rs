@@ -59,6 +59,16 @@ impl Node {
         Ok(node)
     }
 
+    /// Whether it, or a node that it reads, has to sort.
+    pub(super) fn sorts(&self) -> bool {
+        let below = match &self.source {
+            Source::Union(branches) => branches.iter().any(|branch| branch.sorts()),
+            Source::Join(outer, _) => outer.sorts(),
+            Source::Nothing | Source::Scan(_) | Source::Intersect(_) => false,
+        };
+        below || self.sorted < self.goal.order.len()
+    }
+
     fn choose(view: &View, stored: &Arc<Stored>, goal: Goal) -> Result<Self> {
         let node = |source, sorted, goal| Self { stored: stored.clone(), source, goal, sorted };
         let accesses = accesses(view, stored, &goal)?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use nearcopy_config::Config;
-use nearcopy_core::backend::blocking;
+use nearcopy_core::backend::{Budget, blocking};
 use nearcopy_core::capability::{HealthCapability, ShutdownCapability};
 use nearcopy_core::{Repository, RepositoryExt, Result};
 use tokio_util::sync::CancellationToken;
@@ -61,8 +61,10 @@ pub(super) async fn run(
         std::future::pending().await
     };
 
+    let memory = usize::try_from(config.request_memory.as_u64()).unwrap_or(usize::MAX);
+    let budget = Budget::new(memory, config.query_timeout);
     tracing::info!("listening on {}", http.url);
-    let sidecar = Sidecar { config, http, postgres, threads, tokens, metrics };
+    let sidecar = Sidecar { config, http, postgres, threads, tokens, budget, metrics };
     tokio::select! {
         ended = sidecar.serve(repository, stacks, signals, when_ready) => ended,
         never = reloading => never,
@@ -87,6 +89,7 @@ struct Sidecar<'a> {
     postgres: postgres::Listeners,
     threads: Threads,
     tokens: Tokens,
+    budget: Arc<Budget>,
     metrics: Arc<Metrics>,
 }
 
@@ -133,13 +136,15 @@ impl Sidecar<'_> {
         repository: &Arc<dyn Repository>,
         end: impl Future<Output = T>,
     ) -> Result<T> {
-        let Self { config, http, postgres, threads, tokens, metrics } = self;
-        let front = postgres.start_front(repository.clone(), config, http.certificate.as_ref())?;
+        let Self { config, http, postgres, threads, tokens, budget, metrics } = self;
+        let front =
+            postgres.start_front(repository.clone(), config, http.certificate.as_ref(), budget)?;
         let context = Context::new(
             repository.clone(),
             front.clone(),
             config,
             tokens.clone(),
+            budget.clone(),
             metrics.clone(),
         )?;
 

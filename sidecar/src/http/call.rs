@@ -1,27 +1,28 @@
 //! One request, as a handler reads it.
 
 use std::borrow::Cow;
-use std::time::Duration;
 
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use bytes::Bytes;
 use hyper::Request;
-use hyper::body::{Body, Incoming};
+use hyper::body::Incoming;
 use hyper::header::{AsHeaderName, CONTENT_TYPE};
 use nearcopy_core::{Error, ErrorKind, IdempotencyKey, Input, Integers, Result};
 
+use super::body;
 use super::context::Context;
 use super::fields::Fields;
 use super::json::{Members, from_json};
-use crate::service::Rights;
-
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+use crate::service::{Meter, Rights};
 
 pub(super) struct Call<'a> {
     pub(super) context: &'a Context,
     pub(super) rights: Rights,
+    pub(super) meter: Meter,
     /// The route's path, with its placeholders.
     pattern: &'static str,
     request: &'a mut Request<Incoming>,
+    /// The body, which a read needs again if it starts over.
+    received: Option<Bytes>,
 }
 
 fn decoded(text: impl AsRef<[u8]>, what: &str) -> Result<String> {
@@ -44,7 +45,7 @@ impl<'a> Call<'a> {
         pattern: &'static str,
         request: &'a mut Request<Incoming>,
     ) -> Self {
-        Self { context, rights, pattern, request }
+        Self { context, rights, meter: context.meter(), pattern, request, received: None }
     }
 
     pub(super) fn header(&self, name: impl AsHeaderName) -> Option<&str> {
@@ -129,13 +130,6 @@ impl<'a> Call<'a> {
 
     /// The text of the body, which is said to be JSON, unless that is empty.
     pub(super) async fn json(&mut self) -> Result<Option<String>> {
-        let limit = self.context.config.max_body;
-        let too_large = || {
-            ErrorKind::TooLarge.because(format!("a body may have at most {limit}; see max_body"))
-        };
-        if self.request.body().size_hint().lower() > limit.as_u64() {
-            return Err(too_large());
-        }
         // A form, which any page can submit, cannot have this type.
         let media = self
             .header(CONTENT_TYPE)
@@ -144,20 +138,10 @@ impl<'a> Call<'a> {
             media == "application/json"
                 || (media.starts_with("application/") && media.ends_with("+json"))
         });
-        let collecting =
-            Limited::new(self.request.body_mut(), limit.as_u64().try_into().unwrap_or(usize::MAX))
-                .collect();
-        let bytes = match tokio::time::timeout(BODY_TIMEOUT, collecting).await {
-            Ok(Ok(collected)) => collected.to_bytes(),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
-            Ok(Err(error)) => {
-                return Err(Error::invalid(format!("the body was cut short: {error}")));
-            }
-            Err(_) => {
-                return Err(Error::invalid(format!(
-                    "the body did not arrive within {BODY_TIMEOUT:?}"
-                )));
-            }
+        let bytes = match &mut self.received {
+            Some(bytes) => bytes,
+            none => none
+                .insert(body::receive(self.request.body_mut(), self.context, &self.meter).await?),
         };
         match (bytes.is_empty(), is_json) {
             (true, _)
@@ -168,7 +152,7 @@ impl<'a> Call<'a> {
             (_, false) => {
                 Err(Error::invalid("send the body with the header Content-Type: application/json"))
             }
-            _ => Ok(Some(nearcopy_config::decode(&bytes)?.into_owned())),
+            _ => Ok(Some(nearcopy_config::decode(bytes)?.into_owned())),
         }
     }
 }

@@ -3,10 +3,11 @@
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use http_body_util::BodyExt;
+use http_body_util::{BodyExt, Either};
 use hyper::body::{Body, Incoming};
 use hyper::header::{CONNECTION, EXPECT};
 use hyper::{Request, StatusCode};
+use nearcopy_config::Scope;
 use nearcopy_core::Result;
 
 use super::call::Call;
@@ -27,12 +28,7 @@ pub(super) async fn respond(context: &Context, mut request: Request<Incoming>) -
         (Err(refusal), _) => *refusal,
         (Ok(_), Err(allowed)) => reply::no_route(&allowed),
         (Ok(rights), Ok((_, route))) => {
-            let mut call = Call::new(context, rights, route.path, &mut request);
-            let result = (route.handler)(&mut call).await;
-            result.unwrap_or_else(|error| {
-                let error = context.service.overview.error_for(&call.rights, error);
-                reply::problem(&error, call.integers())
-            })
+            handle(route, Call::new(context, rights, route.path, &mut request)).await
         }
     };
 
@@ -44,6 +40,38 @@ pub(super) async fn respond(context: &Context, mut request: Request<Incoming>) -
         return response;
     }
     response.with(CONNECTION, "close")
+}
+
+/// The reply counts against the budget until it is sent.
+async fn handle(route: &Route, mut call: Call<'_>) -> Response {
+    let result = match route.scope {
+        Some(Scope::Read) => read(route, &mut call).await,
+        _ => (route.handler)(&mut call).await,
+    };
+    let mut response = result.unwrap_or_else(|error| {
+        let error = call.context.service.overview.error_for(&call.rights, error);
+        reply::problem(&error, call.integers())
+    });
+
+    if let Either::Left(whole) = response.body_mut() {
+        whole.count_on(call.meter);
+    }
+    response
+}
+
+/// Starts over for as long as the answer outgrows the memory that there is room for.
+async fn read(route: &Route, call: &mut Call<'_>) -> Result<Response> {
+    loop {
+        let result = (route.handler)(call).await.and_then(|response| match response.body() {
+            Either::Left(whole) => call.meter.keep(whole.len()).map(|()| response),
+            Either::Right(_) => Ok(response),
+        });
+        if !call.meter.is_short() {
+            return result;
+        }
+        drop(result);
+        call.meter.make_room().await?;
+    }
 }
 
 /// Goes to the end of the thread's queue, so that the requests that came together are all answered before

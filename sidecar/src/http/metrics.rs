@@ -9,6 +9,7 @@ use metrics::{
     histogram,
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use nearcopy_core::backend::Budget;
 use nearcopy_core::capability::{
     FeedState, FleetRole, FleetStatus, MasterState, TableState, TableStatus,
 };
@@ -57,6 +58,7 @@ impl Metrics {
             values.iter().for_each(|value| counter!(name, label => *value).increment(0));
         }
         for (name, help) in [
+            ("nearcopy_request_memory_bytes", "What requests and replies hold of request_memory."),
             ("nearcopy_disk_bytes", "The size of the local store."),
             (
                 "nearcopy_retained_wal_bytes",
@@ -94,7 +96,8 @@ impl Metrics {
     }
 
     /// What the status tells is written afresh, so that a table's series end with the table.
-    pub(super) fn render(&self, report: &Report) -> String {
+    pub(super) fn render(&self, report: &Report, budget: &Budget) -> String {
+        gauge!("nearcopy_request_memory_bytes").set(budget.used() as f64);
         let status = &report.status;
         let cache = report.cache.unwrap_or_default();
         let mut text = self.handle.render();

@@ -2,6 +2,7 @@
 //!
 //! A request passes `server`, `dispatch`, `routes` and one of the `handlers`, which calls the service.
 
+mod body;
 mod call;
 mod context;
 mod dispatch;
@@ -14,6 +15,7 @@ mod listener;
 mod location;
 mod metrics;
 mod openapi;
+mod portions;
 mod reply;
 mod request_log;
 mod routes;

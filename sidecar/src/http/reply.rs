@@ -3,16 +3,18 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{Stream, TryStreamExt};
+use futures::{Stream, StreamExt, TryStreamExt};
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Either, Full, StreamBody};
+use http_body_util::{BodyExt, Either, StreamBody};
 use hyper::StatusCode;
 use hyper::body::Frame;
 use hyper::header::{self, HeaderName, HeaderValue};
 use nearcopy_core::{Error, ErrorKind, Integers, Receipt, Result};
 use serde_json::json;
 
-pub(super) type Response = hyper::Response<Either<Full<Bytes>, UnsyncBoxBody<Bytes, Error>>>;
+use super::portions::{Portions, next_portion};
+
+pub(super) type Response = hyper::Response<Either<Portions, UnsyncBoxBody<Bytes, Error>>>;
 
 pub(super) const JSON: &str = "application/json";
 pub(super) const PROBLEM: &str = "application/problem+json";
@@ -76,13 +78,13 @@ impl ResponseExt for Response {
 }
 
 pub(super) fn empty(status: StatusCode) -> Response {
-    let mut response = Response::new(Either::Left(Full::default()));
+    let mut response = Response::new(Either::Left(Portions::new(Bytes::new())));
     *response.status_mut() = status;
     response
 }
 
 pub(super) fn text(status: StatusCode, media: &'static str, body: impl Into<Bytes>) -> Response {
-    let mut response = empty(status).map(|_| Either::Left(Full::new(body.into())));
+    let mut response = empty(status).map(|_| Either::Left(Portions::new(body.into())));
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media));
     response
 }
@@ -96,9 +98,15 @@ pub(super) fn stream(
     media: &'static str,
     parts: impl Stream<Item = Result<String>> + Send + 'static,
 ) -> Response {
+    let portions = |part: String| {
+        let mut rest = Bytes::from(part);
+        futures::stream::iter(std::iter::from_fn(move || next_portion(&mut rest))).map(Ok)
+    };
     let frames = parts
         .inspect_err(|error| tracing::warn!(%error, "a stream was cut short"))
-        .map_ok(|part| Frame::data(part.into()));
+        .map_ok(portions)
+        .try_flatten()
+        .map_ok(Frame::data);
     text(StatusCode::OK, media, "")
         .map(|_| Either::Right(StreamBody::new(frames).boxed_unsync()))
         .with(header::CACHE_CONTROL, "no-store")

@@ -17,10 +17,12 @@ use super::context::Context;
 use super::dispatch::respond;
 use super::listener::Listener;
 use super::reply;
-use crate::net::Threads;
+use crate::net::{Paced, Threads};
 
 /// How long a client may be idle, or take over its headers or handshake.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// The most that a connection buffers each way. It has room for the longest URL that hyper takes.
+const BUFFER: usize = 80 << 10;
 /// How long a stop waits for the requests under way.
 const DRAIN: Duration = Duration::from_secs(10);
 /// How many connections past the limit are told so. Further ones are just closed.
@@ -78,11 +80,12 @@ pub(crate) async fn serve<T>(
 
 async fn converse(
     context: Arc<Context>,
-    mut stream: Box<dyn Duplex>,
+    socket: Box<dyn Duplex>,
     tls: Option<TlsAcceptor>,
     admitted: bool,
     mut draining: watch::Receiver<()>,
 ) {
+    let mut stream: Box<dyn Duplex> = Box::new(Paced::new(socket, context.pace()));
     if let Some(tls) = tls {
         match tokio::time::timeout(PATIENCE, tls.accept(stream)).await {
             Ok(Ok(secured)) => stream = Box::new(secured),
@@ -109,6 +112,7 @@ async fn converse(
     builder
         .timer(TokioTimer::new())
         .header_read_timeout(PATIENCE)
+        .max_buf_size(BUFFER)
         .keep_alive(admitted)
         .writev(false);
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), respond));

@@ -1,14 +1,26 @@
 //! Bodies that are sent while they are made.
 
+use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use nearcopy_core::{Error, Result};
+use nearcopy_core::backend::SnapshotCapability;
+use nearcopy_core::{Error, ErrorKind, Result};
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::call::Call;
+use crate::service::Meter;
 
 /// A chunk ends with the part that takes it this far.
 const CHUNK_BYTES: usize = 64 << 10;
-const STALL: Duration = Duration::from_secs(60);
+/// What a stream holds: the store's chunk of rows, and the text on its way.
+const STREAM_BYTES: usize = 3 << 20;
+/// One large row can be in so many places: as values, in the pump, in its channel, and being sent.
+const CHUNKS_HELD: usize = 4;
+const LOOK_AT_WRITES: Duration = Duration::from_millis(100);
 
 /// Joins the parts that are ready, so that each does not cost a write to the socket.
 pub(super) fn chunks(
@@ -26,22 +38,79 @@ pub(super) fn chunks(
     chunks.boxed()
 }
 
-/// Lets go of `lines` if the client stops reading, since their snapshot holds memory.
-pub(super) fn impatient(
-    mut lines: BoxStream<'static, Result<String>>,
-) -> impl futures::Stream<Item = Result<String>> {
-    let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
-    let pump = tokio::spawn(async move {
-        while let Some(line) =
-            tokio::select! { line = lines.next() => line, () = sender.closed() => None }
-        {
-            let sent = sender.send_timeout(line?, STALL).await;
-            sent.map_err(|_| Error::invalid(format!("the client read nothing for {STALL:?}")))?;
+/// Sends `parts`, which are read from one snapshot of the copy. `sorts` if that holds a sort.
+///
+/// They are read on a task of their own, which can let go of them while the client is not reading.
+pub(super) fn from_snapshot(
+    call: &Call<'_>,
+    parts: BoxStream<'static, Result<String>>,
+    sorts: bool,
+) -> Result<impl futures::Stream<Item = Result<String>> + use<>> {
+    let Call { context, meter, .. } = call;
+    let held = STREAM_BYTES + if sorts { context.service.reads.sort_memory() } else { 0 };
+    meter.keep(held)?;
+
+    let (sender, mut receiver) = mpsc::channel(1);
+    let pump = Pump {
+        sender,
+        meter: meter.clone(),
+        held,
+        store: context.service.reads.store(),
+        writes_allowed: context.config.request_memory.as_u64(),
+    };
+    let revoked = context.tokens.revoked(call.rights.clone());
+    let pumping = AbortOnDropHandle::new(tokio::spawn(async move {
+        tokio::select! {
+            ended = pump.run(chunks(parts)) => ended,
+            () = revoked => Err(ErrorKind::Forbidden.because("the token has been changed")),
+        }
+    }));
+
+    // The last chunks still count once the pump has ended.
+    let meter = meter.clone();
+    let end = stream::once(async move { (pumping.await?, meter).0.map(|()| String::new()) });
+    Ok(stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok).chain(end))
+}
+
+struct Pump {
+    sender: mpsc::Sender<String>,
+    meter: Meter,
+    /// What the stream holds while its rows are small.
+    held: usize,
+    store: Arc<dyn SnapshotCapability>,
+    /// How much more may be written to the store while the client is waited for.
+    writes_allowed: u64,
+}
+
+impl Pump {
+    async fn run(mut self, mut chunks: BoxStream<'static, Result<String>>) -> Result<()> {
+        while let Some(chunk) = chunks.try_next().await? {
+            if CHUNKS_HELD * chunk.len() > STREAM_BYTES / 2 {
+                self.meter.reserve(self.held + CHUNKS_HELD * chunk.len()).await?;
+            }
+            self.send(chunk).await?;
         }
         Ok(())
-    });
-    let end = stream::once(async { pump.await?.map(|()| String::new()) });
-    stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok).chain(end)
+    }
+
+    /// The snapshot keeps all later writes in memory, however steadily a slow client reads.
+    async fn send(&mut self, chunk: String) -> Result<()> {
+        let mut room = pin!(self.sender.reserve());
+        loop {
+            let before = self.store.bytes_written();
+            let waited = tokio::time::timeout(LOOK_AT_WRITES, &mut room).await;
+            let written = self.store.bytes_written() - before;
+            self.writes_allowed = self.writes_allowed.checked_sub(written).ok_or_else(|| {
+                ErrorKind::Busy
+                    .because("more than request_memory was written while its client read")
+            })?;
+
+            if let Ok(room) = waited {
+                let gone = |_| Error::invalid("the client is gone");
+                return room.map(|room| room.send(chunk)).map_err(gone);
+            }
+        }
+    }
 }
 
 #[cfg(test)]

@@ -8,6 +8,11 @@ use nearcopy_core::{Error, Result};
 use nearcopy_wire::Origin;
 use tokio::net::TcpListener;
 
+/// The most that the system holds for a client beyond what is on its way. It would otherwise take
+/// megabytes, and a slow client would seem to stand still while it works through them.
+#[cfg(target_os = "linux")]
+const UNSENT: u32 = 256 << 10;
+
 pub(crate) struct Socket {
     listener: Listener,
     /// As it was given, but with the port that was chosen.
@@ -52,6 +57,10 @@ impl Socket {
             Listener::Tcp(listener) => {
                 let (stream, peer) = listener.accept().await?;
                 stream.set_nodelay(true)?;
+                #[cfg(target_os = "linux")]
+                if let Err(error) = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT) {
+                    tracing::debug!(%error, "cannot limit a socket's unsent bytes");
+                }
                 let is_local = peer.ip().to_canonical().is_loopback();
                 Ok((Box::new(stream), if is_local { Origin::Local } else { Origin::Remote }))
             }

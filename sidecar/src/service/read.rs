@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use nearcopy_core::backend::{Collector, Grouping, Lent, Pager, Template, Window};
+use nearcopy_core::backend::{
+    Collector, Grouping, Lent, Pager, ReplicaCapability, SnapshotCapability, Template, Window,
+};
 use nearcopy_core::capability::FreshnessCapability;
 use nearcopy_core::{
     Aggregate, Error, ErrorKind, Expanded, Input, Key, PageToken, Plan, Reader, Repository,
@@ -15,6 +17,7 @@ use nearcopy_core::{
 use super::access::Rights;
 use super::answer::{Answer, Page, Tagged};
 use super::freshness::{Aged, Freshness, Origin};
+use super::meter::Meter;
 use super::prepared::{PAGE_BYTES, Prepared, ReadRequest, page_size};
 use super::templates::{QueryRequest, Templates};
 
@@ -32,12 +35,34 @@ pub(crate) enum Encoded {
 pub(crate) struct Reads {
     repository: Arc<dyn Repository>,
     replica: Arc<dyn FreshnessCapability>,
+    store: Arc<dyn SnapshotCapability>,
+    sort_memory: usize,
     templates: Templates,
 }
 
 impl Reads {
     pub(super) fn new(repository: Arc<dyn Repository>) -> Result<Self> {
-        Ok(Self { replica: repository.require()?, repository, templates: Templates::default() })
+        Ok(Self {
+            replica: repository.require()?,
+            store: repository.require()?,
+            sort_memory: repository.require::<dyn ReplicaCapability>()?.sort_options().memory,
+            repository,
+            templates: Templates::default(),
+        })
+    }
+
+    pub(crate) fn store(&self) -> Arc<dyn SnapshotCapability> {
+        self.store.clone()
+    }
+
+    /// The most that one sort or grouping holds.
+    pub(crate) fn sort_memory(&self) -> usize {
+        self.sort_memory
+    }
+
+    /// Whether the copy would sort for `read`. If it has no plan, running it tells why.
+    pub(crate) async fn sorts(&self, read: &Prepared) -> bool {
+        self.repository.explain(&read.limited()).await.is_ok_and(|plan| plan.sorts)
     }
 
     /// One whole row. This is the hot path, so it prepares nothing.
@@ -66,13 +91,14 @@ impl Reads {
         rights: &Rights,
         request: ReadRequest,
         freshness: Freshness,
+        meter: &Meter,
     ) -> Result<Lookup> {
         let table = request.query.table().to_owned();
         let key = self.key(rights, &table, request.key.as_deref().unwrap_or_default())?;
         let read = self.prepare(rights, request)?;
 
         let Aged { value: reader, age } = self.reader(&[&read], freshness).await?;
-        let row = read.row(&key, &mut Collector::new(&*reader)).await?;
+        let row = read.row(&key, &mut Collector::new(&meter.reading(reader))).await?;
         Ok(Aged { value: row.ok_or_else(|| no_row(&table, key)), age })
     }
 
@@ -109,16 +135,23 @@ impl Reads {
         })
     }
 
-    pub(crate) async fn page(&self, read: &Prepared, freshness: Freshness) -> Result<Aged<Page>> {
+    pub(crate) async fn page(
+        &self,
+        read: &Prepared,
+        freshness: Freshness,
+        meter: &Meter,
+    ) -> Result<Aged<Page>> {
         let Aged { value: reader, age } = self.reader(&[read], freshness).await?;
-        Ok(Aged { value: read.page(&mut Collector::new(&*reader)).await?, age })
+        Ok(Aged { value: read.page(&mut Collector::new(&meter.reading(reader))).await?, age })
     }
 
-    /// All the rows. The limits of an answer hold for each of them apart.
+    /// All the rows. The limits of an answer hold for each of them apart, and `meter` counts
+    /// those that are embedded in the latest.
     pub(crate) async fn stream(
         &self,
         read: Prepared,
         freshness: Freshness,
+        meter: Meter,
     ) -> Result<Aged<BoxStream<'static, Result<Expanded>>>> {
         let Aged { value: reader, age } = self.reader(&[&read], freshness).await?;
         if read.wants_etags {
@@ -128,12 +161,18 @@ impl Reads {
 
         // Only an expansion reads on, and a snapshot of the master should not wait for a slow client.
         let reader = if read.shape.reads_on() { reader } else { self.repository.clone() };
-        let shared = Arc::new((read, reader));
+        let shared = Arc::new((read, meter.reading(reader), meter));
         let found = rows.and_then(move |row| {
             let shared = shared.clone();
             async move {
-                let (read, reader) = &*shared;
-                read.present(row, &mut Collector::new(&**reader)).await
+                let (read, reader, meter) = &*shared;
+                meter.forget_answer();
+                loop {
+                    match read.present(row.clone(), &mut Collector::new(reader)).await {
+                        Err(_) if meter.is_short() => meter.make_room().await?,
+                        presented => return presented,
+                    }
+                }
             }
         });
         Ok(Aged { value: found.boxed(), age })
@@ -172,9 +211,11 @@ impl Reads {
         &self,
         reads: &[Prepared],
         freshness: Freshness,
+        meter: &Meter,
     ) -> Result<Aged<Vec<Answer>>> {
         let Aged { value: reader, age } = self.reader(&Vec::from_iter(reads), freshness).await?;
-        let mut collector = Collector::new(&*reader);
+        let reader = meter.reading(reader);
+        let mut collector = Collector::<dyn Reader>::new(&reader);
         let mut answers = Vec::new();
         for read in reads {
             answers.push(read.answer(&mut collector).await?);

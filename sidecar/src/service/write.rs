@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nearcopy_core::backend::uncancellable;
+use nearcopy_core::backend::{Budget, uncancellable};
 use nearcopy_core::{
     Command, Error, Etag, Filter, IdempotencyKey, Input, Key, Query, Receipt, Repository, Result,
     Table, Update, Write,
@@ -10,6 +10,7 @@ use nearcopy_core::{
 
 use super::access::Rights;
 use super::computed::{self, Assignment};
+use super::meter::Meter;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Verb {
@@ -59,10 +60,15 @@ impl Writes {
         rights: &Rights,
         command: Command,
         key: Option<IdempotencyKey>,
+        meter: Meter,
     ) -> Result<Receipt> {
+        // Its reply cannot be refused, so none is begun while such replies have overrun the budget.
+        meter.reserve(Budget::FREE + 1).await?;
+
         let repository = self.repository.clone();
         let key = key.map(|key| rights.own(key));
         uncancellable(async move {
+            let _counted = meter;
             match key {
                 Some(key) => repository.run_once(&key, &command).await,
                 None => repository.run(&command).await,

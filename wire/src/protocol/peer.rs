@@ -6,7 +6,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
 use bytes::BytesMut;
-use nearcopy_core::backend::Duplex;
+use nearcopy_core::backend::{Duplex, Pace};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
 use super::Framer;
@@ -83,6 +83,17 @@ impl Peer {
 
     pub(crate) async fn flush(&mut self) -> io::Result<()> {
         poll_fn(|context| self.poll_flush(context)).await
+    }
+
+    /// The same, but it fails if the other side does not keep up `pace`.
+    pub(crate) async fn flush_at(&mut self, pace: &mut Pace) -> io::Result<()> {
+        poll_fn(|context| {
+            let unsent = self.output.len() - self.written;
+            let flushed = self.poll_flush(context);
+            pace.moved(unsent - (self.output.len() - self.written));
+            if flushed.is_ready() { flushed } else { pace.poll_overdue(context).map(Err) }
+        })
+        .await
     }
 
     /// Sends the output, and closes the connection.

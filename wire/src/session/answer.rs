@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use nearcopy_core::Value;
 use nearcopy_core::backend::{Profile, Snapshot, blocking};
 
-use super::portal::Cursor;
+use super::portal::{Cursor, Room};
 use super::prepared::Statement;
 use super::state::{Break, Session, View};
 use crate::plan::{self, Plan, Scope};
@@ -288,13 +288,7 @@ impl Session<'_> {
         };
         let room = match rows.bytes.len() {
             size if size <= QUICK.bytes => None,
-            size => Some(
-                self.shared
-                    .results
-                    .clone()
-                    .try_acquire_many_owned((size >> 10) as u32)
-                    .map_err(|_| Cause::Large)?,
-            ),
+            size => Some(Room::take(self.shared, size).ok_or(Cause::Large)?),
         };
         Ok((plan, Cursor::new(rows, began.elapsed(), room)))
     }

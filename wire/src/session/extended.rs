@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use nearcopy_core::backend::Pace;
+
 use super::answer::Declined;
 use super::owed::{Audience, Expected, Step};
 use super::portal::{Content, Cursor, MAX_PORTALS, Portal};
@@ -211,10 +213,15 @@ impl Session<'_> {
         if let Some(took) = cursor.took.take() {
             self.shared.statements.record(&statement.shape.entry, Outcome::Read, took);
         }
+        // As on the master, a client may take its time, unless its result holds memory that others share.
+        let options = &self.shared.options;
+        let mut pace =
+            cursor.is_large().then(|| Pace::new(options.budget.clone(), options.client_timeout));
+
         let (rows, count) = cursor.take(limit);
         for portion in rows.chunks(PORTION) {
             self.client.send(portion);
-            self.relieve().await?;
+            self.relieve(pace.as_mut()).await?;
         }
         // The master too does not look whether the row that fills the limit is the last.
         match limit == Some(count) {

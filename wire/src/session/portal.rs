@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use nearcopy_core::backend::Claim;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::prepared::Statement;
 use crate::protocol::Description;
 use crate::protocol::request::Formats;
 use crate::run::Rows;
+use crate::shared::Shared;
 
 /// Further ones are the master's.
 pub(super) const MAX_PORTALS: usize = 32;
@@ -27,18 +29,35 @@ pub(super) enum Content {
     Command(Vec<u8>),
 }
 
+/// The memory that a large result holds.
+pub(super) struct Room {
+    _share: OwnedSemaphorePermit,
+    _claim: Claim,
+}
+
+impl Room {
+    pub(super) fn take(shared: &Shared, bytes: usize) -> Option<Self> {
+        let _share = shared.results.clone().try_acquire_many_owned((bytes >> 10) as u32).ok()?;
+        Some(Self { _share, _claim: shared.options.budget.try_claim(bytes)? })
+    }
+}
+
 /// The rows of a local read, and how far they have been sent.
 pub(super) struct Cursor {
     rows: Rows,
     sent: usize,
     /// How long they took to find, until that is recorded.
     pub(super) took: Option<Duration>,
-    _room: Option<OwnedSemaphorePermit>,
+    room: Option<Room>,
 }
 
 impl Cursor {
-    pub(super) fn new(rows: Rows, took: Duration, room: Option<OwnedSemaphorePermit>) -> Self {
-        Self { rows, sent: 0, took: Some(took), _room: room }
+    pub(super) fn new(rows: Rows, took: Duration, room: Option<Room>) -> Self {
+        Self { rows, sent: 0, took: Some(took), room }
+    }
+
+    pub(super) fn is_large(&self) -> bool {
+        self.room.is_some()
     }
 
     /// The next DataRows, up to `most` of them, and how many they are.

@@ -4,6 +4,8 @@ use std::future::poll_fn;
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll};
 
+use nearcopy_core::backend::Pace;
+
 use super::login;
 use super::owed::{Audience, Expected, Private, Step};
 use super::state::{Break, Flow, Session};
@@ -160,12 +162,16 @@ impl Session<'_> {
     }
 
     /// Sends what is for the client, if that is much.
-    pub(super) async fn relieve(&mut self) -> Flow {
+    pub(super) async fn relieve(&mut self, pace: Option<&mut Pace>) -> Flow {
         if self.client.is_congested() {
             if !self.unsettled.is_empty() {
                 self.settle().await?;
             }
-            self.client.flush().await.map_err(|_| Break::End(None))?;
+            let flushed = match pace {
+                Some(pace) => self.client.flush_at(pace).await,
+                None => self.client.flush().await,
+            };
+            flushed.map_err(|_| Break::End(None))?;
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use fjall::{Keyspace, Slice};
 use foldhash::HashMap;
@@ -100,8 +101,10 @@ impl Writer<'_> {
                 false => batch.insert(&buffer.keyspace, key, value),
             }
         }
+        let buffered = written + batch.len() * ENTRY_OVERHEAD;
         engine.faults.check(batch.commit())?;
 
+        engine.buffered.fetch_add(buffered as u64, Relaxed);
         engine.journal.grow(written);
         self.bound_buffers();
         Ok(())

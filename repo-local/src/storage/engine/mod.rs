@@ -83,6 +83,8 @@ pub(crate) struct Engine {
     pub(crate) meta: Tree,
     /// Rows and index entries that finished queries have looked at.
     pub(crate) examined: AtomicU64,
+    /// The bytes that have gone through the write buffers.
+    pub(crate) buffered: AtomicU64,
     /// Taken before the writer, by whoever changes a copy.
     pub(crate) locks: TableLocks,
     #[cfg(test)]
@@ -142,6 +144,7 @@ impl Engine {
             published: ArcSwap::from_pointee(state),
             meta: Tree { id: 0, keyspace },
             examined: AtomicU64::new(0),
+            buffered: AtomicU64::new(0),
             locks: TableLocks::default(),
             #[cfg(test)]
             hook: Mutex::default(),

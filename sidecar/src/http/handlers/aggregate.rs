@@ -7,7 +7,7 @@ use crate::http::call::Call;
 use crate::http::fields::Fields;
 use crate::http::json::{Members, rows};
 use crate::http::reply::{self, JSON, Response, ResponseExt};
-use crate::http::streaming::{chunks, impatient};
+use crate::http::streaming::from_snapshot;
 use crate::http::style::Style;
 use crate::service::Aged;
 
@@ -25,7 +25,7 @@ pub(in crate::http) async fn aggregate(call: &mut Call<'_>) -> Result<Response> 
 
     let Aged { value: groups, age } =
         call.context.service.reads.aggregate(&call.rights, &aggregate, style.freshness).await?;
-    Ok(answer(groups, style.integers).await?.aged(age))
+    Ok(answer(call, groups, style.integers).await?.aged(age))
 }
 
 fn take_aggregate(table: String, fields: &mut Fields) -> Result<Aggregate> {
@@ -56,11 +56,12 @@ fn take_aggregate(table: String, fields: &mut Fields) -> Result<Aggregate> {
 }
 
 /// All rows have been read once there is a first group, so an error in them still gets its status.
-async fn answer(mut groups: Rows, integers: Integers) -> Result<Response> {
+async fn answer(call: &Call<'_>, mut groups: Rows, integers: Integers) -> Result<Response> {
     let mut json = String::from("{\"rows\":[");
     let mut separator = "";
     while json.len() < BUFFERED_BYTES {
         let Some(group) = groups.try_next().await? else { return Ok(reply::json(json + "]}")) };
+        call.meter.add(2 * group.weight())?;
         json += separator;
         group.write_json(integers, &mut json);
         separator = ",";
@@ -68,5 +69,5 @@ async fn answer(mut groups: Rows, integers: Integers) -> Result<Response> {
 
     let rest = groups.map_ok(move |group| format!(",{}", rows::row(&group, integers)));
     let parts = stream::iter([Ok(json)]).chain(rest).chain(stream::iter([Ok("]}".into())]));
-    Ok(reply::stream(JSON, impatient(chunks(parts.boxed()))))
+    Ok(reply::stream(JSON, from_snapshot(call, parts.boxed(), true)?))
 }

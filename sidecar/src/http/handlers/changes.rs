@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use nearcopy_core::Result;
-use nearcopy_core::capability::EventId;
+use nearcopy_core::capability::{ChangeEvent, ChangeKind, EventId};
+use nearcopy_core::{Result, Row};
 
 use crate::http::call::Call;
 use crate::http::json::events::event;
@@ -29,8 +29,14 @@ pub(in crate::http) async fn changes(call: &mut Call<'_>) -> Result<Response> {
     let changes = call.context.service.changes.subscribe(&call.rights, tables, filter, after)?;
 
     let events =
-        changes.filter_map(move |change| std::future::ready(event(&change, style.integers)));
-    let kept_alive = stream::unfold(chunks(events.map(Ok).boxed()), |mut chunks| async move {
+        stream::try_unfold((changes, call.meter.clone()), move |(mut changes, meter)| async move {
+            // The text of a large row has been sent before the next is asked for.
+            meter.settle(0);
+            let Some(change) = changes.next().await else { return Ok(None) };
+            meter.reserve(text_size(&change)).await?;
+            Ok(Some((event(&change, style.integers).unwrap_or_default(), (changes, meter))))
+        });
+    let kept_alive = stream::unfold(chunks(events.boxed()), |mut chunks| async move {
         match tokio::time::timeout(KEEP_ALIVE, chunks.next()).await {
             Ok(chunk) => Some((chunk?, chunks)),
             Err(_) => Some((Ok(": idle\n\n".to_owned()), chunks)),
@@ -41,4 +47,10 @@ pub(in crate::http) async fn changes(call: &mut Call<'_>) -> Result<Response> {
         .take_until(call.context.closing.clone().cancelled_owned())
         .take_until(call.context.tokens.revoked(call.rights.clone()));
     Ok(reply::stream("text/event-stream", body))
+}
+
+/// About the most memory that writing an event takes.
+fn text_size(change: &ChangeEvent) -> usize {
+    let ChangeKind::Row(written, _) = &change.kind else { return 0 };
+    2 * written.old.iter().chain(&written.new).map(Row::weight).sum::<usize>()
 }

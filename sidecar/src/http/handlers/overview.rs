@@ -53,7 +53,7 @@ pub(in crate::http) async fn metrics(call: &mut Call<'_>) -> Result<Response> {
     Ok(reply::text(
         StatusCode::OK,
         "text/plain; version=0.0.4; charset=utf-8",
-        call.context.metrics.render(&report),
+        call.context.metrics.render(&report, &call.context.budget),
     ))
 }
 

@@ -13,7 +13,7 @@ use crate::http::fields::Fields;
 use crate::http::json::rows::PageWriter;
 use crate::http::json::{Members, key_parts, rows, to_json};
 use crate::http::reply::{self, Response, ResponseExt};
-use crate::http::streaming::{chunks, impatient};
+use crate::http::streaming::from_snapshot;
 use crate::http::style::Style;
 use crate::service::{Aged, Encoded, Prepared, QueryRequest, QueryText, ReadRequest, Tagged};
 
@@ -33,7 +33,7 @@ pub(in crate::http) async fn get_row(call: &mut Call<'_>) -> Result<Response> {
         let request = Asked::take(table, true, &mut fields)?.into_request(Some(key), false)?;
         fields.finish()?;
         // Boxed, so that the plain read does not carry its size.
-        Box::pin(reads.get_shaped(&call.rights, request, style.freshness)).await?
+        Box::pin(reads.get_shaped(&call.rights, request, style.freshness, &call.meter)).await?
     };
 
     let Tagged { found, etag } = match row {
@@ -66,7 +66,7 @@ async fn page_or_stream(call: &mut Call<'_>, fields: Fields) -> Result<Response>
     let reads = &call.context.service.reads;
 
     if !is_stream && !style.etags && asked.expand.is_empty() {
-        let mut page = PageWriter::new(style.integers);
+        let mut page = PageWriter::new(style.integers, &call.meter);
         let encode = |template: &Template, row: &[Lent<'_>]| page.row(template, row);
         match reads.encode_page(&call.rights, &asked.query, style.freshness, encode).await? {
             Encoded::Page(Aged { value: next, age }) => {
@@ -89,12 +89,14 @@ async fn answer(
 ) -> Result<Response> {
     let reads = &call.context.service.reads;
     if is_stream {
-        let Aged { value: found, age } = reads.stream(read, style.freshness).await?;
+        let sorts = reads.sorts(&read).await;
+        let Aged { value: found, age } =
+            reads.stream(read, style.freshness, call.meter.clone()).await?;
         let lines = found.map(move |row| rows::line(&row?, style.integers));
-        return Ok(reply::stream(NDJSON, impatient(chunks(lines.boxed()))).aged(age));
+        return Ok(reply::stream(NDJSON, from_snapshot(call, lines.boxed(), sorts)?).aged(age));
     }
 
-    let Aged { value: page, age } = reads.page(&read, style.freshness).await?;
+    let Aged { value: page, age } = reads.page(&read, style.freshness, &call.meter).await?;
     Ok(reply::json(rows::page(&page, style.integers)?).aged(age))
 }
 
@@ -132,7 +134,7 @@ pub(in crate::http) async fn reads(call: &mut Call<'_>) -> Result<Response> {
         reads.push(read.map_err(|error| error.context(format_args!("read {index}")))?);
     }
     let Aged { value: answers, age } =
-        call.context.service.reads.together(&reads, style.freshness).await?;
+        call.context.service.reads.together(&reads, style.freshness, &call.meter).await?;
 
     let with_etags = reads.iter().any(|read| read.wants_etags);
     Ok(reply::json(rows::answers(&answers, style.integers, with_etags)?).aged(age))

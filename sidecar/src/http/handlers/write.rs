@@ -36,7 +36,8 @@ pub(in crate::http) async fn delete_row(call: &mut Call<'_>) -> Result<Response>
 
 /// Runs `command`, whose reply has this `form`, under the request's idempotency key.
 async fn run(call: &Call<'_>, command: Command, form: &str) -> Result<Receipt> {
-    call.context.service.writes.run(&call.rights, command, call.idempotency_key(form)?).await
+    let key = call.idempotency_key(form)?;
+    call.context.service.writes.run(&call.rights, command, key, call.meter.clone()).await
 }
 
 async fn write_rows(call: &mut Call<'_>, verb: Verb) -> Result<Response> {

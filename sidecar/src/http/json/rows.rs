@@ -2,11 +2,13 @@
 //!
 //! They are written by hand, since a row keeps its own JSON, which must not be parsed again.
 
-use nearcopy_core::backend::{JsonWriter, Lent, MAX_ANSWER_BYTES, Template, answer_too_large};
+use nearcopy_core::backend::{
+    Budget, JsonWriter, Lent, MAX_ANSWER_BYTES, Template, answer_too_large,
+};
 use nearcopy_core::{Etag, Expanded, Integers, Joined, PageToken, Result, Row, Written};
 
 use super::text::{one_line, to_json};
-use crate::service::{Answer, Page};
+use crate::service::{Answer, Meter, Page};
 
 pub(crate) fn row(row: &Row, integers: Integers) -> String {
     let mut json = String::new();
@@ -73,23 +75,33 @@ pub(crate) fn written(
 }
 
 /// A page whose rows are written as they are found.
-pub(crate) struct PageWriter {
+pub(crate) struct PageWriter<'a> {
     json: JsonWriter,
     has_rows: bool,
+    meter: &'a Meter,
+    /// How much of the text the meter knows of.
+    counted: usize,
 }
 
-impl PageWriter {
-    pub(crate) fn new(integers: Integers) -> Self {
+impl<'a> PageWriter<'a> {
+    pub(crate) fn new(integers: Integers, meter: &'a Meter) -> Self {
         let mut json = JsonWriter::new(integers, 8 << 10);
         json.push("{\"rows\":[");
-        Self { json, has_rows: false }
+        Self { json, has_rows: false, meter, counted: 0 }
     }
 
     pub(crate) fn row(&mut self, template: &Template, row: &[Lent<'_>]) -> Result<()> {
         if std::mem::replace(&mut self.has_rows, true) {
             self.json.push(",");
         }
-        self.json.row(template.table(), template.columns(), row)
+        self.json.row(template.table(), template.columns(), row)?;
+
+        let uncounted = self.json.written() - self.counted;
+        if uncounted > Budget::FREE {
+            self.counted += uncounted;
+            self.meter.add(uncounted)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn finish(mut self, next: Option<PageToken>) -> Result<String> {
