@@ -11,8 +11,12 @@ use nearcopy_core::{Error, ErrorKind, IdempotencyKey, Input, Integers, Result};
 use super::body;
 use super::context::Context;
 use super::fields::Fields;
-use super::json::{Members, from_json};
+use super::json::{Members, count_values, from_json};
 use crate::service::{Meter, Rights};
+
+/// The most JSON values in a body, apart from rows to write, unless it may have very many reads.
+const MAX_VALUES: usize = 250_000;
+const VALUES_PER_READ: usize = 100;
 
 pub(super) struct Call<'a> {
     pub(super) context: &'a Context,
@@ -105,21 +109,20 @@ impl<'a> Call<'a> {
         if asked { Integers::Strings } else { Integers::Numbers }
     }
 
-    /// Refuses a request that lists too many reads or writes.
-    pub(super) fn check_count(&self, count: usize, what: &str) -> Result<()> {
-        let most = self.context.config.max_operations;
-        if count > most {
-            return Err(
-                ErrorKind::TooLarge.because(format!("a request may have at most {most} {what}"))
-            );
-        }
-        Ok(())
-    }
-
     /// The parameters in the URL together with the members of the body.
     pub(super) async fn fields(&mut self) -> Result<Fields> {
         let mut fields = self.parameters()?;
-        self.body().await?.into_iter().for_each(|members| fields.add_json(members));
+        let Some(members) = self.body().await? else { return Ok(fields) };
+
+        // The rows of a write may hold documents of any size.
+        let asking = members.0.iter().filter(|(name, _)| name != "set" && name != "operations");
+        let most = MAX_VALUES.max(VALUES_PER_READ * self.context.config.max_operations);
+        if asking.map(|(_, value)| count_values(value.get())).sum::<usize>() > most {
+            let message = format!("a query may have at most {most} values in all");
+            return Err(ErrorKind::TooLarge.because(message));
+        }
+
+        fields.add_json(members);
         Ok(fields)
     }
 

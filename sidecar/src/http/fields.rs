@@ -5,7 +5,7 @@ use nearcopy_core::{Error, Filter, Input, Result};
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
-use super::json::{Members, from_json};
+use super::json::{Members, from_json, items};
 
 /// Named values. Each is taken by the code that knows it, and one that is left over is an error.
 #[derive(Default)]
@@ -73,6 +73,19 @@ impl Fields {
                 error.to_string().split(" at line").next().unwrap_or_default()
             ))
         })
+    }
+
+    /// A list of at most `most`, whose items are left to be read one at a time.
+    pub(super) fn list(
+        &mut self,
+        name: &'static str,
+        most: usize,
+    ) -> Result<Option<Vec<Box<RawValue>>>> {
+        let (Some(Input::Json(text)) | Some(Input::Text(text))) = self.one(name)? else {
+            return Ok(None);
+        };
+        let items = items(&text, most, name).map_err(|error| error.context(name))?;
+        Ok(Some(items.into_iter().map(ToOwned::to_owned).collect()))
     }
 
     /// A whole number, which JSON may also write as `5.0`.

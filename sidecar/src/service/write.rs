@@ -12,6 +12,9 @@ use super::access::Rights;
 use super::computed::{self, Assignment};
 use super::meter::Meter;
 
+/// How many columns a row may have that the master has got since its catalog was last read.
+const NEW_COLUMNS: usize = 32;
+
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Verb {
     Insert,
@@ -84,10 +87,11 @@ impl Writes {
     pub(crate) fn many(
         &self,
         rights: &Rights,
-        requests: impl IntoIterator<Item = WriteRequest>,
+        requests: impl IntoIterator<Item = Result<WriteRequest>>,
     ) -> Result<Command> {
-        let admit = |(index, request)| {
-            self.admit(rights, request)
+        let admit = |(index, request): (usize, Result<WriteRequest>)| {
+            request
+                .and_then(|request| self.admit(rights, request))
                 .map_err(|error| error.context(format_args!("operation {index}")))
         };
         requests.into_iter().enumerate().map(admit).collect::<Result<_>>().map(Command::Write)
@@ -103,6 +107,10 @@ impl Writes {
     fn admit(&self, rights: &Rights, request: WriteRequest) -> Result<Write> {
         let WriteRequest { verb, table: name, key, values, preconditions } = request;
         let table = self.table(rights, &name)?;
+        // Otherwise the write itself tells of a column that is not known, once all of them are in memory.
+        if values.len() > table.columns.len() + NEW_COLUMNS {
+            values.iter().try_for_each(|(column, _)| table.position(column).map(drop))?;
+        }
 
         let key = match (verb, key) {
             (Verb::Insert, None) => Vec::new(),

@@ -1,5 +1,6 @@
 //! No client can exhaust the sidecar.
 
+mod bodies;
 mod stalls;
 
 use std::io::Write;

@@ -11,7 +11,7 @@ use crate::http::call::Call;
 use crate::http::expand;
 use crate::http::fields::Fields;
 use crate::http::json::rows::PageWriter;
-use crate::http::json::{Members, key_parts, rows, to_json};
+use crate::http::json::{from_json, key_parts, rows, to_json};
 use crate::http::reply::{self, Response, ResponseExt};
 use crate::http::streaming::from_snapshot;
 use crate::http::style::Style;
@@ -121,16 +121,15 @@ pub(in crate::http) async fn explain(call: &mut Call<'_>) -> Result<Response> {
 pub(in crate::http) async fn reads(call: &mut Call<'_>) -> Result<Response> {
     let mut fields = call.fields().await?;
     let style = Style::take(&mut fields)?;
-    let listed = fields.take::<Vec<Members>>("reads")?;
+    let listed = fields.list("reads", call.context.config.max_operations)?;
     fields.finish()?;
     let listed = listed.ok_or_else(|| {
         Error::invalid("give `reads`, a list of objects with a table, and a key or a query")
     })?;
-    call.check_count(listed.len(), "reads")?;
 
     let mut reads = Vec::new();
-    for (index, members) in listed.into_iter().enumerate() {
-        let read = prepare_listed(call, members, style);
+    for (index, asked) in listed.iter().enumerate() {
+        let read = prepare_listed(call, asked, style);
         reads.push(read.map_err(|error| error.context(format_args!("read {index}")))?);
     }
     let Aged { value: answers, age } =
@@ -156,12 +155,12 @@ fn prepare_query(call: &Call<'_>, fields: Fields) -> Result<(Prepared, Style)> {
 }
 
 /// One of several reads, which names its own table.
-fn prepare_listed(call: &Call<'_>, members: Members, style: Style) -> Result<Prepared> {
+fn prepare_listed(call: &Call<'_>, asked: &RawValue, style: Style) -> Result<Prepared> {
     let mut fields = Fields::default();
-    fields.add_json(members);
+    fields.add_json(from_json(asked.get())?);
     let table =
         fields.take::<String>("table")?.ok_or_else(|| Error::invalid("give its `table`"))?;
-    let key = fields.take::<Box<RawValue>>("key")?.as_deref().map(key_parts);
+    let key = fields.take::<Box<RawValue>>("key")?.as_deref().map(key_parts).transpose()?;
     let asked = Asked::take(table, key.is_some(), &mut fields)?;
     let wants_etags = fields.flag("etags")? || style.etags;
     fields.finish()?;

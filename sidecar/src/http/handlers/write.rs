@@ -2,14 +2,13 @@
 
 use hyper::StatusCode;
 use hyper::header::{ETAG, IF_MATCH, IF_NONE_MATCH, LOCATION};
-use nearcopy_core::{Command, Error, ErrorKind, Input, Receipt, Result, Written};
+use nearcopy_core::{Command, Error, Input, Receipt, Result, Written};
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
 use crate::http::call::Call;
 use crate::http::fields::Fields;
-use crate::http::json::{Members, from_json, key_parts, rows};
+use crate::http::json::{Members, from_json, items, key_parts, rows};
 use crate::http::location::location;
 use crate::http::reply::{self, JSON, Response, ResponseExt};
 use crate::http::style::Style;
@@ -17,6 +16,8 @@ use crate::service::{Precondition, Target, Verb, WriteRequest};
 
 /// The most rows of one insert, unless a transaction may have more operations.
 const MAX_ROWS: usize = 10_000;
+/// Further ETags of one condition are read as a single one, which matches no row.
+const MAX_TAGS: usize = 256;
 
 pub(in crate::http) async fn insert_row(call: &mut Call<'_>) -> Result<Response> {
     write_rows(call, Verb::Insert).await
@@ -90,19 +91,17 @@ async fn insert_list(call: &Call<'_>, list: &str, style: Style) -> Result<Respon
     let writes = &call.context.service.writes;
     let table = writes.table(&call.rights, &call.subject()?)?;
     let most = MAX_ROWS.max(call.context.config.max_operations);
-    if from_json::<Vec<IgnoredAny>>(list)?.len() > most {
-        return Err(ErrorKind::TooLarge.because(format!("an insert may have at most {most} rows")));
-    }
 
-    let request = |row| WriteRequest {
-        verb: Verb::Insert,
-        table: table.name.clone(),
-        key: None,
-        values: values(Some(row)),
-        preconditions: preconditions(call.header(IF_MATCH)),
+    let request = |row: &RawValue| {
+        Ok(WriteRequest {
+            verb: Verb::Insert,
+            table: table.name.clone(),
+            key: None,
+            values: values(Some(from_json(row.get())?)),
+            preconditions: preconditions(call.header(IF_MATCH)),
+        })
     };
-    let command =
-        writes.many(&call.rights, from_json::<Vec<Members>>(list)?.into_iter().map(request))?;
+    let command = writes.many(&call.rights, items(list, most, "rows")?.into_iter().map(request))?;
     let receipt = run(call, command, "rows").await?;
 
     let json = rows::written("rows", &receipt.written, style.integers, style.etags)?;
@@ -119,7 +118,7 @@ fn preconditions(if_match: Option<&str>) -> Vec<Precondition> {
         let Ok(etag) = tag.parse();
         if tag.trim() == "*" { Precondition::AnyVersion } else { Precondition::Etag(etag) }
     };
-    if_match.iter().flat_map(|tags| tags.split(',')).map(precondition).collect()
+    if_match.iter().flat_map(|tags| tags.splitn(MAX_TAGS, ',')).map(precondition).collect()
 }
 
 /// One write of a transaction.
@@ -144,28 +143,28 @@ enum VerbName {
 }
 
 impl Operation {
-    fn into_request(self) -> WriteRequest {
-        WriteRequest {
+    fn into_request(self) -> Result<WriteRequest> {
+        Ok(WriteRequest {
             verb: self.op,
             table: self.table,
-            key: self.key.as_deref().map(key_parts),
+            key: self.key.as_deref().map(key_parts).transpose()?,
             values: values(self.row),
             preconditions: preconditions(self.if_match.as_deref()),
-        }
+        })
     }
 }
 
 pub(in crate::http) async fn transaction(call: &mut Call<'_>) -> Result<Response> {
     let mut fields = call.fields().await?;
     let style = Style::take(&mut fields)?;
-    let operations = fields.take::<Vec<Operation>>("operations")?;
+    let operations = fields.list("operations", call.context.config.max_operations)?;
     fields.finish()?;
     let operations = operations.ok_or_else(|| {
         Error::invalid("give `operations`, a list of inserts, updates, upserts and deletes")
     })?;
-    call.check_count(operations.len(), "operations")?;
 
-    let requests = operations.into_iter().map(Operation::into_request);
+    let requests =
+        operations.into_iter().map(|json| from_json::<Operation>(json.get())?.into_request());
     let receipt =
         run(call, call.context.service.writes.many(&call.rights, requests)?, "results").await?;
 

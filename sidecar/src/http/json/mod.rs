@@ -5,5 +5,5 @@ pub(super) mod events;
 pub(super) mod rows;
 mod text;
 
-pub(super) use text::key_parts;
 pub(crate) use text::{Members, from_json, to_json};
+pub(super) use text::{count_values, items, key_parts};
