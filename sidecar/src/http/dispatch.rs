@@ -1,5 +1,6 @@
 //! One request's way to its handler: find the route, admit the caller, and answer any error.
 
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
@@ -9,6 +10,9 @@ use hyper::header::{CONNECTION, EXPECT};
 use hyper::{Request, StatusCode};
 use nearcopy_config::Scope;
 use nearcopy_core::Result;
+use tokio::runtime::Handle;
+use tokio::task::JoinError;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::call::Call;
 use super::context::Context;
@@ -20,7 +24,28 @@ use crate::service::Rights;
 /// How long the rest of a refused body is read for.
 const LINGER: Duration = Duration::from_secs(2);
 
-pub(super) async fn respond(context: &Context, mut request: Request<Incoming>) -> Response {
+/// A request is long if its URL and body have more than this. Its filter may then have hundreds of
+/// terms, each of which is planned, and tested on hundreds of rows, without a pause.
+const LONG: u64 = 1 << 10;
+
+/// Answers a short request on this thread, and a long one in `pool`.
+pub(super) async fn respond(
+    context: &Arc<Context>,
+    pool: &Handle,
+    request: Request<Incoming>,
+) -> Response {
+    let query = request.uri().query().map_or(0, |query| query.len() as u64);
+    if request.body().size_hint().upper().is_some_and(|body| body.saturating_add(query) <= LONG) {
+        return respond_here(context, request).await;
+    }
+
+    let context = context.clone();
+    let task = pool.spawn(async move { respond_here(&context, request).await });
+    let failed = |error: JoinError| reply::problem(&error.into(), Default::default());
+    AbortOnDropHandle::new(task).await.unwrap_or_else(failed)
+}
+
+async fn respond_here(context: &Context, mut request: Request<Incoming>) -> Response {
     let began = Instant::now();
     let route = routes::find(request.method(), request.uri().path());
     let (number, found) = route.as_ref().ok().copied().unzip();

@@ -9,6 +9,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use nearcopy_core::ErrorKind;
 use nearcopy_core::backend::Duplex;
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
@@ -51,7 +52,7 @@ pub(crate) async fn serve<T>(
             (accepted, home) = threads.deal(listener.socket.accept()) => match accepted {
                 Ok((stream, _)) if connections.len() < config.max_connections + REFUSALS => {
                     let admitted = connections.len() < config.max_connections;
-                    let talk = converse(context.clone(), stream, listener.tls.clone(), admitted, draining.subscribe());
+                    let talk = converse(context.clone(), threads.pool().clone(), stream, listener.tls.clone(), admitted, draining.subscribe());
                     match admitted {
                         true => connections.spawn_on(talk, home),
                         false => connections.spawn_on(async { _ = tokio::time::timeout(REFUSING, talk).await }, home),
@@ -80,6 +81,7 @@ pub(crate) async fn serve<T>(
 
 async fn converse(
     context: Arc<Context>,
+    pool: Handle,
     socket: Box<dyn Duplex>,
     tls: Option<TlsAcceptor>,
     admitted: bool,
@@ -94,7 +96,7 @@ async fn converse(
             }
         }
     }
-    let context = &context;
+    let (context, pool) = (&context, &pool);
     let respond = service_fn(|request| async move {
         let full = || {
             ErrorKind::Busy.because(format!(
@@ -103,7 +105,7 @@ async fn converse(
             ))
         };
         Ok::<_, Infallible>(if admitted {
-            respond(context, request).await
+            respond(context, pool, request).await
         } else {
             reply::problem(&full(), Default::default())
         })

@@ -2,6 +2,8 @@
 //!
 //! They are apart from the background work, so that it holds up no read. Each has a runtime of its
 //! own and keeps the connections that it is dealt, so a request wakes no second thread.
+//!
+//! A long request would hold up all connections of its thread, so it is handed to a pool instead.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -10,17 +12,30 @@ use nearcopy_core::{ErrorKind, Result};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 
+const SPARE_THREADS: usize = 14;
+
 pub(crate) struct Threads {
     threads: Vec<Thread>,
     turn: AtomicUsize,
+    /// It has more threads than there are cores, so that the system shares those among long requests.
+    pool: Thread,
 }
 
 impl Threads {
     /// One for each core.
     pub(crate) async fn start() -> Result<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let threads = try_join_all((0..cores).map(|_| Thread::start())).await?;
-        Ok(Self { threads, turn: AtomicUsize::new(0) })
+        let threads =
+            try_join_all((0..cores).map(|_| Thread::start(Builder::new_current_thread()))).await?;
+
+        let mut pool = Builder::new_multi_thread();
+        pool.worker_threads(cores + SPARE_THREADS).thread_name("nearcopy-long");
+        Ok(Self { threads, turn: AtomicUsize::new(0), pool: Thread::start(pool).await? })
+    }
+
+    /// Where long requests are run.
+    pub(crate) fn pool(&self) -> &Handle {
+        &self.pool.runtime
     }
 
     /// Runs `accept` so that its socket belongs to the thread whose turn it is, and returns that too.
@@ -45,10 +60,10 @@ struct Thread {
 }
 
 impl Thread {
-    async fn start() -> Result<Self> {
+    async fn start(mut runtime: Builder) -> Result<Self> {
         let (_stop, stopped) = oneshot::channel();
         let (tell, started) = oneshot::channel();
-        let run = move || match Builder::new_current_thread().enable_all().build() {
+        let run = move || match runtime.enable_all().build() {
             Ok(runtime) => {
                 _ = tell.send(Ok(runtime.handle().clone()));
                 _ = runtime.block_on(stopped);

@@ -9,6 +9,8 @@ use nearcopy_core::capability::{ChangeEvent, ChangeKind, ChangeStreamCapability,
 use nearcopy_core::{
     Catalog, Error, Filter, Query, Repository, RepositoryExt, Result, Table, Written,
 };
+use tokio::sync::mpsc::Receiver;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::access::Rights;
 
@@ -41,8 +43,25 @@ impl Changes {
         }
 
         let events = self.repository.require::<dyn ChangeStreamCapability>()?.subscribe(after);
-        Ok(events.filter(move |event| std::future::ready(subscription.passes(event))).boxed())
+        let has_filter = subscription.filter.is_some();
+        let events =
+            events.filter(move |event| std::future::ready(subscription.passes(event))).boxed();
+        Ok(if has_filter { on_this_runtime(events) } else { events })
     }
+}
+
+/// A long filter has come on the runtime for long requests, and is tested there from now on.
+fn on_this_runtime(mut events: BoxStream<'static, ChangeEvent>) -> BoxStream<'static, ChangeEvent> {
+    let (sender, receiver) = tokio::sync::mpsc::channel(1);
+    let task = AbortOnDropHandle::new(tokio::spawn(async move {
+        while let Some(event) = events.next().await
+            && sender.send(event).await.is_ok()
+        {}
+    }));
+    let next = async |(mut receiver, task): (Receiver<_>, _)| {
+        Some((receiver.recv().await?, (receiver, task)))
+    };
+    futures::stream::unfold((receiver, task), next).boxed()
 }
 
 struct Subscription {

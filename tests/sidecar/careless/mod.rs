@@ -1,6 +1,7 @@
 //! No client can exhaust the sidecar.
 
 mod bodies;
+mod neighbours;
 mod stalls;
 
 use std::io::Write;

@@ -23,9 +23,16 @@ use crate::types::Style;
 
 /// For a run on the session's own thread.
 const QUICK: Allowance = Allowance { rows: 1000, bytes: 256 << 10 };
+const USUAL_LENGTH: u64 = 4 << 10;
 /// Past this the master does it better.
 const LONG: Allowance = Allowance { rows: 50_000, bytes: 8 << 20 };
 const IN_OUTAGE: Allowance = Allowance { rows: u64::MAX, bytes: 64 << 20 };
+
+/// [`QUICK`], with fewer rows for a statement so long that it may have thousands of terms to test.
+fn quick(statement: &Statement) -> Allowance {
+    let rows = QUICK.rows * USUAL_LENGTH / USUAL_LENGTH.max(statement.text.len() as u64);
+    Allowance { rows, ..QUICK }
+}
 
 /// Why there is no local answer.
 pub(super) enum Declined {
@@ -282,7 +289,7 @@ impl Session<'_> {
             snapshot,
         };
         let plan = job.plan.clone();
-        let rows = match job.run(QUICK) {
+        let rows = match job.run(quick(statement)) {
             Err(reason) if reason.cause == Cause::Large => Box::pin(self.run_long(job)).await?,
             outcome => outcome?,
         };
