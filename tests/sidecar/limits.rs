@@ -66,13 +66,18 @@ fn slow_clients_hold_up_nobody_until_the_connections_run_out() {
     let unfinished = "POST /v1/reads HTTP/1.1\r\nContent-Length: 9\r\n\r\n{";
     let mut slow: Vec<_> = (0..4).map(|_| connect(unfinished)).collect();
     assert_eq!(sidecar.row("album", 1)["title"], "One");
-    let ask = || {
+    let ask = |path: &str| {
         let mut reply = String::new();
-        connect("GET /healthz HTTP/1.0\r\n\r\n").read_to_string(&mut reply).unwrap();
+        connect(&format!("GET {path} HTTP/1.0\r\n\r\n")).read_to_string(&mut reply).unwrap();
         reply
     };
     slow.extend((0..4).map(|_| connect(unfinished)));
-    assert!(ask().contains("the limit of 8 connections"));
+    assert!(ask("/v1/status").contains("the limit of 8 connections"));
+
+    slow.extend((0..100).map(|_| connect("")));
+    for probe in ["/healthz", "/readyz"] {
+        assert!(ask(probe).contains("200 OK"), "{probe}");
+    }
     drop(slow);
-    until("there is room again", || ask().contains("200 OK"));
+    until("there is room again", || ask("/v1/status").contains("200 OK"));
 }

@@ -1,7 +1,7 @@
 //! The table of routes, from which both the dispatch and the OpenAPI document come.
 
 use futures::future::BoxFuture;
-use hyper::Method;
+use hyper::{Method, Request};
 use nearcopy_config::Scope;
 use nearcopy_core::Result;
 
@@ -122,6 +122,11 @@ impl Route {
 /// The names of the routes, in the order of their numbers.
 pub(crate) fn route_names() -> impl Iterator<Item = &'static str> {
     ROUTES.iter().map(|route| route.name)
+}
+
+/// Whether it only asks if the process is alive, or ready.
+pub(super) fn is_probe<B>(request: &Request<B>) -> bool {
+    find(request.method(), request.uri().path()).is_ok_and(|(_, route)| route.scope.is_none())
 }
 
 /// The route and its number, or else the methods that the path does take.

@@ -1,9 +1,12 @@
 //! Accepting connections, within limits, until it is time to stop.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hyper::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -13,11 +16,12 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::context::Context;
 use super::dispatch::respond;
 use super::listener::Listener;
-use super::reply;
+use super::{reply, routes};
 use crate::net::{Paced, Threads};
 
 /// How long a client may be idle, or take over its headers or handshake.
@@ -26,10 +30,10 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const BUFFER: usize = 80 << 10;
 /// How long a stop waits for the requests under way.
 const DRAIN: Duration = Duration::from_secs(10);
-/// How many connections past the limit are told so. Further ones are just closed.
-const REFUSALS: usize = 64;
-/// How long such a connection has to ask, and to take its refusal.
-const REFUSING: Duration = Duration::from_secs(2);
+/// How many connections past the limit are heard at once.
+const SURPLUS: usize = 64;
+/// How long such a connection has to ask, and to take its answer.
+const ONE_REQUEST: Duration = Duration::from_secs(2);
 
 /// Serves until `stop` is done, and then lets the requests under way finish.
 pub(crate) async fn serve<T>(
@@ -42,6 +46,7 @@ pub(crate) async fn serve<T>(
     let config = &context.config;
     let (mut connections, mut stop, draining) =
         (JoinSet::new(), std::pin::pin!(stop), watch::Sender::new(()));
+    let mut surplus = Surplus::default();
     let mut upkeep = tokio::time::interval(Duration::from_secs(1));
     let reason = loop {
         tokio::select! {
@@ -50,15 +55,15 @@ pub(crate) async fn serve<T>(
             Some(_) = connections.join_next() => {}
             _ = upkeep.tick() => context.metrics.upkeep(),
             (accepted, home) = threads.deal(listener.socket.accept()) => match accepted {
-                Ok((stream, _)) if connections.len() < config.max_connections + REFUSALS => {
+                Ok((socket, _)) => {
                     let admitted = connections.len() < config.max_connections;
-                    let talk = converse(context.clone(), threads.pool().clone(), stream, listener.tls.clone(), admitted, draining.subscribe());
+                    let (context, pool) = (context.clone(), threads.pool().clone());
+                    let talk = converse(context, pool, socket, listener.tls.clone(), admitted, draining.subscribe());
                     match admitted {
-                        true => connections.spawn_on(talk, home),
-                        false => connections.spawn_on(async { _ = tokio::time::timeout(REFUSING, talk).await }, home),
-                    };
+                        true => _ = connections.spawn_on(talk, home),
+                        false => surplus.add(talk, home),
+                    }
                 }
-                Ok(_) => {}
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     tokio::time::sleep(Duration::from_millis(200)).await;
@@ -79,6 +84,22 @@ pub(crate) async fn serve<T>(
     reason
 }
 
+/// The connections past the limit. Each gets one answer: to a probe, or that there is no room.
+#[derive(Default)]
+struct Surplus(VecDeque<AbortOnDropHandle<()>>);
+
+impl Surplus {
+    /// The oldest makes way, so that silent ones cannot keep a probe out.
+    fn add(&mut self, talk: impl Future<Output = ()> + Send + 'static, home: &Handle) {
+        self.0.retain(|task| !task.is_finished());
+        if self.0.len() == SURPLUS {
+            self.0.pop_front();
+        }
+        let task = home.spawn(async { _ = tokio::time::timeout(ONE_REQUEST, talk).await });
+        self.0.push_back(AbortOnDropHandle::new(task));
+    }
+}
+
 async fn converse(
     context: Arc<Context>,
     pool: Handle,
@@ -97,14 +118,14 @@ async fn converse(
         }
     }
     let (context, pool) = (&context, &pool);
-    let respond = service_fn(|request| async move {
+    let respond = service_fn(|request: Request<Incoming>| async move {
         let full = || {
             ErrorKind::Busy.because(format!(
                 "the limit of {} connections is reached",
                 context.config.max_connections
             ))
         };
-        Ok::<_, Infallible>(if admitted {
+        Ok::<_, Infallible>(if admitted || routes::is_probe(&request) {
             respond(context, pool, request).await
         } else {
             reply::problem(&full(), Default::default())
