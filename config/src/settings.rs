@@ -70,7 +70,7 @@ config! {
     password: Option<Secret> = None,
     /// A file that holds the master's password.
     password_file: Option<PathBuf> = None,
-    /// The most connections to the master for writes.
+    /// The most connections to the master for writes. Reads may use three quarters of them.
     connections: usize = 8,
     /// The longest that one statement may take on the master.
     master_timeout: Duration = Duration::from_secs(30),

@@ -6,6 +6,7 @@ use std::time::Duration;
 use deadpool::managed::{self, Object};
 use futures::{StreamExt, TryStreamExt};
 use nearcopy_core::{Error, ErrorKind, Result, Row, Rows};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::cells::Cells;
 use super::driver::{Connection, Executed};
@@ -35,6 +36,8 @@ pub(crate) struct Lease {
     /// False during a call, so also after one that was cancelled or cut off.
     sound: bool,
     pub(crate) in_transaction: bool,
+    /// What a read holds for as long as it has the connection.
+    pub(super) turn: Option<OwnedSemaphorePermit>,
 }
 
 impl Lease {
@@ -43,7 +46,7 @@ impl Lease {
         pool: Arc<managed::Pool<Manager>>,
         timeout: Duration,
     ) -> Self {
-        Self { object: Some(object), pool, timeout, sound: true, in_transaction: false }
+        Self { object: Some(object), pool, timeout, sound: true, in_transaction: false, turn: None }
     }
 
     pub(crate) fn connection(&mut self) -> Result<&mut dyn Connection> {
@@ -171,6 +174,7 @@ impl Drop for Lease {
                     timeout,
                     sound: false,
                     in_transaction: false,
+                    turn: self.turn.take(),
                 };
                 runtime.spawn(async move {
                     lease.sound = true;

@@ -10,6 +10,8 @@ use arc_swap::ArcSwap;
 use deadpool::managed::{self, PoolError};
 use nearcopy_core::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
 
 use super::driver::{Connect, Purpose};
 use super::lease::Lease;
@@ -26,6 +28,11 @@ const MAX_WAITING: usize = 1024;
 pub(crate) struct Pools {
     /// For transactions and queries.
     pub(crate) foreground: Pool,
+    /// Lets reads have only some of those, so that slow ones cannot keep writes waiting.
+    read_turns: Arc<Semaphore>,
+    waiting_reads: AtomicUsize,
+    /// For reads, if `foreground` has no connection to spare.
+    spare: Pool,
     /// For the replicator, which must never wait for a connection that a transaction holds.
     pub(crate) background: Pool,
     /// For probes alone, so that a busy master is not taken for a dead one.
@@ -39,34 +46,73 @@ impl Pools {
         };
         Ok(Self {
             foreground: pool(Purpose::Foreground, options.connections)?,
+            read_turns: Arc::new(Semaphore::new(
+                (options.connections.saturating_mul(3) / 4).max(1),
+            )),
+            waiting_reads: AtomicUsize::new(0),
+            spare: pool(Purpose::Foreground, 1)?,
             background: pool(Purpose::Background, 3)?,
             probes: pool(Purpose::Background, 1)?,
         })
     }
 
+    /// A connection for a query, or for a transaction that only reads.
+    pub(crate) async fn lease_for_reading(&self) -> Result<Lease> {
+        let waiting = Waiting::among(&self.waiting_reads)?;
+        let turn = timeout(self.foreground.patience(), self.read_turns.clone().acquire_owned());
+        let Ok(Ok(turn)) = turn.await else { return Err(busy()) };
+        drop(waiting);
+
+        let is_shared = self.foreground.pool.load().status().max_size > 1;
+        let mut lease = if is_shared { &self.foreground } else { &self.spare }.lease().await?;
+        lease.turn = Some(turn);
+        Ok(lease)
+    }
+
     pub(crate) fn disconnect(&self) {
-        for pool in [&self.foreground, &self.background, &self.probes] {
+        for pool in [&self.foreground, &self.spare, &self.background, &self.probes] {
             pool.renew().inspect(|old| old.close());
         }
     }
 
     /// Closes the connections that are not in use.
     pub(crate) fn close_idle(&self) {
-        for pool in [&self.foreground, &self.background, &self.probes] {
+        for pool in [&self.foreground, &self.spare, &self.background, &self.probes] {
             pool.pool.load().retain(|_, _| false);
         }
     }
 
     /// How long there has been no lease but for probes.
     pub(crate) fn idle_for(&self) -> Duration {
-        self.foreground.idle_for().min(self.background.idle_for())
+        self.foreground.idle_for().min(self.spare.idle_for()).min(self.background.idle_for())
     }
 
     /// Gives later leases new connections, which have the master's settings as they are now.
     pub(crate) fn renew(&self) {
-        for pool in [&self.foreground, &self.background] {
+        for pool in [&self.foreground, &self.spare, &self.background] {
             pool.renew();
         }
+    }
+}
+
+fn busy() -> Error {
+    ErrorKind::Busy.because("all connections to the master are in use; try again")
+}
+
+/// A place in a queue that is bounded.
+struct Waiting<'a>(&'a AtomicUsize);
+
+impl<'a> Waiting<'a> {
+    fn among(count: &'a AtomicUsize) -> Result<Self> {
+        let ahead = count.fetch_add(1, Relaxed);
+        let place = Self(count);
+        if ahead < MAX_WAITING { Ok(place) } else { Err(busy()) }
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
     }
 }
 
@@ -98,25 +144,16 @@ impl Pool {
         used.map_or(Duration::MAX, |used| used.elapsed())
     }
 
+    /// How long a connection is waited for.
+    fn patience(&self) -> Duration {
+        self.timeout.max(CONNECT_TIMEOUT + GRACE)
+    }
+
     pub(crate) async fn lease(&self) -> Result<Lease> {
-        struct Waiting<'a>(&'a AtomicUsize);
-        impl Drop for Waiting<'_> {
-            fn drop(&mut self) {
-                self.0.fetch_sub(1, Relaxed);
-            }
-        }
-        let busy =
-            || ErrorKind::Busy.because("all connections to the master are in use; try again");
-        let (ahead, _waiting) = (self.waiting.fetch_add(1, Relaxed), Waiting(&self.waiting));
-        if ahead >= MAX_WAITING {
-            return Err(busy());
-        }
+        let _waiting = Waiting::among(&self.waiting)?;
         *self.used.lock() = Some(Instant::now());
         let pool = self.pool.load_full();
-        match tokio::time::timeout(self.timeout.max(CONNECT_TIMEOUT + GRACE), pool.get())
-            .await
-            .map_err(|_| busy())?
-        {
+        match timeout(self.patience(), pool.get()).await.map_err(|_| busy())? {
             Ok(object) => Ok(Lease::new(object, pool, self.timeout + GRACE)),
             Err(PoolError::Backend(error)) => Err(error),
             Err(error) => Err(unavailable(error)),

@@ -88,15 +88,15 @@ impl Reader for Sql {
     }
 
     async fn get(&self, table: &str, key: &Key) -> Result<Option<Row>> {
-        self.database.get(&mut self.database.pools.foreground.lease().await?, table, key).await
+        self.database.get(&mut self.database.pools.lease_for_reading().await?, table, key).await
     }
 
     async fn fetch(&self, query: &Query) -> Result<Rows> {
-        self.database.fetch(&mut self.database.pools.foreground.lease().await?, query).await
+        self.database.fetch(&mut self.database.pools.lease_for_reading().await?, query).await
     }
 
     async fn count(&self, query: &Query) -> Result<u64> {
-        self.database.count(&mut self.database.pools.foreground.lease().await?, query).await
+        self.database.count(&mut self.database.pools.lease_for_reading().await?, query).await
     }
 
     async fn explain(&self, query: &Query) -> Result<Plan> {

@@ -29,7 +29,10 @@ impl SqlTransaction {
         options: TransactionOptions,
     ) -> Result<Self> {
         let attempt = async || {
-            let mut lease = database.pools.foreground.lease().await?;
+            let mut lease = match options.read_only {
+                true => database.pools.lease_for_reading().await?,
+                false => database.pools.foreground.lease().await?,
+            };
             lease.in_transaction = true;
             let begun = database.server.begin(&mut lease, options).await;
             Result::<_>::Ok(begun.map(|token| (lease, token)))
