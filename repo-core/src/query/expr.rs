@@ -291,6 +291,16 @@ impl Expr {
         }
     }
 
+    /// The most tests that it makes of one row, or of one related row.
+    pub fn terms(&self) -> usize {
+        match self {
+            Self::Const(_) => 0,
+            Self::Test(..) => 1,
+            Self::Exists(_, inner, _) => 1 + inner.terms(),
+            Self::And(parts) | Self::Or(parts) => parts.iter().map(Self::terms).sum(),
+        }
+    }
+
     /// Calls `visit` with each join that the filter follows.
     pub fn visit_hops(&self, visit: &mut impl FnMut(&Hop)) {
         match self {

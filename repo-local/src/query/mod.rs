@@ -29,6 +29,8 @@ use crate::storage::{Allowance, Engine, View};
 /// A query is first tried on the caller's thread, and moved off it if it examines more than this,
 /// or finds more than one chunk.
 const INLINE_ROWS: u64 = 600;
+/// A filter with more terms is wide: it examines fewer rows on the caller's thread, and waits apart.
+const USUAL_TERMS: u64 = 256;
 const CHUNK_ROWS: usize = 1024;
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -36,12 +38,32 @@ pub(crate) struct Executor {
     pub(crate) engine: Arc<Engine>,
     /// Bounds the long queries that work at once, so that reads by key always find a core.
     workers: Arc<Semaphore>,
+    /// The same for those with wide filters, which could keep all others waiting.
+    wide_workers: Arc<Semaphore>,
+}
+
+/// What a query may use, given the size of its filter.
+#[derive(Clone, Copy)]
+struct Lane<'a> {
+    inline_rows: u64,
+    workers: &'a Arc<Semaphore>,
 }
 
 impl Executor {
     pub(crate) fn new(engine: Arc<Engine>) -> Self {
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
-        Self { engine, workers: Arc::new(Semaphore::new(cores)) }
+        let [workers, wide_workers] =
+            [cores, cores.div_ceil(2)].map(|count| Arc::new(Semaphore::new(count)));
+        Self { engine, workers, wide_workers }
+    }
+
+    fn lane(&self, filter: &Expr) -> Lane<'_> {
+        match filter.terms() as u64 {
+            ..=USUAL_TERMS => Lane { inline_rows: INLINE_ROWS, workers: &self.workers },
+            terms => {
+                Lane { inline_rows: INLINE_ROWS * USUAL_TERMS / terms, workers: &self.wide_workers }
+            }
+        }
     }
 
     /// The row that `key` finds, also by the collation of its columns.
@@ -89,8 +111,9 @@ impl Executor {
     pub(crate) fn fetch(&self, view: View, query: &Query) -> Result<Rows> {
         let resolved = query.resolve(&view.state.catalog)?;
         let projection = resolved.projection();
+        let lane = self.lane(&resolved.filter);
         let node = Arc::new(Self::plan(&view, resolved)?);
-        self.deliver(view, |run| run.projected(&node, projection.clone()))
+        self.deliver(view, lane, |run| run.projected(&node, projection.clone()))
     }
 
     /// See [`Reader::read_into`](nearcopy_core::Reader::read_into).
@@ -106,8 +129,9 @@ impl Executor {
         if !query.template().is_for(&view.state.catalog) {
             return Ok(false);
         }
+        let lane = self.lane(&query.resolved().filter);
         let node = Arc::new(Self::plan(&view, query.resolved().clone())?);
-        let run = Run::new(&self.engine, view, INLINE_ROWS);
+        let run = Run::new(&self.engine, view, lane.inline_rows);
 
         let mut lender = Lender::new(&run, &node);
         let mut delivered = 0;
@@ -120,7 +144,7 @@ impl Executor {
                 Err(error) => return Err(error),
             }
             delivered += 1;
-            run.set_fuel(INLINE_ROWS + delivered);
+            run.set_fuel(lane.inline_rows + delivered);
 
             if allowance.is_spent() {
                 allowance = Allowance::default();
@@ -130,7 +154,7 @@ impl Executor {
         drop(lender);
 
         // The order is total and the snapshot the same, so the same rows come first again.
-        let mut rest = self.on_worker(&run, || after(delivered, run.rows(&node)));
+        let mut rest = Self::on_worker(lane, &run, || after(delivered, run.rows(&node)));
         while let Some(row) = rest.try_next().await?
             && sink.take(&lend(&row))?.is_continue()
         {}
@@ -144,9 +168,10 @@ impl Executor {
             resolved.order.clear();
         }
         let projection = resolved.projection();
+        let lane = self.lane(&resolved.filter);
         let node = Arc::new(Self::plan(&view, resolved)?);
 
-        self.deliver(view, |run| {
+        self.deliver(view, lane, |run| {
             let rows = run.projected(&node, projection.clone());
             let (grouping, options) = (grouping.clone(), self.engine.sort_options());
             let results = move || {
@@ -159,19 +184,24 @@ impl Executor {
     }
 
     /// The rows that `start` finds. It is called again if they are too many for this thread.
-    fn deliver(&self, view: View, start: impl Fn(&Arc<Run>) -> Found) -> Result<Rows> {
-        let run = Run::new(&self.engine, view, INLINE_ROWS);
+    fn deliver(
+        &self,
+        view: View,
+        lane: Lane<'_>,
+        start: impl Fn(&Arc<Run>) -> Found,
+    ) -> Result<Rows> {
+        let run = Run::new(&self.engine, view, lane.inline_rows);
         match Chunk::take(&mut start(&run)) {
             Ok(Chunk { rows, is_last: true }) => return Ok(stream::iter(rows).map(Ok).boxed()),
             Err(error) if !run.ran_out() => return Err(error),
             Ok(_) | Err(_) => {}
         }
-        Ok(self.on_worker(&run, || start(&run)))
+        Ok(Self::on_worker(lane, &run, || start(&run)))
     }
 
     /// The rows that `start` finds, read off the async workers a chunk at a time.
-    fn on_worker(&self, run: &Arc<Run>, start: impl FnOnce() -> Found) -> Rows {
-        let state = (Worker::new(self, run), start());
+    fn on_worker(lane: Lane<'_>, run: &Arc<Run>, start: impl FnOnce() -> Found) -> Rows {
+        let state = (Worker::new(lane, run), start());
         let chunks = stream::try_unfold(state, |(worker, mut rows)| async move {
             let (chunk, rows) =
                 worker.step(move || Ok((Chunk::take(&mut rows)?.rows, rows))).await?;
@@ -185,12 +215,13 @@ impl Executor {
         let mut resolved = query.resolve(&view.state.catalog)?;
         resolved.filter = Expr::all([resolved.after_filter(), resolved.filter]);
         (resolved.order, resolved.after, resolved.select) = (Vec::new(), None, Some(Vec::new()));
+        let lane = self.lane(&resolved.filter);
         let node = Arc::new(Self::plan(&view, resolved)?);
         let count = |mut rows: Found| rows.try_fold(0, |count, row| row.map(|_| count + 1));
-        let run = Run::new(&self.engine, view, INLINE_ROWS);
+        let run = Run::new(&self.engine, view, lane.inline_rows);
         match count(run.rows(&node)) {
             Err(_) if run.ran_out() => {
-                Worker::new(self, &run).step(move || count(run.rows(&node))).await
+                Worker::new(lane, &run).step(move || count(run.rows(&node))).await
             }
             counted => counted,
         }
@@ -225,9 +256,9 @@ struct Worker {
 }
 
 impl Worker {
-    fn new(executor: &Executor, run: &Arc<Run>) -> Self {
+    fn new(lane: Lane<'_>, run: &Arc<Run>) -> Self {
         run.set_fuel(u64::MAX);
-        Self { run: run.clone(), workers: executor.workers.clone() }
+        Self { run: run.clone(), workers: lane.workers.clone() }
     }
 
     async fn step<T: Send + 'static>(

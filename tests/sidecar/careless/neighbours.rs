@@ -13,7 +13,7 @@ on_masters!([postgres, mariadb]: reads_from_the_master_leave_connections_for_wri
 #[test]
 fn a_filter_of_thousands_of_terms_holds_up_no_other_read() {
     let master = Master::new(Kind::Sqlite, "CREATE TABLE t (id integer PRIMARY KEY, v text)");
-    master.generate("t", "i, hex(zeroblob(5000))", 500);
+    master.generate("t", "i, hex(zeroblob(500))", 5000);
     let sidecar = Sidecar::ready(&master, "");
 
     // One for each thread that answers requests. Each has 10^10 letters to go through.
@@ -29,6 +29,10 @@ fn a_filter_of_thousands_of_terms_holds_up_no_other_read() {
         assert_eq!(sidecar.row("t", id)["id"], id);
     }
     sidecar.post("/v1/reads", batch).expect(200);
+    let scan = json!({ "filter": "v != ?", "params": [""] });
+    for _ in 0..10 {
+        assert_eq!(sidecar.post("/v1/tables/t/count", scan.clone()).expect(200)["count"], 5000);
+    }
     for stream in heavy {
         stream.set_nonblocking(true).unwrap();
         assert_eq!(stream.peek(&mut [0]).unwrap_err().kind(), WouldBlock, "it has ended first");
