@@ -36,6 +36,11 @@ groups:
         expr: increase(nearcopy_audit_wrong_rows_total[1h]) > 0
         labels: { severity: critical }
         annotations: { summary: "The feed of {{ $labels.instance }} has missed changes; its log has the table and the keys" }
+      - alert: NearcopyDriftUnrepaired
+        expr: nearcopy_table_unrepaired_rows > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "A verify found wrong rows in {{ $labels.table }}, and no resync has repaired them" }
       # A table that can never be followed is left out by the second half.
       - alert: NearcopyTableNoLongerFollowed
         expr: nearcopy_table_followed == 0 and max_over_time(nearcopy_table_followed[1d]) == 1

@@ -80,7 +80,9 @@ pub(crate) async fn shut_down(parts: &Parts) -> Result<()> {
     }
 
     let needs_resync = |record: &Record| {
-        record.has_copy() && (record.check != Check::NotNeeded || record.has_age_holds())
+        let is_wrong = record.unrepaired.rows() > 0;
+        record.has_copy()
+            && (record.check != Check::NotNeeded || record.has_age_holds() || is_wrong)
     };
     if is_drained && !parts.tables.any(needs_resync) {
         parts.writer.mark_clean().await?;

@@ -36,6 +36,8 @@ pub(crate) fn status(parts: &Parts) -> Status {
         let is_in_doubt = record.suspicion().is_some() || record.has_left_the_log();
         table.followed = record.is_followed() && !is_in_doubt && parts.progress.is_live();
         table.drift = record.drift;
+        table.unrepaired = record.unrepaired.rows();
+        table.unrepaired_samples = record.unrepaired.samples().to_vec();
         table.name = name;
         status.tables.push(table);
     }

@@ -1,24 +1,27 @@
 // The status page. Names and values only ever reach it as text, never as markup.
 
 /**
+ * @typedef {{table: string, key: string, kind: string, columns: string[]}} Sample
  * @typedef {{name: string, state: string, rows: number, reason: string | null,
- *   current_as_of: string | null, drift: number}} Table
+ *   current_as_of: string | null, drift: number, unrepaired: number, unrepaired_samples: Sample[]}} Table
  * @typedef {{master: {state: string, since: string | null, error: string | null},
  *   feed: {state: string, lag_seconds: number, error: string | null},
  *   audit: {checked: number, wrong: number},
  *   pending_commits: {unresolved: number, error: string | null},
+ *   rules: {errors: string[], includes_nothing: boolean},
  *   tables: Table[], storage_error: string | null, fleet?: Fleet, version: string}} Status
  * @typedef {{name: string, member: string, error: string | null, retained_bytes: number | null,
  *   members: {name: string, role: string, version: string, lag_seconds: number}[]}} Fleet
  * @typedef {{id: number, state: string, tables: string[], compared: number, total: number,
  *   inserted: number, updated: number, deleted: number, speed: number, dry_run: boolean,
- *   error: string | null}} Job
+ *   error: string | null, samples: Sample[]}} Job
  * @typedef {{statement: string, local: number, local_seconds: number, passed: number, passed_seconds: number,
  *   refused: number, reasons: {reason: string, remedy: string}[]}} Statement
  */
 
 const POINTS = 60;
 const STATEMENTS = 50;
+const DRIFTED = 100;
 const READS = ["get_row", "list_rows", "query", "count", "reads"];
 /** @type {Record<string, string>} */
 const TONES = {
@@ -78,17 +81,20 @@ async function attempt(alert, action) {
 
 /**
  * Keeps a row for each item. Rows that stay are reused, so that they keep the focus.
- * @type {<T>(body: string, items: T[], key: (item: T) => string, columns: number,
+ * @type {<T>(body: string, items: T[], key: (item: T) => string,
  *   fill: (cells: HTMLCollection, item: T) => void) => void}
  */
-function list(body, items, key, columns, fill) {
+function list(body, items, key, fill) {
   const section = /** @type {HTMLTableSectionElement} */ (element(body));
   const wanted = new Set(items.map(key));
   [...section.rows].filter((row) => !wanted.has(row.dataset.key ?? "")).forEach((row) => row.remove());
+  const known = new Map([...section.rows].map((row) => [row.dataset.key, row]));
+  const headings = [...(section.parentElement?.querySelectorAll("th") ?? [])];
   items.forEach((item, at) => {
-    const row = section.rows[at]?.dataset.key === key(item) ? section.rows[at] : section.insertRow(at);
+    const row = known.get(key(item)) ?? document.createElement("tr");
+    if (section.rows[at] !== row) section.insertBefore(row, section.rows[at] ?? null);
     row.dataset.key = key(item);
-    while (row.cells.length < columns) row.insertCell();
+    headings.slice(row.cells.length).forEach((heading) => (row.insertCell().dataset.label = heading.textContent ?? ""));
     fill(row.cells, item);
   });
 }
@@ -101,18 +107,20 @@ function offer(id, options) {
   select.replaceChildren(...options.map(([text, value]) => new Option(text, value, false, value === chosen)));
 }
 
-/** @type {(status: Status, jobs: Job[]) => [string, string]} */
-function verdict({ master, feed, pending_commits: pending, tables, storage_error, fleet }, jobs) {
+/** @type {(status: Status) => [string, string]} */
+function verdict({ master, feed, pending_commits: pending, rules, tables, storage_error, fleet }) {
   const count = (/** @type {string} */ state) => tables.filter((table) => table.state === state).length;
-  const last = jobs.findLast((job) => job.state === "done");
+  const unrepaired = tables.reduce((rows, table) => rows + table.unrepaired, 0);
   if (storage_error) return [`The local store has failed: ${storage_error}`, "bad"];
   if (master.state === "down") return ["The master is down: reads may be stale, and writes are refused", "bad"];
   if (fleet?.error) return [`Fleet ${fleet.name}: ${fleet.error}`, "bad"];
   if (count("failed")) return [`Copying failed for ${count("failed")} of ${tables.length} tables`, "bad"];
-  if (last?.dry_run && drift(last)) return [`The last verify found drift in ${number(drift(last))} of the rows`, "bad"];
+  if (unrepaired) return [`A verify found drift in ${number(unrepaired)} of the rows; a resync repairs it`, "bad"];
+  if (rules.includes_nothing) return ["--table matches none of the master's tables", "bad"];
   if (count("filling")) return [`Copying ${count("filling")} of ${tables.length} tables`, "warn"];
   if (feed.state === "down" || feed.state === "catching_up") return ["The change feed is behind", "warn"];
   if (pending.unresolved) return [`The copy lacks ${number(pending.unresolved)} of the writes: ${pending.error}`, "warn"];
+  if (rules.errors.length) return ["A rule in the configuration does not fit the master's tables", "warn"];
   const oldest = tables.flatMap((table) => table.current_as_of ?? []).sort()[0];
   return oldest ? [`The copy equalled the master ${since(oldest)} ago`, "good"] : ["No table is copied", "warn"];
 }
@@ -122,7 +130,7 @@ function showFleet({ name, member, retained_bytes: retained, members }) {
   const slot = retained === null ? "" : ` Its slot holds ${number(retained / 2 ** 20)} MiB of WAL.`;
   put(element("fleet-note"), `This is ${member}, in fleet ${name}.${slot}`, "note");
   // Two members may have been given one name.
-  list("members", [...members.entries()], ([at]) => String(at), 4, (cells, [, { name, role, version, lag_seconds: lag }]) => {
+  list("members", [...members.entries()], ([at]) => String(at), (cells, [, { name, role, version, lag_seconds: lag }]) => {
     put(cells[0], name);
     put(cells[1], role, TONES[role]);
     put(cells[2], version);
@@ -130,8 +138,59 @@ function showFleet({ name, member, retained_bytes: retained, members }) {
   });
 }
 
+/** @type {(table: Table) => number} */
+function urgency({ state, unrepaired, reason }) {
+  if (state === "failed" || unrepaired) return 2;
+  return state === "ready" && !reason ? 0 : 1;
+}
+
+/**
+ * Those that need attention come first.
+ * @type {(tables: Table[]) => void}
+ */
+function showTables(tables) {
+  const sought = field("find").value.trim().toLowerCase();
+  const found = tables.filter(({ name, state }) => name.toLowerCase().includes(sought) || state === sought);
+  list("tables", found.toSorted((a, b) => urgency(b) - urgency(a)), (table) => table.name, (cells, table) => {
+    const notes = [table.unrepaired ? `${number(table.unrepaired)} unrepaired` : null, table.reason];
+    put(cells[0], table.name);
+    put(cells[1], table.state, TONES[table.state]);
+    put(cells[2], number(table.rows), "number");
+    put(cells[3], since(table.current_as_of), "number");
+    put(cells[4], number(table.drift), `number ${table.unrepaired ? "bad" : table.drift ? "warn" : ""}`);
+    put(cells[5], notes.filter(Boolean).join("; "), table.unrepaired ? "note bad" : "note");
+  });
+
+  const counts = ["failed", "skipped", "filling", "ready"].flatMap((state) => {
+    const count = tables.filter((table) => table.state === state).length;
+    return count ? `${count} ${state}` : [];
+  });
+  put(element("tables-note"), sought ? `${found.length} of ${tables.length} tables` : counts.join(", "), "note");
+}
+
+/**
+ * The rows that are known to be wrong, and then those that the latest resyncs have repaired.
+ * @type {(tables: Table[], jobs: Job[]) => void}
+ */
+function showDrift(tables, jobs) {
+  const repairs = jobs.filter((job) => !job.dry_run).toReversed();
+  const all = [
+    ...tables.flatMap((table) => table.unrepaired_samples.map((sample) => ({ ...sample, job: 0 }))),
+    ...repairs.flatMap((job) => job.samples.map((sample) => ({ ...sample, job: job.id }))),
+  ];
+  const shown = all.slice(0, DRIFTED);
+  const total = [...tables.map((table) => table.unrepaired), ...repairs.map(drift)].reduce((a, b) => a + b, 0);
+
+  element("drift").hidden = !shown.length;
+  put(element("drift-note"), total > shown.length ? `${shown.length} of ${number(total)} are listed.` : "", "note");
+  list("drifted", [...shown.entries()], ([at]) => String(at), (cells, [, { table, key, kind, columns, job }]) => {
+    [table, key, kind, columns.join(", ")].forEach((text, at) => put(cells[at], text));
+    put(cells[4], job ? `by resync ${job}` : "not yet", job ? "good" : "bad");
+  });
+}
+
 /** @type {(status: Status) => void} */
-function showStatus({ master, feed, audit, tables, fleet, version }) {
+function showStatus({ master, feed, audit, rules, tables, fleet, version }) {
   element("fleet").hidden = !fleet;
   if (fleet) showFleet(fleet);
   element("version").textContent = version;
@@ -142,14 +201,10 @@ function showStatus({ master, feed, audit, tables, fleet, version }) {
   element("audit-tile").hidden = feed.state === "off";
   const figure = `${rounded(audit.wrong)} wrong in ${rounded(audit.checked)} checked`;
   put(element("audit"), audit.checked ? figure : "nothing checked", `state ${audit.wrong ? "bad" : audit.checked ? "good" : ""}`);
-  list("tables", tables, (table) => table.name, 6, (cells, table) => {
-    put(cells[0], table.name);
-    put(cells[1], table.state, TONES[table.state]);
-    put(cells[2], number(table.rows), "number");
-    put(cells[3], since(table.current_as_of), "number");
-    put(cells[4], number(table.drift), table.drift ? "number warn" : "number");
-    put(cells[5], table.reason ?? "", "note");
-  });
+  element("rules").hidden = !rules.errors.length;
+  put(element("rule-errors"), rules.errors.join("\n"), "error");
+  showTables(tables);
+  field("find").oninput = () => showTables(tables);
   /** @type {[string, string][]} */
   const ready = tables.filter((table) => table.state === "ready").map(({ name }) => [name, name]);
   offer("resync-table", [["all tables", ""], ...ready]);
@@ -175,7 +230,7 @@ function showControls(cell, job) {
 /** @type {(jobs: Job[]) => void} */
 function showJobs(jobs) {
   const shown = jobs.toReversed().filter((job, at) => at < 5 || job.state === "running");
-  list("jobs", shown, (job) => `${job.id}`, 7, (cells, job) => {
+  list("jobs", shown, (job) => `${job.id}`, (cells, job) => {
     const scope = job.tables.length > 3 ? `${job.tables.length} tables` : job.tables.join(", ") || "all tables";
     put(cells[0], `${job.id}: ${job.dry_run ? "verify" : "resync"} ${scope}`);
     put(cells[1], job.state, TONES[job.state]);
@@ -193,7 +248,7 @@ function showStatements({ enabled, statements }) {
   /** @type {(seconds: number, count: number) => string} */
   const mean = (seconds, count) => (count ? `${number((1000 * seconds) / count)} ms` : "–");
   element("front").hidden = !enabled;
-  list("statements", statements.slice(0, STATEMENTS), (entry) => entry.statement, 7, (cells, entry) => {
+  list("statements", statements.slice(0, STATEMENTS), (entry) => entry.statement, (cells, entry) => {
     put(cells[0], entry.statement, "note");
     put(cells[1], number(entry.local), "number");
     put(cells[2], mean(entry.local_seconds, entry.local), "number");
@@ -257,9 +312,10 @@ async function refresh() {
     const [status, jobs] = [JSON.parse(text), resyncs ? JSON.parse(resyncs).resyncs : []];
     showStatus(status);
     showJobs(jobs);
+    showDrift(status.tables, jobs);
     if (statements) showStatements(JSON.parse(statements));
     if (metrics) showCharts(metrics, status);
-    put(element("verdict"), ...verdict(status, jobs));
+    put(element("verdict"), ...verdict(status));
     showLogin(false);
   } catch (error) {
     const refused = error instanceof Error && error.cause === 401;
@@ -288,15 +344,25 @@ function parsePage(text) {
   return JSON.parse(text, exact);
 }
 
+/** How many have been asked, so that a late answer to an earlier one is dropped. */
+let queries = 0;
+
 /** @type {(after: string | null) => Promise<void>} */
 async function browse(after) {
   const query = new URLSearchParams({ filter: field("filter").value, order: field("order").value, limit: "25" });
   element("params").querySelectorAll("input").forEach((input) => query.append("param", input.value));
   const path = `v1/tables/${encodeURIComponent(field("browse-table").value)}`;
-  const [page, plan] = await Promise.all([call("POST", `${path}/query?${query}`, { after }), call("POST", `${path}/explain?${query}`, {})]);
-  const [{ rows, next }, table] = [parsePage(page), /** @type {HTMLTableElement} */ (element("rows"))];
-  element("plan").textContent = JSON.parse(plan).plan;
+  const table = /** @type {HTMLTableElement} */ (element("rows"));
+  // The rows of an earlier query must never pass for the answer to this one.
   table.replaceChildren();
+  element("plan").textContent = "";
+  element("next").hidden = true;
+
+  const turn = ++queries;
+  const [page, plan] = await Promise.all([call("POST", `${path}/query?${query}`, { after }), call("POST", `${path}/explain?${query}`, {})]);
+  if (turn !== queries) return;
+  const { rows, next } = parsePage(page);
+  element("plan").textContent = JSON.parse(plan).plan;
   const [head, body] = [table.createTHead().insertRow(), table.createTBody()];
   Object.keys(rows[0] ?? {}).forEach((name) => put(head.appendChild(document.createElement("th")), name));
   for (const values of rows.length ? rows.map(Object.values) : [["No rows match."]]) {

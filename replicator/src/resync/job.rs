@@ -13,7 +13,7 @@ use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-const MAX_SAMPLES: usize = 20;
+use crate::tables::MAX_SAMPLES;
 
 pub(super) struct Job {
     pub(super) options: ResyncOptions,
@@ -77,7 +77,9 @@ impl Job {
         }
     }
 
-    pub(super) fn record(&self, table: &str, differed: &[Drift]) {
+    /// Counts rows that differed, and returns a description of each.
+    pub(super) fn record(&self, table: &str, differed: &[Drift]) -> Vec<Sample> {
+        let mut samples = Vec::new();
         self.report.send_modify(|report| {
             for drift in differed {
                 let (kind, count) = match (&drift.old, &drift.new) {
@@ -86,15 +88,16 @@ impl Job {
                     (_, None) => ("extra", &mut report.deleted),
                 };
                 *count += 1;
-                if report.samples.len() < MAX_SAMPLES {
-                    report.samples.extend(sample(table, kind, drift));
-                }
+                samples.extend(sample(table, kind, drift));
             }
+            let room = MAX_SAMPLES - report.samples.len();
+            report.samples.extend(samples.iter().take(room).cloned());
         });
 
         if let Some(listener) = &self.options.listener {
             differed.iter().for_each(|drift| listener(drift));
         }
+        samples
     }
 
     pub(super) fn end(&self, state: ResyncState, error: Option<String>) {

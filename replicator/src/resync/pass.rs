@@ -7,6 +7,7 @@ use futures::TryStreamExt;
 use nearcopy_core::backend::{Expr, now};
 use nearcopy_core::capability::{Cause, ResyncOptions, ResyncState};
 use nearcopy_core::{Catalog, Error, ErrorKind, Key, Query, Result, Table, Written};
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::compare::{suspects, suspects_by_relay};
@@ -16,7 +17,7 @@ use crate::order::RowId;
 use crate::parts::Parts;
 use crate::progress::Waited;
 use crate::refresher::Refresh;
-use crate::tables::{Evidence, Failure, Work};
+use crate::tables::{Evidence, Failure, Unrepaired, Work};
 
 const SUSPECTS_PER_READ: usize = 500;
 /// A resync is in no hurry, so it can wait long for the feed.
@@ -131,7 +132,8 @@ async fn resync_table(parts: &Parts, job: &Job, name: &str) -> Result<()> {
         Some(_) => None,
     };
     job.resume().await;
-    let Findings { has_suspects, drift } = repair(parts, job, &table, filter, seat).await?;
+    let additions = parts.tables.read(name, |record| record.unrepaired.additions());
+    let Findings { has_suspects, drift, left } = repair(parts, job, &table, filter, seat).await?;
     if Seat::of(parts) != seat {
         return Err(ErrorKind::Busy.because("the fleet got another relay meanwhile; try again"));
     }
@@ -142,6 +144,15 @@ async fn resync_table(parts: &Parts, job: &Job, name: &str) -> Result<()> {
     let dry_run = job.options.dry_run;
     if drift > 0 {
         tracing::info!(table = name, rows = drift, repaired = !dry_run, "found drift");
+    }
+
+    if job.options.filter.is_none() {
+        parts.tables.update(name, |record| {
+            // What another dry run has found meanwhile may have drifted after this pass went by.
+            if additions == Some(record.unrepaired.additions().wrapping_sub(left.additions())) {
+                record.unrepaired.replace(left);
+            }
+        });
     }
 
     // A suspect with a write on its way counts as no drift, yet may have been wrong before it.
@@ -202,6 +213,8 @@ struct Findings {
     has_suspects: bool,
     /// How many of the suspects differed.
     drift: u64,
+    /// Those, if it was a dry run.
+    left: Unrepaired,
 }
 
 /// Refreshes the suspects among the rows that pass `filter`.
@@ -213,17 +226,30 @@ async fn repair(
     seat: Seat,
 ) -> Result<Findings> {
     let name = &table.name;
+    let dry_run = job.options.dry_run;
     let drift = AtomicU64::new(0);
+    let left = Mutex::new(Unrepaired::default());
     let listener = |differed: &[Written]| {
         let is_here = |written: &&Written| {
             written.old.iter().chain(&written.new).all(|row| row.table().name == *name)
         };
         let differed = Vec::from_iter(differed.iter().filter(is_here).cloned());
-        job.record(name, &differed);
-        drift.fetch_add(differed.len() as u64, Relaxed);
-        parts.tables.update(name, |record| record.drift += differed.len() as u64);
+        if differed.is_empty() {
+            return;
+        }
+
+        let samples = job.record(name, &differed);
+        let so_far = drift.fetch_add(differed.len() as u64, Relaxed) + differed.len() as u64;
+        parts.tables.update(name, |record| {
+            record.drift += differed.len() as u64;
+            if dry_run {
+                record.unrepaired.add(&samples, so_far);
+                left.lock().add(&samples, so_far);
+            } else {
+                record.unrepaired.remove(&samples);
+            }
+        });
     };
-    let dry_run = job.options.dry_run;
     let how =
         Refresh { dry_run, listener: Some(&listener), ..Refresh::new(Cause::Resync, PATIENCE) };
 
@@ -249,7 +275,7 @@ async fn repair(
         Ok(has_suspects)
     };
     let has_suspects = census.supervise(pass).await?;
-    Ok(Findings { has_suspects, drift: drift.into_inner() })
+    Ok(Findings { has_suspects, drift: drift.into_inner(), left: left.into_inner() })
 }
 
 /// Groups whose rows in the copy are few enough to be reported. The master's side bounds itself.

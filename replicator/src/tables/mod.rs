@@ -7,6 +7,7 @@ mod record;
 mod registry;
 mod relayed;
 mod reviews;
+mod unrepaired;
 
 pub(crate) use age_hold::AgeHold;
 pub(crate) use audits::AuditCounts;
@@ -14,3 +15,4 @@ pub(crate) use memo::{Memo, Note};
 pub(crate) use record::{Check, Enrollment, Evidence, Failure, Record, Standing, State, Work};
 pub(crate) use registry::Tables;
 pub(crate) use relayed::Relayed;
+pub(crate) use unrepaired::{MAX_SAMPLES, Unrepaired};

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::audits::AuditFailures;
 use super::memo::Memo;
 use super::relayed::Relayed;
+use super::unrepaired::Unrepaired;
 
 /// What readers get.
 #[derive(Clone, Default)]
@@ -152,6 +153,7 @@ pub(crate) struct Record {
     pub(crate) check: Check,
     /// How many rows resyncs have found wrong.
     pub(crate) drift: u64,
+    pub(crate) unrepaired: Unrepaired,
     pub(crate) audit_failures: AuditFailures,
 
     /// On a fleet's member, the relay's word, unless its own copy is level.

@@ -14,7 +14,7 @@ use super::load::{Load, Source};
 use super::locks::Locked;
 use super::replica::Writer;
 use crate::order::RowId;
-use crate::tables::{Check, Enrollment, Evidence, Memo, Record, State, Work};
+use crate::tables::{Check, Enrollment, Evidence, Memo, Record, State, Unrepaired, Work};
 
 /// A copy that is loaded, and not in place yet.
 #[derive(Clone)]
@@ -146,6 +146,7 @@ impl Writer {
         }
         self.tables.update(&table, |record| {
             record.state = memo.into();
+            record.unrepaired.replace(Unrepaired::default());
             record.vouch(evidence);
         });
         self.emit(Cause::Resync, Vec::new(), BTreeSet::from([table]), None);
@@ -187,6 +188,7 @@ impl Writer {
                     if record.is_kept_on_master { State::MasterOnly } else { State::Absent };
                 record.enrollment = Enrollment::None;
                 record.check = Check::NotNeeded;
+                record.unrepaired.replace(Unrepaired::default());
             });
             this.emit(Cause::Resync, Vec::new(), BTreeSet::from([table.clone()]), None);
             // A memo without a copy means nothing, so a crash may come before this.

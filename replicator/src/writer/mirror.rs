@@ -17,7 +17,7 @@ use super::feed::net_changes;
 use super::replica::Writer;
 use super::unshared::{Origin, Unshared};
 use crate::order::RowId;
-use crate::tables::{Check, Enrollment, Memo, Record, Work};
+use crate::tables::{Check, Enrollment, Memo, Record, Unrepaired, Work};
 
 /// Changes that wait to be applied together, in bounded memory.
 #[derive(Default)]
@@ -289,6 +289,7 @@ impl Writer {
                 record.work = Work::None;
                 record.failure = None;
                 record.differs_from_relay = false;
+                record.unrepaired.replace(Unrepaired::default());
             });
             this.emit(Cause::Resync, Vec::new(), BTreeSet::from([name.clone()]), None);
             Ok(None)

@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use serde::{Serialize, Serializer};
 
 use super::fleet::FleetStatus;
+use super::resync::Sample;
 use crate::{DateTime, Value};
 
 /// Whether the master answers.
@@ -104,6 +105,10 @@ pub struct TableStatus {
     pub followed: bool,
     /// How many rows resyncs have found wrong since the start.
     pub drift: u64,
+    /// How many rows a dry run has found wrong, at least, that no resync has repaired since.
+    pub unrepaired: u64,
+    /// The first of those.
+    pub unrepaired_samples: Vec<Sample>,
 }
 
 /// The writes that have been sent to the master, and that the replica does not have yet.

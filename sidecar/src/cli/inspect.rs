@@ -75,13 +75,19 @@ pub(super) async fn status(remote: &Remote) -> Result<()> {
         print_fleet(&status["fleet"], members);
     }
     let row = |t: &Value| {
+        let note = match t["unrepaired"].as_u64() {
+            Some(rows @ 1..) => {
+                format!("{rows} unrepaired; run `nearcopy resync`. {}", text(&t["reason"]))
+            }
+            _ => text(&t["reason"]),
+        };
         vec![
             text(&t["name"]),
             text(&t["state"]),
             text(&t["rows"]),
             ago(&t["current_as_of"]),
             text(&t["drift"]),
-            text(&t["reason"]),
+            note,
         ]
     };
     let rows: Vec<_> = status["tables"].as_array().into_iter().flatten().map(row).collect();

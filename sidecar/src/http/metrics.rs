@@ -200,6 +200,11 @@ impl Metrics {
             each(&|table| Some(table.current_as_of?.elapsed().unwrap_or_default().as_secs_f64())),
         );
         family(
+            "table_unrepaired_rows",
+            "Rows that a verify has found to differ, and no resync has repaired since.",
+            each(&|table| Some(table.unrepaired as f64)),
+        );
+        family(
             "drift_rows_total",
             "Rows that resyncs found to differ.",
             each(&|table| Some(table.drift as f64)),
