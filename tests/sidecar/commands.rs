@@ -88,6 +88,28 @@ fn an_interrupt_cancels_a_resync() {
 }
 
 #[test]
+fn commands_give_up_on_a_sidecar_that_hangs() {
+    let (_master, sidecar) = music("");
+    rustix::process::kill_process(sidecar.pid(), Signal::STOP).unwrap();
+    let cases: [(&[&str], &str); 5] = [
+        (&["status"], "answers nothing"),
+        (&["verify"], "answers nothing"),
+        (&["backup", "saved"], "answers nothing"),
+        (&["query", "album", "--timeout", "1s"], "within 1s"),
+        (&["insert", "album", "{}", "--timeout", "1"], "may or may not have happened"),
+    ];
+    std::thread::scope(|scope| {
+        for (arguments, cause) in cases {
+            let sidecar = &sidecar;
+            scope.spawn(move || {
+                let (exit, printed) = sidecar.cli(arguments);
+                assert!(exit == 2 && printed.contains(cause), "{arguments:?}: {printed}");
+            });
+        }
+    });
+}
+
+#[test]
 fn init_writes_a_file_that_flags_and_variables_override() {
     let master = Master::new(Kind::Sqlite, MUSIC);
     let directory = master.directory.path();

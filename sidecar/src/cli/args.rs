@@ -1,6 +1,7 @@
 //! The commands and their flags.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 use nearcopy_config::Config;
@@ -219,9 +220,18 @@ pub(super) struct Remote {
     /// A PEM file with a further certificate authority to trust
     #[arg(long, value_name = "FILE", env = "NEARCOPY_CA")]
     pub(super) ca: Option<PathBuf>,
+    /// The longest to wait for one answer, such as 30s [default: 2m; for a backup, no limit]
+    #[arg(long, value_name = "TIME", env = "NEARCOPY_TIMEOUT", value_parser = timeout)]
+    pub(super) timeout: Option<Duration>,
     /// Print JSON
     #[arg(long)]
     pub(super) json: bool,
+}
+
+fn timeout(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().map(Duration::from_secs);
+    let time = seconds.or_else(|| humantime::parse_duration(text).ok());
+    time.filter(|time| !time.is_zero()).ok_or("give a duration such as 30s or 5m")
 }
 
 /// Which rows of a table are meant.

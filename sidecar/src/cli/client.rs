@@ -20,11 +20,18 @@ use super::args::Remote;
 use nearcopy_core::backend::Duplex;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Longer than a sidecar with the default settings works on a query or a write.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
+/// While an answer is waited for, the sidecar is probed this often.
+const PROBE_EVERY: Duration = Duration::from_secs(3);
+/// It is longer than a sidecar that stops, and takes no more connections, waits for its requests.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(12);
 
 pub(super) struct Client {
     url: String,
     token: Option<String>,
     ca: Option<std::path::PathBuf>,
+    timeout: Duration,
 }
 
 /// A request, and the connection that is ready for it.
@@ -57,7 +64,14 @@ impl Client {
             url,
             token: config.token.map(|token| token.expose().trim().to_owned()),
             ca: remote.ca.clone(),
+            timeout: remote.timeout.unwrap_or(ANSWER_TIMEOUT),
         })
+    }
+
+    /// For work whose length depends on the data. Unless a timeout is given, it is waited for as long
+    /// as the sidecar is alive.
+    pub(super) fn patient(remote: &Remote) -> Result<Self> {
+        Ok(Self { timeout: remote.timeout.unwrap_or(Duration::MAX), ..Self::new(remote)? })
     }
 
     /// The connection, and the value of the Host header.
@@ -109,7 +123,8 @@ impl Client {
         key: Option<&str>,
     ) -> Result<Exchange> {
         let connecting = async {
-            let (stream, host) = tokio::time::timeout(CONNECT_TIMEOUT, self.connect()).await??;
+            let (stream, host) =
+                tokio::time::timeout(CONNECT_TIMEOUT.min(self.timeout), self.connect()).await??;
             let (sender, connection) =
                 http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
             tokio::spawn(connection);
@@ -138,6 +153,33 @@ impl Client {
         })
     }
 
+    /// The status and body of the answer, or why there is none.
+    async fn await_answer(&self, exchange: Exchange) -> Result<(u16, Bytes), String> {
+        let limit = humantime::format_duration(self.timeout);
+        tokio::select! {
+            answer = tokio::time::timeout(self.timeout, exchange.run()) => match answer {
+                Ok(answer) => answer.map_err(|error| error.to_string()),
+                Err(_) => Err(format!("it has not answered within {limit}; see --timeout")),
+            },
+            () = self.hang() => Err("it takes connections, and answers nothing".into()),
+        }
+    }
+
+    /// Returns once the sidecar leaves a probe unanswered.
+    async fn hang(&self) {
+        loop {
+            tokio::time::sleep(PROBE_EVERY).await;
+            let probe = async {
+                if let Ok(exchange) = self.prepare("GET", "/healthz", String::new(), None).await {
+                    drop(exchange.run().await);
+                }
+            };
+            if tokio::time::timeout(PROBE_TIMEOUT, probe).await.is_err() {
+                return;
+            }
+        }
+    }
+
     fn lost(&self, error: impl std::fmt::Display) -> Error {
         Error::invalid(format!(
             "no sidecar answers at {} ({error}); start `nearcopy serve`, or give --url",
@@ -155,7 +197,7 @@ impl Client {
         let exchange = self
             .prepare(method, path, body.map(|body| body.to_string()).unwrap_or_default(), None)
             .await?;
-        self.interpret(exchange.run().await.map_err(|error| self.lost(error))?)
+        self.interpret(self.await_answer(exchange).await.map_err(|error| self.lost(error))?)
     }
 
     /// The same for a write, which may have happened once it is sent.
@@ -170,7 +212,8 @@ impl Client {
             ErrorKind::OutcomeUnknown
                 .because(format!("the write was sent, and may or may not have happened: {error}"))
         };
-        self.interpret(self.prepare(method, path, body, key).await?.run().await.map_err(unknown)?)
+        let exchange = self.prepare(method, path, body, key).await?;
+        self.interpret(self.await_answer(exchange).await.map_err(unknown)?)
     }
 
     fn interpret(&self, (status, bytes): (u16, Bytes)) -> Result<String> {

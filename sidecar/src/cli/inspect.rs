@@ -114,7 +114,7 @@ fn print_fleet(fleet: &Value, members: &[Value]) {
 
 pub(super) async fn backup(directory: &Path, remote: &Remote) -> Result<()> {
     let directory = std::path::absolute(directory)?.display().to_string();
-    let body = Client::new(remote)?
+    let body = Client::patient(remote)?
         .call("POST", "/v1/backups", Some(json!({ "directory": directory })))
         .await?;
     print(if remote.json {
