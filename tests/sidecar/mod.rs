@@ -14,6 +14,7 @@ mod operations;
 mod orders;
 mod page;
 mod reloading;
+mod restoring;
 mod slips;
 mod templates;
 
