@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::{demo, music, project};
-use crate::harness::output;
+use crate::harness::{Sidecar, output, until};
 
 #[test]
 fn every_metric_that_is_named_exists() {
@@ -79,4 +79,34 @@ fn the_example_clients_work() {
             "{printed}"
         );
     }
+}
+
+#[test]
+#[ignore = "needs dpkg"]
+fn the_debian_package_runs_the_demo_outside_the_checkout() {
+    let outside = tempfile::tempdir().unwrap();
+    let mut build = Command::new(project("ops/build-deb"));
+    build.arg(env!("CARGO_BIN_EXE_nearcopy")).env("CARGO_TARGET_DIR", outside.path());
+    let package = output(build.env("DPKG_DEB_COMPRESSOR_TYPE", "none"));
+    assert!(
+        output(Command::new("dpkg-deb").args(["--field", &package, "Depends"])).contains("libc6")
+    );
+
+    let root = outside.path().join("root");
+    output(Command::new("dpkg-deb").args(["--extract", &package]).arg(&root));
+    for (file, text) in [
+        ("usr/lib/systemd/system/nearcopy.service", "ExecStart=/usr/bin/nearcopy serve"),
+        ("usr/share/bash-completion/completions/nearcopy", "--resync-every"),
+        ("usr/share/zsh/vendor-completions/_nearcopy", "--resync-every"),
+        ("usr/share/fish/vendor_completions.d/nearcopy.fish", "resync-every"),
+    ] {
+        assert!(std::fs::read_to_string(root.join(file)).unwrap().contains(text), "{file}");
+    }
+    nearcopy::Config::load(Some(&root.join("etc/nearcopy/nearcopy.toml"))).unwrap();
+
+    let mut command = Command::new(root.join("usr/bin/nearcopy"));
+    command.args(["demo", "--listen", "127.0.0.1:0"]).env_clear().current_dir(outside.path());
+    let installed = Sidecar::spawn(command, outside.path().into());
+    until("the shop is copied", || installed.row("product", 1)["name"] == "Blue lamp 1");
+    assert!(installed.get("/").text.contains("<title>nearcopy</title>"));
 }
