@@ -68,7 +68,11 @@ impl Share {
         let is_known =
             |name: &String| fleet.exclude.contains(name) || carried.skipped().contains_key(name);
         added.exclude.retain(|name| !is_known(name));
-        added.tables.retain(|name, _| !is_known(name) && !fleet.tables.contains_key(name));
+        // The relay lists the name of a section that matches nothing as skipped.
+        added.tables.retain(|name, rules| match fleet.tables.get(name) {
+            Some(fleets) => fleets != rules,
+            None => !is_known(name),
+        });
         if self.selection.withhold_for(&added, &carried.tables()) {
             self.is_whole = false;
         }

@@ -1,6 +1,6 @@
 //! Keeping the catalog as the master has it, with what the options and the program add.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -28,6 +28,8 @@ pub(super) struct CatalogCache {
 struct Basis {
     fingerprint: Option<String>,
     declared: BTreeMap<String, Declaration>,
+    /// The names of all tables that the first reading found.
+    first_seen: Option<BTreeSet<String>>,
 }
 
 /// What a program has declared for one table.
@@ -88,11 +90,11 @@ impl CatalogCache {
         }
 
         let mut lease = pools.background.lease().await?;
-        let mut fresh = self.discover(server, &mut lease, &basis).await?;
+        let mut fresh = self.discover(server, &mut lease, &mut basis).await?;
         // MySQL leaves out a table while it is being altered, so a loss is believed only twice.
         if known.tables().iter().any(|table| fresh.get(&table.name).is_none()) {
             tokio::time::sleep(SECOND_LOOK).await;
-            fresh = self.discover(server, &mut lease, &basis).await?;
+            fresh = self.discover(server, &mut lease, &mut basis).await?;
         }
 
         let earlier = recalled.unwrap_or_else(|| known.clone());
@@ -134,10 +136,12 @@ impl CatalogCache {
         &self,
         server: &dyn Server,
         lease: &mut Lease,
-        basis: &Basis,
+        basis: &mut Basis,
     ) -> Result<Catalog> {
         let discovered = server.discover(lease, &self.selection.load_full()).await?;
         let selection = self.with_declarations(basis, discovered.iter().map(|found| &found.schema));
+        let names = || discovered.iter().map(|found| found.schema.name.clone()).collect();
+        let selection = selection.having_seen(basis.first_seen.get_or_insert_with(names).clone());
         blocking(move || Ok(selection.apply(&discovered))).await
     }
 

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::check;
-use crate::harness::{Kind, Master, Sidecar};
+use crate::harness::{Kind, Master, Sidecar, until};
 
 on_masters!([sqlite, postgres, mariadb]:
     a_misspelt_rule_serves_no_secret,
@@ -26,6 +26,10 @@ async fn a_misspelt_rule_serves_no_secret(kind: Kind) {
         ("[tables.customer_accounts]\nexclude_columns = ['password_hash']", "customer_accounts"),
         ("[tables.'pubic.customers']\nexclude_columns = ['password_hash']", "pubic.customers"),
         ("[tables.customers]\nexclude_columns = ['pasword_hash']", "pasword_hash"),
+        ("[tables.clients]\nexclude_columns = ['password_hash']", "clients"),
+        ("exclude = ['shop.public.customers']", "shop.public.customers"),
+        ("exclude = ['customers, vault']", "customers, vault"),
+        ("exclude = ['cust%']", "cust%"),
         ("exclude = ['costumers']", "costumers"),
         ("exclude = ['custmer*']", "custmer*"),
     ] {
@@ -83,6 +87,7 @@ fn a_rule_that_is_no_slip_fails_the_check_and_holds_back_nothing() {
         ("exclude = ['orders_*']", "orders_*"),
         ("include = ['*s', 'invoice*']", "invoice*"),
         ("[tables.invoices]\nexclude_columns = ['iban']", "invoices"),
+        ("[tables.orders_old]\nexclude_columns = ['note']", "orders_old"),
         ("[tables.ordres]\nindexes = [['note']]", "ordres"),
         ("[tables.orders]\njoins.buyer = { table = 'buyers' }", "buyers"),
     ] {
@@ -93,4 +98,16 @@ fn a_rule_that_is_no_slip_fails_the_check_and_holds_back_nothing() {
         assert_eq!([sidecar.count("customers"), sidecar.count("orders")], [1, 1], "{config}");
         assert!(sidecar.log().contains(rule), "{config}");
     }
+}
+
+#[test]
+fn dropping_a_hidden_table_withholds_no_other_but_renaming_it_does() {
+    let master =
+        Master::new(Kind::Sqlite, &format!("{SHOP} CREATE TABLE orders2 (id integer PRIMARY KEY)"));
+    let config = "exclude = ['orders2']\n[tables.customers]\nexclude_columns = ['password_hash']";
+    let sidecar = Sidecar::ready(&master, config);
+
+    master.sql("DROP TABLE orders2; ALTER TABLE customers RENAME TO customer");
+    until("both are noticed", || sidecar.table_status("customer")["state"] == "skipped");
+    assert_eq!(sidecar.count("orders"), 1);
 }

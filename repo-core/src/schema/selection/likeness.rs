@@ -11,16 +11,43 @@ const LETTERS_IN_PATTERN: usize = 5;
 /// Whether `typed` is `name` but for its case, its plural, or a few letters.
 pub(super) fn is_slip_for(typed: &str, name: &str) -> bool {
     let [typed, name] = [typed, name].map(str::to_lowercase);
+    if is_sibling(&typed, &name) {
+        return false;
+    }
+
+    // The words that both have allow no more mistakes in the others.
+    let [typed_words, words] = [&typed, &name].map(|text| Vec::from_iter(text.split('_')));
+    let are_words_near = typed_words.iter().zip(&words).all(|(a, b)| is_near(a, b));
+    is_near(&typed, &name) && (typed_words.len() != words.len() || are_words_near)
+}
+
+/// Whether `typed` is the kind of name that a table beside `name` is given: with another number,
+/// with a word added, as `orders_old`, or with an underscore in front.
+pub(super) fn is_sibling(typed: &str, name: &str) -> bool {
     let digits = |text: &str| String::from_iter(text.chars().filter(char::is_ascii_digit));
-    let allowed = match typed.chars().count().min(name.chars().count()) {
-        ..=2 => 0,
-        3..=5 => 1,
+    let [typed_digits, digits] = [typed, name].map(digits);
+    let has_other_number = !typed_digits.is_empty() && !digits.is_empty() && typed_digits != digits;
+    has_other_number
+        || typed.strip_prefix(name).is_some_and(|added| added.len() > 2 && added.starts_with('_'))
+        || typed.strip_prefix('_') == Some(name)
+}
+
+/// Whether they have a word in common, as `users` and `auth_user` do.
+pub(super) fn share_a_word(typed: &str, name: &str) -> bool {
+    let [typed, name] = [typed, name].map(str::to_lowercase);
+    let is_in_name = |word: &str| name.split(['_', '.']).any(|other| is_near(word, other));
+    typed.split(['_', '.']).filter(|word| word.len() > 2).any(is_in_name)
+}
+
+fn is_near(a: &str, b: &str) -> bool {
+    let allowed = match a.chars().count().min(b.chars().count()) {
+        0 => 0,
+        1..=5 => usize::from(a.len().max(b.len()) > 2),
         6..=11 => 2,
         _ => 3,
     };
-    let is_near = |a: &str, b: &str| strsim::osa_distance(a, b) <= allowed;
-    digits(&typed) == digits(&name)
-        && (is_near(&typed, &name) || is_near(&singular(&typed), &singular(&name)))
+    strsim::osa_distance(a, b) <= allowed
+        || strsim::osa_distance(&singular(a), &singular(b)) <= allowed
 }
 
 fn singular(name: &str) -> String {
@@ -41,8 +68,11 @@ impl LoosePattern {
 
         for at in places.iter().copied().filter(|_| places.len() >= LETTERS_IN_PATTERN) {
             let (before, letter, after) = (&letters[..at], letters[at], &letters[at + 1..]);
-            spellings.push([before, after].concat());
-            spellings.push([before, &['?'], after].concat());
+            // Without its last letter, `audit*` would be that of many other words.
+            if after.first() != Some(&'*') && before.last() != Some(&'*') {
+                spellings.push([before, after].concat());
+                spellings.push([before, &['?'], after].concat());
+            }
             spellings.push([before, &['?', letter], after].concat());
             spellings.push([before, &[letter, '?'], after].concat());
             if let [next, rest @ ..] = after {
@@ -71,6 +101,8 @@ mod tests {
             ("usres", "users"),
             ("category", "categories"),
             ("box", "boxes"),
+            ("cust0mers", "customers"),
+            ("oauth_tokens", "oauth2_tokens"),
             ("UserAccounts", "user_accounts"),
         ] {
             assert!(is_slip_for(typed, name), "{typed}");
@@ -80,6 +112,8 @@ mod tests {
             ("orders_v2", "orders"),
             ("events_2023", "events_2024"),
             ("a", "b"),
+            ("_orders", "orders"),
+            ("product_tmp", "product_tag"),
             ("audit", "author"),
         ] {
             assert!(!is_slip_for(typed, name), "{typed}");
@@ -93,6 +127,7 @@ mod tests {
             ("*_histroy", "price_history", true),
             ("TMP_*", "tmp_a", true),
             ("tmp_*", "emp_a", false),
+            ("audit*", "audio_files", false),
             ("orders_*", "orders", false),
             ("backup_*", "backups", false),
         ] {

@@ -78,6 +78,9 @@ pub struct Selection {
     /// By table, why it is skipped for a slip that was found elsewhere.
     #[serde(skip)]
     withheld: BTreeMap<String, String>,
+    /// The tables that the master had when these rules were first applied.
+    #[serde(skip)]
+    first_seen: BTreeSet<String>,
 }
 
 impl Selection {
@@ -166,6 +169,12 @@ impl Selection {
             respelled.tables.insert(schema.bare(name).to_owned(), rules);
         }
         respelled
+    }
+
+    /// Tells a rule whose table has been dropped from one that never had any.
+    #[doc(hidden)]
+    pub fn having_seen(self, first_seen: BTreeSet<String>) -> Self {
+        Self { first_seen, ..self }
     }
 
     /// Skips those of `tables` that a slip in the rules of `other` has probably meant to hide, and

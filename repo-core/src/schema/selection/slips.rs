@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::likeness::{LoosePattern, is_slip_for};
+use super::likeness::{LoosePattern, is_sibling, is_slip_for, share_a_word};
 use super::names::{Entries, Entry, is_pattern};
 use super::{Selection, TableRules};
 use crate::TableSchema;
@@ -29,8 +29,8 @@ impl<'a> Proofreader<'a> {
     /// By table, why it must not be served: a rule that would hide some of it has missed it.
     pub(super) fn withheld(&self) -> BTreeMap<String, String> {
         let mut withheld = BTreeMap::new();
-        let mut withhold = |rule: String, meant: Vec<&TableSchema>| {
-            for table in meant {
+        let mut withhold = |text: &str, rule: String, meant: Vec<&TableSchema>| {
+            for table in meant.iter().filter(|table| !self.stood_beside(text, &table.name)) {
                 let reason = format!(
                     "{rule} matches no table, and is probably meant to hide this one or a part of it; \
                      correct or remove that rule"
@@ -40,10 +40,10 @@ impl<'a> Proofreader<'a> {
         };
 
         for text in self.unmatched(&self.selection.exclude) {
-            withhold(format!("{text:?} in `exclude`"), self.meant_by(text));
+            withhold(text, format!("{text:?} in `exclude`"), self.meant_by(text));
         }
         for (name, rules) in self.unmatched_sections().filter(|(_, rules)| rules.hide_anything()) {
-            withhold(format!("[tables.{name}]"), self.meant_by_section(name, rules));
+            withhold(name, format!("[tables.{name}]"), self.meant_by_section(name, rules));
         }
         withheld
     }
@@ -108,48 +108,53 @@ impl<'a> Proofreader<'a> {
 
     /// The tables that a name or pattern misses only by a slip.
     fn meant_by(&self, text: &str) -> Vec<&'a TableSchema> {
-        let pattern = is_pattern(text).then(|| LoosePattern::new(text));
-        let schema = &self.selection.schema;
+        // It may be a list, as a variable has it, or a pattern as SQL has it.
+        let spellings = text.split(',').map(|part| part.trim().replace('%', "*"));
+        let spellings = Vec::from_iter(spellings.map(|text| (LoosePattern::new(&text), text)));
+
         let is_meant = |table: &&TableSchema| {
-            let qualified = schema.qualified(&table.name);
-            let (table_schema, table_name) = qualified.split_once('.').unwrap_or(("", &qualified));
-            match (&pattern, text.split_once('.')) {
-                (Some(pattern), Some(_)) => pattern.matches(&qualified),
-                (Some(pattern), None) => pattern.matches(table_name),
-                (None, None) => is_slip_for(text, table_name),
-                // A schema that is not there may be mistyped, or be the name of the database.
-                (None, Some((typed_schema, typed_name))) => {
-                    (typed_schema == table_schema || !self.has_schema(typed_schema))
-                        && is_slip_for(typed_name, table_name)
-                }
-            }
+            let qualified = self.selection.schema.qualified(&table.name);
+            let (schema, name) = qualified.split_once('.').unwrap_or(("", &qualified));
+            spellings.iter().any(|(pattern, text)| match text.rsplit_once('.') {
+                Some(_) if is_pattern(text) => pattern.matches(&qualified),
+                None if is_pattern(text) => pattern.matches(name),
+                // Whatever comes before the table's own name is wrong, or it would have matched.
+                Some((_, typed)) => is_slip_for(typed, name),
+                None => is_slip_for(text, name) || (text == schema && table.name == qualified),
+            })
         };
         self.tables.iter().copied().filter(is_meant).collect()
     }
 
-    fn has_schema(&self, schema: &str) -> bool {
-        self.names().any(|name| name.split_once('.').is_some_and(|(own, _)| own == schema))
-    }
-
-    /// The columns that a section names tell more than its name does.
+    /// The columns that a section excludes tell more than its name does.
     fn meant_by_section(&self, name: &str, rules: &TableRules) -> Vec<&'a TableSchema> {
-        let columns = Vec::from_iter(rules.columns.iter().flatten().chain(&rules.exclude_columns));
         let has_columns = |table: &&TableSchema| {
-            !columns.is_empty() && columns.iter().all(|column| table.position(column).is_ok())
+            let excluded = &rules.exclude_columns;
+            !excluded.is_empty() && excluded.iter().all(|column| table.position(column).is_ok())
         };
-        let with_columns = Vec::from_iter(self.tables.iter().copied().filter(has_columns));
-
         let alike = self.meant_by(name);
         let mut meant = Vec::from_iter(alike.iter().copied().filter(has_columns));
+
         if meant.is_empty() {
-            let nearest = nearest(name, with_columns.iter().map(|table| table.name.as_str()));
-            meant.extend(with_columns.iter().filter(|table| Some(table.name.as_str()) == nearest));
-            meant.extend(alike);
+            let with_columns = Vec::from_iter(self.tables.iter().copied().filter(has_columns));
+            let is_likely = |table: &&TableSchema| {
+                (with_columns.len() == 1 || share_a_word(name, &table.name))
+                    && !is_sibling(name, &table.name)
+            };
+            meant.extend(with_columns.iter().copied().filter(is_likely).chain(alike));
         }
         meant.retain(|table| {
             self.selection.rules(&table.name).is_none_or(|own| !own.hide_all_of(rules))
         });
         meant
+    }
+
+    /// Whether the rule `text` has had a table of its own while `table` was there too. That one has
+    /// then been dropped, and `table` is not it under a new name.
+    fn stood_beside(&self, text: &str, table: &str) -> bool {
+        let Selection { schema, first_seen, .. } = self.selection;
+        let entry = Entry::new(text, schema);
+        first_seen.contains(table) && first_seen.iter().any(|name| entry.matches(name))
     }
 }
 
