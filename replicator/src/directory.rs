@@ -49,6 +49,7 @@ impl Directory {
 
         let catalog = self.link.catalog();
         let reason = match self.tables.read(name, why_absent) {
+            Some(_) if self.tables.is(name, |record| record.is_shelved) => return error,
             Some(reason) => reason,
             None if !self.tables.is_ready() && catalog.tables().is_empty() => {
                 let fleet = self.link.fleet.as_ref().and_then(|fleet| fleet.status().error);

@@ -20,6 +20,12 @@ const DRAIN: Duration = Duration::from_secs(10);
 pub(crate) async fn start(parts: &Arc<Parts>, resyncs: &Arc<Resyncs>) -> Result<()> {
     parts.writer.restore().await?;
     parts.link.source.recall(parts.replica.catalog());
+    // Only the master can tell whether these are left out on purpose, or by a mistyped name.
+    for table in parts.tables.names(Record::has_copy) {
+        if !parts.link.source.selects(&table) {
+            parts.writer.shelve_copy(&table).await?;
+        }
+    }
     if let Some(master) = parts.link.master.capability::<dyn DeclareCapability>() {
         for Declaration { table, version, indexes } in parts.writer.declarations()? {
             master.declare(&table, version, indexes).await?;

@@ -52,6 +52,9 @@ pub(crate) fn reason(record: &Record) -> Option<String> {
     if let State::Skipped(reason) = &record.state {
         return Some(reason.clone());
     }
+    if record.is_shelved {
+        return Some("it is left out, and its copy is kept in case that is a mistake".to_owned());
+    }
     if let Some(failure) = &record.failure {
         return Some(failure.error.message().to_owned());
     }

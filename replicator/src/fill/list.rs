@@ -27,18 +27,15 @@ async fn remove_all_but(parts: &Parts, wanted: &[Table], spared: &BTreeSet<Strin
     let is_leaving =
         |record: &Record| record.is_kept_on_master && !matches!(record.state, State::MasterOnly);
 
-    let mut names = parts.tables.names(|record| record.has_copy() || is_leaving(record));
+    let is_stored = |record: &Record| record.has_copy() || record.is_shelved;
+    let mut names = parts.tables.names(|record| is_stored(record) || is_leaving(record));
     names.retain(|name| !is_wanted(name));
     for table in names {
-        if spared.contains(&table) && !parts.tables.is_kept_on_master(&table) {
-            tracing::warn!(
-                table,
-                "`include` may be mistyped, so this copy is kept, but not served"
-            );
-            parts.writer.shelve_copy(&table).await?;
-        } else {
+        if !spared.contains(&table) || parts.tables.is_kept_on_master(&table) {
             tracing::info!(table, "removing the copy of a table that is no longer wanted or there");
             parts.writer.remove_copy(&table).await?;
+        } else if parts.tables.is(&table, Record::has_copy) {
+            parts.writer.shelve_copy(&table).await?;
         }
     }
     Ok(())
@@ -74,12 +71,15 @@ fn update_records(
             if let State::Skipped(_) = record.state {
                 record.state = State::Absent;
             }
+            // Its new copy will take the place of any that is shelved.
+            record.is_shelved = false;
         });
     }
 
     tables.retain(|name, record| {
         record.is_kept_on_master
             || record.has_copy()
+            || record.is_shelved
             || record.work != Work::None
             || skipped.contains_key(name)
             || catalog.get(name).is_some()

@@ -139,6 +139,8 @@ pub(crate) struct Record {
     pub(crate) state: State,
     /// Whether it is master-only, or will be once its copy is removed.
     pub(crate) is_kept_on_master: bool,
+    /// Whether a copy is still stored, which is not served in this run.
+    pub(crate) is_shelved: bool,
     pub(crate) enrollment: Enrollment,
     pub(crate) work: Work,
     /// Why the last such work failed.
@@ -243,6 +245,7 @@ impl Record {
     pub(crate) fn public_state(&self) -> TableState {
         match self.state {
             State::Skipped(_) | State::MasterOnly => TableState::Skipped,
+            State::Absent if self.is_shelved => TableState::Skipped,
             State::Polled(_) | State::Followed(_) => TableState::Ready,
             State::Absent if self.failure.is_some() => TableState::Failed,
             State::Absent => TableState::Filling,

@@ -39,6 +39,7 @@ pub(crate) enum Flip {
 }
 
 /// What becomes of the rows of a copy that is no longer served.
+#[derive(Clone, Copy)]
 enum Stored {
     Deleted,
     Kept,
@@ -186,6 +187,7 @@ impl Writer {
             this.tables.update(&table, |record| {
                 record.state =
                     if record.is_kept_on_master { State::MasterOnly } else { State::Absent };
+                record.is_shelved = matches!(rows, Stored::Kept);
                 record.enrollment = Enrollment::None;
                 record.check = Check::NotNeeded;
                 record.unrepaired.replace(Unrepaired::default());

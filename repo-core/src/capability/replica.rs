@@ -165,7 +165,7 @@ pub trait ReplicaCapability: Send + Sync {
     /// is replaced by one with another description, or is replaced again and again.
     async fn alter(&self, table: Table) -> Result<()>;
 
-    /// Removes a copy, if there is one.
+    /// Removes a copy, shelved or not, if there is one.
     async fn remove(&self, table: &str) -> Result<()>;
 
     /// Has a copy count as removed until the store is opened again, and keeps its rows on disk.

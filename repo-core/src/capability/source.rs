@@ -59,6 +59,11 @@ pub trait SourceCapability: Send + Sync {
     /// Tells it the tables as an earlier run left them, before its own are first read.
     fn recall(&self, _earlier: Arc<Catalog>) {}
 
+    /// Whether its selection lets a table of this name through. It takes no connection to tell.
+    fn selects(&self, _table: &str) -> bool {
+        true
+    }
+
     /// Forgets all connections, which may be hung.
     fn disconnect(&self);
 

@@ -165,10 +165,15 @@ impl ReplicaCapability for Local {
         blocking(move || {
             let _lock = engine.locks.lock(vec![name.clone()]);
             let mut edit = Edit::new(&engine, engine.state());
-            if edit.find(&name).is_some_and(|stored| stored.copy) {
+            let is_shelved = engine.state().is_shelved(&name);
+            if is_shelved || edit.find(&name).is_some_and(|stored| stored.copy) {
                 edit.remove_table(&name);
             }
-            edit.commit()
+            edit.commit()?;
+            if is_shelved {
+                engine.writer().discard_shelved(&name);
+            }
+            Ok(())
         })
         .await
     }

@@ -48,6 +48,10 @@ impl CatalogCache {
         }
     }
 
+    pub(super) fn selects(&self, table: &str) -> bool {
+        self.selection.load().takes(table)
+    }
+
     pub(super) fn recall(&self, earlier: Arc<Catalog>) {
         self.recalled.store(Some(earlier));
     }

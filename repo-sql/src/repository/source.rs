@@ -79,6 +79,10 @@ impl SourceCapability for Source {
         self.database.server.probe(&self.database.pools).await
     }
 
+    fn selects(&self, table: &str) -> bool {
+        self.database.catalog.selects(table)
+    }
+
     fn recall(&self, earlier: Arc<Catalog>) {
         self.database.catalog.recall(earlier);
     }

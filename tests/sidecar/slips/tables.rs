@@ -21,15 +21,14 @@ fn serve(master: &Master, url: &str, data: &str, tables: &[&str]) -> Sidecar {
 
 /// The rows of both tables that `data` has, by a sidecar whose master is away.
 fn stored(master: &Master, data: &str) -> [serde_json::Value; 2] {
-    let away = master.pick("sqlite:gone.db".into(), absent(master), absent(master));
-    let mut sidecar = serve(master, &away, data, &[]);
+    let mut sidecar = serve(master, &away(master), data, &[]);
     let counts = ["product", "customer"].map(|table| sidecar.count(table));
     assert_eq!(sidecar.stop(Signal::TERM), Some(0));
     counts
 }
 
-fn absent(master: &Master) -> String {
-    master.url.replace(&master.name, "absent")
+fn away(master: &Master) -> String {
+    master.url.replace(master.pick("master.db", &master.name, &master.name), "absent")
 }
 
 async fn a_mistyped_table_costs_no_copy(kind: Kind) {
@@ -54,12 +53,16 @@ async fn a_mistyped_table_costs_no_copy(kind: Kind) {
     }
 
     // The copy that is kept misses this row, and must not count as current without it.
-    let mut partly = serve(&master, &master.url, "data", &["product", "custmer"]);
+    let mut partly = serve(&master, &master.url, "data", &["product", "clients"]);
     partly.await_ready();
     master.sql("INSERT INTO customer VALUES (2); INSERT INTO product VALUES (2)");
     until("the other table goes on", || partly.count("product") == 2);
     partly.stop(Signal::TERM);
     assert_eq!(stored(&master, "data"), [2, 1]);
+
+    let mut offline = serve(&master, &away(&master), "data", &["product", "clients"]);
+    assert!(offline.count("customer").is_null(), "it is not served, even without the master");
+    offline.stop(Signal::TERM);
 
     let mut corrected = serve(&master, &master.url, "data", &both);
     until("the kept copy catches up", || corrected.count("customer") == 2);

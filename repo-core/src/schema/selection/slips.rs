@@ -6,7 +6,7 @@ use super::likeness::{LoosePattern, is_sibling, is_slip_for, share_a_word};
 use super::names::{Entries, Entry, is_pattern};
 use super::{Selection, TableRules};
 use crate::TableSchema;
-use crate::error::{nearest, unknown};
+use crate::error::unknown;
 
 /// What seems to be wrong with a selection, given the tables that there are.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -54,12 +54,8 @@ impl<'a> Proofreader<'a> {
         let unmatched = self.unmatched(include);
         let includes_nothing = !include.is_empty() && unmatched.len() == include.len();
 
-        let mut spared = BTreeSet::new();
-        for text in &unmatched {
-            spared.extend(self.meant_by(text).into_iter().map(|table| table.name.clone()));
-            spared.extend(nearest(text, self.names()).map(str::to_owned));
-        }
-        spared.extend(self.names().filter(|_| includes_nothing).map(str::to_owned));
+        let names = self.names().filter(|_| !unmatched.is_empty());
+        let mut spared = BTreeSet::from_iter(names.map(str::to_owned));
         let exclude = Entries::new(&self.selection.exclude, &self.selection.schema);
         spared.retain(|name| !self.selection.takes(name) && !exclude.contain(name));
 

@@ -158,6 +158,14 @@ impl Writer<'_> {
         self.publish_beside(Some(tables), Arc::new(shelved));
     }
 
+    /// Retires the trees of a shelved copy, whose descriptor has been erased.
+    pub(crate) fn discard_shelved(&mut self, name: &str) {
+        let mut shelved = (*self.engine.state().shelved).clone();
+        let Some(copy) = shelved.remove(name) else { return };
+        copy.trees().for_each(|tree| self.engine.retire(tree.clone()));
+        self.publish_beside(None, Arc::new(shelved));
+    }
+
     fn publish_beside(&mut self, tables: Option<Tables>, shelved: Arc<Tables>) {
         let engine = self.engine;
         let before = engine.state();

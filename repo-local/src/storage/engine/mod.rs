@@ -71,6 +71,10 @@ impl State {
         self.faults.check(self.snapshot.get(&tree.keyspace, key))
     }
 
+    pub(crate) fn is_shelved(&self, name: &str) -> bool {
+        self.shelved.contains_key(name)
+    }
+
     pub(super) fn trees(&self) -> impl Iterator<Item = &Tree> {
         self.tables.values().chain(self.shelved.values()).flat_map(|stored| stored.trees())
     }
