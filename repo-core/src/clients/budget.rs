@@ -57,9 +57,9 @@ impl Budget {
         self.used.load(SeqCst)
     }
 
-    /// Whether anyone waits for room.
+    /// Whether anyone waits for room, or replies that could not be refused have overrun it.
     pub fn is_contended(&self) -> bool {
-        self.waiting.load(SeqCst) > 0
+        self.waiting.load(SeqCst) > 0 || self.used() > self.limit
     }
 
     /// The error for a request that there is no room for.

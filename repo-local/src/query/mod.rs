@@ -201,12 +201,15 @@ impl Executor {
 
     /// The rows that `start` finds, read off the async workers a chunk at a time.
     fn on_worker(lane: Lane<'_>, run: &Arc<Run>, start: impl FnOnce() -> Found) -> Rows {
-        let state = (Worker::new(lane, run), start());
-        let chunks = stream::try_unfold(state, |(worker, mut rows)| async move {
-            let (chunk, rows) =
-                worker.step(move || Ok((Chunk::take(&mut rows)?.rows, rows))).await?;
-            let has_rows = !chunk.is_empty();
-            Result::<_>::Ok(has_rows.then(|| (stream::iter(chunk).map(Ok), (worker, rows))))
+        let state = Some((Worker::new(lane, run), start()));
+        let chunks = stream::try_unfold(state, |state| async move {
+            let Some((worker, mut rows)) = state else { return Result::<_>::Ok(None) };
+            // A sort is let go of with its last row, and not when that has been read.
+            let take = move || {
+                Chunk::take(&mut rows).map(|chunk| (chunk.rows, (!chunk.is_last).then_some(rows)))
+            };
+            let (chunk, rest) = worker.step(take).await?;
+            Ok(Some((stream::iter(chunk).map(Ok), rest.map(|rows| (worker, rows)))))
         });
         chunks.try_flatten().boxed()
     }

@@ -17,7 +17,7 @@ use crate::service::Meter;
 /// A chunk ends with the part that takes it this far.
 const CHUNK_BYTES: usize = 64 << 10;
 /// What a stream holds: the store's chunk of rows, and the text on its way.
-const STREAM_BYTES: usize = 3 << 20;
+const STREAM_BYTES: usize = 3 << 19;
 /// One large row can be in so many places: as values, in the pump, in its channel, and being sent.
 const CHUNKS_HELD: usize = 4;
 const LOOK_AT_WRITES: Duration = Duration::from_millis(100);
@@ -38,18 +38,24 @@ pub(super) fn chunks(
     chunks.boxed()
 }
 
-/// Sends `parts`, which are read from one snapshot of the copy. `sorts` if that holds a sort.
+/// Claims the memory of a stream, which `holds_rows` if it has a sort, groups or the master's result.
+pub(super) fn claim_stream(call: &Call<'_>, holds_rows: bool) -> Result<StreamClaim> {
+    let rows = if holds_rows { call.context.service.reads.sort_memory() } else { 0 };
+    call.meter.keep(STREAM_BYTES + rows).map(|()| StreamClaim(STREAM_BYTES + rows))
+}
+
+/// The bytes that [`claim_stream`] has claimed.
+pub(super) struct StreamClaim(usize);
+
+/// Sends `parts`, which are read from one snapshot.
 ///
 /// They are read on a task of their own, which can let go of them while the client is not reading.
 pub(super) fn from_snapshot(
     call: &Call<'_>,
+    StreamClaim(held): StreamClaim,
     parts: BoxStream<'static, Result<String>>,
-    sorts: bool,
-) -> Result<impl futures::Stream<Item = Result<String>> + use<>> {
+) -> impl futures::Stream<Item = Result<String>> + use<> {
     let Call { context, meter, .. } = call;
-    let held = STREAM_BYTES + if sorts { context.service.reads.sort_memory() } else { 0 };
-    meter.keep(held)?;
-
     let (sender, mut receiver) = mpsc::channel(1);
     let pump = Pump {
         sender,
@@ -69,7 +75,7 @@ pub(super) fn from_snapshot(
     // The last chunks still count once the pump has ended.
     let meter = meter.clone();
     let end = stream::once(async move { (pumping.await?, meter).0.map(|()| String::new()) });
-    Ok(stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok).chain(end))
+    stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok).chain(end)
 }
 
 struct Pump {

@@ -12,7 +12,7 @@ use nearcopy_core::{ErrorKind, Result};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 
-const SPARE_THREADS: usize = 14;
+const SPARE_THREADS: usize = 6;
 
 pub(crate) struct Threads {
     threads: Vec<Thread>,

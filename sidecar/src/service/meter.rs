@@ -41,6 +41,11 @@ impl Meter {
         self.0.claim.grow_to(before.max(bytes)).await
     }
 
+    /// The same for `bytes` more than it holds.
+    pub(super) async fn reserve_more(&self, bytes: usize) -> Result<()> {
+        self.reserve(self.0.reserved.load(Relaxed).saturating_add(bytes)).await
+    }
+
     /// Counts `bytes` more of the answer. If it fails, [`Meter::make_room`] lets the read try again.
     pub(crate) fn add(&self, bytes: usize) -> Result<()> {
         self.0.answer.fetch_add(bytes, Relaxed);

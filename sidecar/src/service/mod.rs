@@ -28,7 +28,7 @@ pub(crate) use self::prepared::{Prepared, ReadRequest};
 pub(crate) use self::read::Encoded;
 pub(crate) use self::templates::{QueryRequest, QueryText};
 pub(crate) use self::tokens::{Grants, Tokens, default_schema};
-pub(crate) use self::write::{Precondition, Target, Verb, WriteRequest};
+pub(crate) use self::write::{Admitted, Precondition, Target, Verb, WriteRequest};
 
 /// Each part checks the caller's rights itself.
 pub(crate) struct Service {

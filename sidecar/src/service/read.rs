@@ -60,9 +60,14 @@ impl Reads {
         self.sort_memory
     }
 
-    /// Whether the copy would sort for `read`. If it has no plan, running it tells why.
-    pub(crate) async fn sorts(&self, read: &Prepared) -> bool {
-        self.repository.explain(&read.limited()).await.is_ok_and(|plan| plan.sorts)
+    /// Whether a stream of `read` is likely to keep many rows in memory: the master's result, or a sort.
+    pub(crate) async fn holds_rows(&self, read: &Prepared, freshness: Freshness) -> bool {
+        let is_too_old = |table: &String| {
+            freshness.max_stale.is_some_and(|limit| self.replica.age(table) >= Some(limit))
+        };
+        // If it has no plan, running it tells why.
+        read.tables.iter().any(is_too_old)
+            || self.repository.explain(&read.limited()).await.is_ok_and(|plan| plan.sorts)
     }
 
     /// One whole row. This is the hot path, so it prepares nothing.

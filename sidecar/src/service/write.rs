@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nearcopy_core::backend::{Budget, uncancellable};
+use nearcopy_core::backend::uncancellable;
 use nearcopy_core::{
     Command, Error, Etag, Filter, IdempotencyKey, Input, Key, Query, Receipt, Repository, Result,
     Table, Update, Write,
@@ -14,6 +14,8 @@ use super::meter::Meter;
 
 /// How many columns a row may have that the master has got since its catalog was last read.
 const NEW_COLUMNS: usize = 32;
+/// A row that is written is held as it was, as it is, and as text.
+const COPIES: usize = 3;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Verb {
@@ -47,6 +49,19 @@ pub(crate) struct Target {
     pub(crate) all: bool,
 }
 
+/// A command that the caller has the rights for.
+pub(crate) struct Admitted {
+    command: Command,
+    /// The existing rows that its reply may have, by table and key.
+    rows: Vec<(String, Key)>,
+}
+
+impl From<Command> for Admitted {
+    fn from(command: Command) -> Self {
+        Self { command, rows: Vec::new() }
+    }
+}
+
 /// It makes commands of requests, within the caller's rights, and runs them.
 pub(crate) struct Writes {
     repository: Arc<dyn Repository>,
@@ -61,12 +76,18 @@ impl Writes {
     pub(crate) async fn run(
         &self,
         rights: &Rights,
-        command: Command,
+        Admitted { command, rows }: Admitted,
         key: Option<IdempotencyKey>,
         meter: Meter,
     ) -> Result<Receipt> {
-        // Its reply cannot be refused, so none is begun while such replies have overrun the budget.
-        meter.reserve(Budget::FREE + 1).await?;
+        // The reply cannot be refused, so its room is claimed now, by the rows as they are.
+        let mut weight = 0;
+        for (table, key) in &rows {
+            // Whatever keeps a row from being read is for the write to report.
+            let row = self.repository.get(table, key).await.ok().flatten();
+            weight += row.map_or(0, |row| row.weight());
+        }
+        meter.reserve_more(COPIES * weight).await?;
 
         let repository = self.repository.clone();
         let key = key.map(|key| rights.own(key));
@@ -80,21 +101,23 @@ impl Writes {
         .await
     }
 
-    pub(crate) fn one(&self, rights: &Rights, request: WriteRequest) -> Result<Command> {
-        Ok(Command::Write(vec![self.admit(rights, request)?]))
+    pub(crate) fn one(&self, rights: &Rights, request: WriteRequest) -> Result<Admitted> {
+        let mut rows = Vec::new();
+        let write = self.admit(rights, request, &mut rows)?;
+        Ok(Admitted { command: Command::Write(vec![write]), rows })
     }
 
     pub(crate) fn many(
         &self,
         rights: &Rights,
         requests: impl IntoIterator<Item = Result<WriteRequest>>,
-    ) -> Result<Command> {
-        let admit = |(index, request): (usize, Result<WriteRequest>)| {
-            request
-                .and_then(|request| self.admit(rights, request))
-                .map_err(|error| error.context(format_args!("operation {index}")))
-        };
-        requests.into_iter().enumerate().map(admit).collect::<Result<_>>().map(Command::Write)
+    ) -> Result<Admitted> {
+        let (mut writes, mut rows) = (Vec::new(), Vec::new());
+        for (index, request) in requests.into_iter().enumerate() {
+            let write = request.and_then(|request| self.admit(rights, request, &mut rows));
+            writes.push(write.map_err(|error| error.context(format_args!("operation {index}")))?);
+        }
+        Ok(Admitted { command: Command::Write(writes), rows })
     }
 
     /// The table, if the caller may write to it.
@@ -104,7 +127,13 @@ impl Writes {
         table.require_writable().map(|()| table)
     }
 
-    fn admit(&self, rights: &Rights, request: WriteRequest) -> Result<Write> {
+    /// It adds to `rows` the one that the write is for, if its key is known.
+    fn admit(
+        &self,
+        rights: &Rights,
+        request: WriteRequest,
+        rows: &mut Vec<(String, Key)>,
+    ) -> Result<Write> {
         let WriteRequest { verb, table: name, key, values, preconditions } = request;
         let table = self.table(rights, &name)?;
         // Otherwise the write itself tells of a column that is not known, once all of them are in memory.
@@ -121,6 +150,10 @@ impl Writes {
             (_, None) => return Err(Error::invalid("an update or delete needs a key")),
             (_, Some(key)) => key,
         };
+        if verb != Verb::Insert {
+            rows.extend(table.parse_key(&key).ok().map(|key| (name.clone(), key)));
+        }
+
         let no_key = Key::from_iter([]);
         let write = match verb {
             Verb::Insert => Write::insert(name),

@@ -89,6 +89,21 @@ fn clients_that_read_take_turns_in_any_budget() {
 }
 
 #[test]
+fn the_replies_to_writes_count_too() {
+    let (master, sidecar) = large("request_memory = '16 MiB'");
+    master.sql("UPDATE t SET v = hex(zeroblob(500000)) WHERE id = 1");
+    sidecar.get("/v1/tables/t/rows/1?max_stale=0").expect(200);
+
+    let write = |_| sidecar.begin("PATCH /v1/tables/t/rows/1", "", r#"{"box_id": 1}"#);
+    let stalled = Vec::from_iter((0..30).map(write));
+    for stream in &stalled {
+        stream.peek(&mut [0]).unwrap();
+        assert!(claimed(&sidecar) <= 16 << 20);
+    }
+    until("the cause is logged", || sidecar.log().contains("while others wait for memory"));
+}
+
+#[test]
 fn a_client_that_stops_or_drips_is_cut_off() {
     let (_master, sidecar) = large("client_timeout = '1s'");
     for headers in ["", NDJSON] {

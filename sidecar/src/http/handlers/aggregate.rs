@@ -7,7 +7,7 @@ use crate::http::call::Call;
 use crate::http::fields::Fields;
 use crate::http::json::{Members, rows};
 use crate::http::reply::{self, JSON, Response, ResponseExt};
-use crate::http::streaming::from_snapshot;
+use crate::http::streaming::{claim_stream, from_snapshot};
 use crate::http::style::Style;
 use crate::service::Aged;
 
@@ -69,5 +69,5 @@ async fn answer(call: &Call<'_>, mut groups: Rows, integers: Integers) -> Result
 
     let rest = groups.map_ok(move |group| format!(",{}", rows::row(&group, integers)));
     let parts = stream::iter([Ok(json)]).chain(rest).chain(stream::iter([Ok("]}".into())]));
-    Ok(reply::stream(JSON, from_snapshot(call, parts.boxed(), true)?))
+    Ok(reply::stream(JSON, from_snapshot(call, claim_stream(call, true)?, parts.boxed())))
 }

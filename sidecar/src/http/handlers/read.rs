@@ -13,7 +13,7 @@ use crate::http::fields::Fields;
 use crate::http::json::rows::PageWriter;
 use crate::http::json::{from_json, key_parts, rows, to_json};
 use crate::http::reply::{self, Response, ResponseExt};
-use crate::http::streaming::from_snapshot;
+use crate::http::streaming::{claim_stream, from_snapshot};
 use crate::http::style::Style;
 use crate::service::{Aged, Encoded, Prepared, QueryRequest, QueryText, ReadRequest, Tagged};
 
@@ -89,11 +89,11 @@ async fn answer(
 ) -> Result<Response> {
     let reads = &call.context.service.reads;
     if is_stream {
-        let sorts = reads.sorts(&read).await;
+        let claim = claim_stream(call, reads.holds_rows(&read, style.freshness).await)?;
         let Aged { value: found, age } =
             reads.stream(read, style.freshness, call.meter.clone()).await?;
         let lines = found.map(move |row| rows::line(&row?, style.integers));
-        return Ok(reply::stream(NDJSON, from_snapshot(call, lines.boxed(), sorts)?).aged(age));
+        return Ok(reply::stream(NDJSON, from_snapshot(call, claim, lines.boxed())).aged(age));
     }
 
     let Aged { value: page, age } = reads.page(&read, style.freshness, &call.meter).await?;

@@ -12,7 +12,7 @@ use crate::http::json::{Members, from_json, items, key_parts, rows};
 use crate::http::location::location;
 use crate::http::reply::{self, JSON, Response, ResponseExt};
 use crate::http::style::Style;
-use crate::service::{Precondition, Target, Verb, WriteRequest};
+use crate::service::{Admitted, Precondition, Target, Verb, WriteRequest};
 
 /// The most rows of one insert, unless a transaction may have more operations.
 const MAX_ROWS: usize = 10_000;
@@ -36,7 +36,7 @@ pub(in crate::http) async fn delete_row(call: &mut Call<'_>) -> Result<Response>
 }
 
 /// Runs `command`, whose reply has this `form`, under the request's idempotency key.
-async fn run(call: &Call<'_>, command: Command, form: &str) -> Result<Receipt> {
+async fn run(call: &Call<'_>, command: Admitted, form: &str) -> Result<Receipt> {
     let key = call.idempotency_key(form)?;
     call.context.service.writes.run(&call.rights, command, key, call.meter.clone()).await
 }
@@ -202,6 +202,6 @@ fn take_target(call: &Call<'_>, fields: &mut Fields) -> Result<Target> {
 }
 
 async fn count_rows(call: &Call<'_>, command: Command, member: &str) -> Result<Response> {
-    let receipt = run(call, command, member).await?;
+    let receipt = run(call, command.into(), member).await?;
     Ok(reply::json(format!("{{\"{member}\":{}}}", receipt.rows)).committed(&receipt))
 }
