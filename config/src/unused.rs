@@ -43,7 +43,9 @@ impl Config {
             "password" | "password_file" if is_sqlite => Some("SQLite has no logins"),
             "password_file" if self.password.is_some() => Some("`password` is set too"),
             "publication" if !is_postgres => Some("only PostgreSQL has publications"),
-            "feed_url" | "slot" | "publication" | "audit_rows_per_second" if !follows => {
+            "feed_url" | "feed_wait" | "slot" | "publication" | "audit_rows_per_second"
+                if !follows =>
+            {
                 Some("`follow` is off")
             }
             "audit_rows_per_second" if !self.audit => Some("`audit` is off"),

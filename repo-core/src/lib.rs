@@ -91,4 +91,7 @@ pub mod backend {
     pub use crate::value::total::Total;
     pub use crate::write::batch::{Failure, past_deadlocks, patience, run_writes};
     pub use crate::write::{Action, Mutation};
+
+    /// The target of log lines about settings, which a sidecar writes whatever its log level is.
+    pub const SETTINGS_LOG: &str = "nearcopy::settings";
 }

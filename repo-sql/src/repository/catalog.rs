@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use nearcopy_core::backend::blocking;
+use nearcopy_core::backend::{SETTINGS_LOG, blocking};
 use nearcopy_core::{Catalog, Index, Result, Selection, TableSchema};
 use tokio::sync::Mutex;
 
@@ -123,7 +123,7 @@ impl CatalogCache {
         };
         let told = warnings(&known);
         for warning in warnings(&fresh).iter().filter(|warning| !told.contains(warning)) {
-            tracing::warn!("{warning}");
+            tracing::warn!(target: SETTINGS_LOG, "{warning}");
         }
         self.current.store(Arc::new(fresh));
     }

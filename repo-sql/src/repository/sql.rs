@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use nearcopy_core::backend::{
-    ChangeFeedCapability, GatewayCapability, LargeColumns, Login, SourceCapability,
+    ChangeFeedCapability, GatewayCapability, LargeColumns, Login, SETTINGS_LOG, SourceCapability,
     StandInCapability,
 };
 use nearcopy_core::capability::{
@@ -42,13 +42,16 @@ impl Sql {
         let database = Arc::new(Database::new(options)?);
 
         let Database { server, pools, catalog, options } = &*database;
-        server.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        server
+            .warnings()
+            .iter()
+            .for_each(|warning| tracing::warn!(target: SETTINGS_LOG, "{warning}"));
         let follow = options.follow.as_ref();
         let follower_for =
             |follow: &Follow| server.follower(follow, pools.clone(), catalog.current.clone());
         let follower = follow.and_then(follower_for);
         if follow.is_some() && follower.is_none() {
-            tracing::warn!("{}", check::NO_LOG);
+            tracing::warn!(target: SETTINGS_LOG, "{}", check::NO_LOG);
         }
 
         let retired = options.retired.as_ref().and_then(|follow| {

@@ -3,6 +3,7 @@
 use std::io::IsTerminal;
 
 use nearcopy_config::{Config, LogFormat};
+use nearcopy_core::backend::SETTINGS_LOG;
 use nearcopy_core::{Error, ErrorKind, Result};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::layer::SubscriberExt;
@@ -61,6 +62,7 @@ impl Levels {
             };
             directives.extend([",", &directive]);
         }
+        directives.extend([",", SETTINGS_LOG, "=info"]);
         directives.extend([",", REQUEST_LOG, if config.request_log { "=info" } else { "=off" }]);
 
         let filter = EnvFilter::try_new(directives).map_err(|error| {
@@ -101,6 +103,11 @@ impl Log {
     pub(super) fn set(&self, levels: Levels) -> Result<()> {
         self.0.reload(levels.filter).map_err(|error| ErrorKind::Internal.because(error.to_string()))
     }
+}
+
+/// Logs a warning about a setting, whatever the level is.
+pub(super) fn warn(warning: &str) {
+    tracing::warn!(target: SETTINGS_LOG, "{warning}");
 }
 
 /// All that is set and has no effect.

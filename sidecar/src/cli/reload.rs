@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use nearcopy_config::Config;
+use nearcopy_core::backend::SETTINGS_LOG;
 use nearcopy_core::{Error, Result};
 
 use super::args::Settings;
-use super::logging::{Levels, Log};
+use super::logging::{Levels, Log, warn};
 use super::signals::Hangups;
 use crate::net::Certificate;
 use crate::service::{Grants, Tokens};
@@ -31,8 +32,10 @@ impl Reloadable<'_> {
         loop {
             hangups.next().await;
             match settings.load().and_then(|config| self.take(&config)) {
-                Ok(()) => tracing::info!("reloaded the tokens, the certificate and the log level"),
-                Err(error) => tracing::error!("nothing is reloaded: {error}"),
+                Ok(()) => {
+                    tracing::info!(target: SETTINGS_LOG, "reloaded the tokens, the certificate and the log level")
+                }
+                Err(error) => tracing::error!(target: SETTINGS_LOG, "nothing is reloaded: {error}"),
             }
         }
     }
@@ -56,11 +59,14 @@ impl Reloadable<'_> {
         self.tokens.replace(grants);
         self.certificate.iter().zip(certificate).for_each(|(shown, new)| shown.replace(&new));
 
-        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        warnings.iter().for_each(|warning| warn(warning));
+        if std::env::var_os("NEARCOPY_TOKEN").is_some_and(|token| !token.is_empty()) {
+            warn("the admin token comes from NEARCOPY_TOKEN, which only a restart reads again");
+        }
         let mut changed = new.differences(self.config);
         changed.extend((new.tables != self.config.tables).then_some("tables"));
         for key in changed.iter().filter(|key| !RELOADED.contains(key)) {
-            tracing::warn!("`{key}` has changed, and that takes a restart");
+            warn(&format!("`{key}` has changed, and that takes a restart"));
         }
         Ok(())
     }

@@ -18,7 +18,7 @@ use super::signals::{Hangups, Signals};
 use crate::http::{Context, Listener, Metrics, route_names, serve};
 use crate::net::Threads;
 use crate::postgres;
-use crate::service::{Grants, Tokens, default_schema};
+use crate::service::{Grants, Tokens, default_schema, tables_unknown_to_tokens};
 use crate::stacks::Stacks;
 
 /// The free space that a failed store needs before it is opened again.
@@ -37,7 +37,7 @@ pub(super) async fn run(
     let levels = Levels::of(config)?;
     let warnings = logging::warnings(config, &levels);
     let log = Log::start(levels, config.log_format);
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    warnings.iter().for_each(|warning| logging::warn(warning));
     postgres::check(config, stacks).await?;
     raise_limit_on_files();
 
@@ -107,6 +107,9 @@ impl Sidecar<'_> {
             let shutdown = repository.require::<dyn ShutdownCapability>()?;
             let announce = async {
                 health.ready().await;
+                tables_unknown_to_tokens(self.config, &*repository)
+                    .iter()
+                    .for_each(|warning| logging::warn(warning));
                 when_ready.take().into_iter().for_each(|tell| tell(&self.http.url));
                 std::future::pending().await
             };

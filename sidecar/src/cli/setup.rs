@@ -4,14 +4,14 @@ use std::io::Write;
 use std::path::Path;
 
 use nearcopy_config::{Config, TEMPLATE_KEYS};
-use nearcopy_core::capability::{CatalogCapability, CheckCapability, Finding, Severity};
-use nearcopy_core::{Error, ErrorKind, Repository, RepositoryExt, Result};
+use nearcopy_core::capability::{CatalogCapability, CheckCapability, Severity};
+use nearcopy_core::{Error, RepositoryExt, Result};
 
 use super::args::Settings;
 use super::logging::{self, Levels};
 use super::output::{print, printable, warn};
 use super::verdict::Verdict;
-use crate::service::default_schema;
+use crate::service::tables_unknown_to_tokens;
 use crate::stacks::Stacks;
 
 pub(super) async fn init(settings: Settings, force: bool, stacks: &impl Stacks) -> Result<()> {
@@ -68,7 +68,8 @@ pub(super) async fn check(config: &Config, json: bool, stacks: &impl Stacks) -> 
     });
     let master = stacks.master(config)?;
     findings.extend(master.require::<dyn CheckCapability>()?.check().await);
-    findings.extend(tokens_for_nothing(config, &*master));
+    let unknown = tables_unknown_to_tokens(config, &*master);
+    findings.extend(unknown.into_iter().map(|message| Severity::Error.finding(message)));
 
     let passed = findings.iter().all(|finding| finding.severity < Severity::Error);
     if json {
@@ -83,24 +84,6 @@ pub(super) async fn check(config: &Config, json: bool, stacks: &impl Stacks) -> 
         finding.fix.iter().for_each(|fix| print(format!("{:8} fix: {}", "", printable(fix))));
     }
     Ok(if passed { Verdict::Fine } else { Verdict::Wrong })
-}
-
-/// The tables that tokens are for, and that `master` has turned out not to have.
-fn tokens_for_nothing(config: &Config, master: &dyn Repository) -> Vec<Finding> {
-    let catalog = master.catalog();
-    let prefix = format!("{}.", default_schema(master));
-    let absence = |name: &String| {
-        catalog
-            .table(name)
-            .or_else(|_| catalog.table(name.strip_prefix(&prefix).unwrap_or(name)))
-            .err()
-    };
-
-    let names = config.tokens.iter().flat_map(|token| token.tables.iter().flatten());
-    let is_unknown =
-        |error: &Error| error.kind() == ErrorKind::UnknownTable && !catalog.tables().is_empty();
-    let finding = |error| Severity::Error.finding(format!("`tables` of a token: {error}"));
-    names.filter_map(absence).filter(is_unknown).map(finding).collect()
 }
 
 pub(super) async fn detach(mut config: Config, stacks: &impl Stacks) -> Result<()> {

@@ -27,7 +27,7 @@ pub(crate) use self::overview::{Description, Report};
 pub(crate) use self::prepared::{Prepared, ReadRequest};
 pub(crate) use self::read::Encoded;
 pub(crate) use self::templates::{QueryRequest, QueryText};
-pub(crate) use self::tokens::{Grants, Tokens, default_schema};
+pub(crate) use self::tokens::{Grants, Tokens, default_schema, tables_unknown_to_tokens};
 pub(crate) use self::write::{Admitted, Precondition, Target, Verb, WriteRequest};
 
 /// Each part checks the caller's rights itself.

@@ -2,7 +2,7 @@
 
 use nearcopy_config::{Config, Token};
 use nearcopy_core::backend::StandInCapability;
-use nearcopy_core::{Error, Repository, RepositoryExt, Result};
+use nearcopy_core::{Error, ErrorKind, Repository, RepositoryExt, Result};
 use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
@@ -12,6 +12,30 @@ use super::access::Rights;
 pub(crate) fn default_schema(repository: &dyn Repository) -> String {
     let master = repository.capability::<dyn StandInCapability>();
     master.map(|master| master.login().schema).unwrap_or_default()
+}
+
+/// A message for each table that a token is for, and that `repository` knows nothing of.
+pub(crate) fn tables_unknown_to_tokens(
+    config: &Config,
+    repository: &dyn Repository,
+) -> Vec<String> {
+    // It has none before the master is reached.
+    if repository.catalog().tables().is_empty() {
+        return Vec::new();
+    }
+
+    let prefix = format!("{}.", default_schema(repository));
+    let absence = |name: &String| {
+        let bare = name.strip_prefix(&prefix).unwrap_or(name);
+        let error = repository.table(name).or_else(|_| repository.table(bare)).err()?;
+        (error.kind() == ErrorKind::UnknownTable).then(|| format!("`tables` of a token: {error}"))
+    };
+    config
+        .tokens
+        .iter()
+        .flat_map(|token| token.tables.iter().flatten())
+        .filter_map(absence)
+        .collect()
 }
 
 /// The rights of each token. With no token, anyone who can connect has all rights.

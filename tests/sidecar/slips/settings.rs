@@ -86,3 +86,23 @@ fn init_and_demo_name_the_settings_that_they_pass_over() {
     let log = Sidecar::spawn(demo, master.directory.path().into()).log();
     assert!(log.contains("does not use `master`") && log.contains("{\"timestamp\""), "{log}");
 }
+
+#[test]
+fn no_log_level_hides_a_warning_about_a_setting() {
+    let master = Master::new(Kind::Sqlite, MUSIC);
+    let config =
+        "exclude = ['albun']\n[[tokens]]\ntoken = 'a'\nscope = 'read'\ntables = ['artsit']";
+    std::fs::write(master.path("nearcopy.toml"), config).unwrap();
+    let log = master.path("log");
+
+    let mut command = serve(&master);
+    command.envs([("NEARCOPY_LOG", "off"), ("NEARCOPY_TOKN", "b")]);
+    let mut sidecar = command.stderr(std::fs::File::create(&log).unwrap()).spawn().unwrap();
+    let is_logged = |text| std::fs::read_to_string(&log).unwrap().contains(text);
+    let waited = std::panic::catch_unwind(|| {
+        until("all are named", || ["NEARCOPY_TOKN", "albun", "artsit"].into_iter().all(is_logged));
+    });
+    sidecar.kill().unwrap();
+    sidecar.wait().unwrap();
+    assert!(waited.is_ok() && !is_logged("listening on"));
+}
