@@ -197,7 +197,8 @@ impl Client {
         let exchange = self
             .prepare(method, path, body.map(|body| body.to_string()).unwrap_or_default(), None)
             .await?;
-        self.interpret(self.await_answer(exchange).await.map_err(|error| self.lost(error))?)
+        let unanswered = |cause| Error::invalid(format!("no answer from {}: {cause}", self.url));
+        self.interpret(self.await_answer(exchange).await.map_err(unanswered)?)
     }
 
     /// The same for a write, which may have happened once it is sent.

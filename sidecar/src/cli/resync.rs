@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::args::Resync;
 use super::client::{Client, encoded};
 use super::inspect::text;
-use super::output::{print, table};
+use super::output::{print, table, warn};
 use super::signals::Signals;
 use super::verdict::Verdict;
 use crate::http::json::from_json;
@@ -52,6 +52,10 @@ pub(super) async fn run(options: &Resync, dry_run: bool) -> Result<Verdict> {
     }
     bar.finish_and_clear();
     print(if options.remote.json { job.to_string() } else { summary(&job, dry_run, drift(&job)) });
+    if options.tables.is_empty() && job["state"] == "done" {
+        warn_of_rules(&client).await?;
+    }
+
     match job["state"].as_str() {
         Some("done") if dry_run && drift(&job) > 0 => Ok(Verdict::Wrong),
         Some("done") => Ok(Verdict::Fine),
@@ -63,6 +67,13 @@ pub(super) async fn run(options: &Resync, dry_run: bool) -> Result<Verdict> {
             text(&job["error"])
         ))),
     }
+}
+
+/// A table that a mistaken rule leaves out has not been compared.
+async fn warn_of_rules(client: &Client) -> Result<()> {
+    let status: Value = from_json(&client.call("GET", "/v1/status", None).await?)?;
+    status["rules"]["errors"].as_array().into_iter().flatten().for_each(|error| warn(&text(error)));
+    Ok(())
 }
 
 fn summary(job: &Value, dry_run: bool, drift: u64) -> String {
@@ -81,6 +92,7 @@ fn summary(job: &Value, dry_run: bool, drift: u64) -> String {
     let samples: Vec<_> = job["samples"].as_array().into_iter().flatten().map(sample).collect();
     let listed = table(&["TABLE", "KEY", "IN THE REPLICA", "COLUMNS"], &samples);
     match (drift, dry_run) {
+        (0, _) if job["state"] != "done" => format!("Compared {compared} rows, and stopped short."),
         (0, _) => format!("Compared {compared} rows: no drift."),
         (_, true) => format!(
             "{listed}\n\nCompared {compared} rows: {inserted} missing, {updated} different, {deleted} extra. `nearcopy resync` repairs them."

@@ -97,6 +97,8 @@ fn a_rule_that_is_no_slip_fails_the_check_and_holds_back_nothing() {
         let sidecar = Sidecar::ready(&master, config);
         assert_eq!([sidecar.count("customers"), sidecar.count("orders")], [1, 1], "{config}");
         assert!(sidecar.log().contains(rule), "{config}");
+        let (exit, printed) = sidecar.cli(&["verify"]);
+        assert!(exit == 0 && printed.contains(rule), "{config}: {printed}");
     }
 }
 
