@@ -10,8 +10,6 @@ use nearcopy_core::{Error, Result};
 const CLAIMED: [&str; 7] = ["FORMAT", "LOCK", "store", "store.damaged", "OWNED", "DAMAGED", "SLOT"];
 /// This may be written before the store is first opened, and is only ever read as JSON.
 const FLEET: &str = "FLEET";
-/// How the names of temporary files begin, which a crash can leave behind.
-const TEMPORARY: &str = ".tmp";
 
 /// What else is in a directory that nearcopy may use.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,7 +31,7 @@ pub(super) fn survey(path: &Path) -> Result<Company> {
     for entry in entries {
         let name = entry?.file_name().to_string_lossy().into_owned();
         if !CLAIMED.contains(&name.as_str()) {
-            if name != FLEET && !name.starts_with(TEMPORARY) {
+            if !(is_ours && name == FLEET) {
                 company = Company::Others;
             }
         } else if !is_ours && !is_lock(path, &name) && !is_data_directory(path) {

@@ -49,7 +49,12 @@ pub async fn require_shop(path: &Path) -> Result<()> {
             sqlx::query_scalar(listing).fetch_all(&mut connection).await?;
         connection.close().await.map(|()| definitions)
     };
-    let definitions = read.await.map_err(|cause| error(cause).context(path.display()))?;
+    let definitions = read.await.map_err(|cause| {
+        Error::invalid(format!(
+            "{} is no demo's shop ({cause}); give another directory with --data",
+            path.display()
+        ))
+    })?;
 
     if definitions.iter().all(|definition| SHOP.contains(&format!("{definition};"))) {
         return Ok(());

@@ -39,10 +39,16 @@ pub(super) async fn run(demo: Demo, stacks: &impl Stacks) -> Result<()> {
     // Whatever can keep the demo from starting does so before the shop is reset.
     drop(crate::http::Listener::bind(&config).await?);
     stacks.check_data(&config)?;
-    if !shop.exists() && config.data.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+    // SQLite would delete such files, as left over from a database that is gone.
+    let beside_shop =
+        ["shop.db-wal", "shop.db-shm", "shop.db-journal"].map(|name| directory.join(name));
+    let has_copy = config.data.read_dir().is_ok_and(|mut entries| entries.next().is_some());
+    let mut others =
+        beside_shop.iter().filter(|file| file.exists()).chain(has_copy.then_some(&config.data));
+    if let Some(other) = others.next().filter(|_| !shop.exists()) {
         return Err(Error::invalid(format!(
-            "{} is no demo's, since it has no shop.db beside it; choose another directory with --data",
-            config.data.display()
+            "{} is no demo's, since it has no shop.db beside it; remove it, or choose another directory with --data",
+            other.display()
         )));
     }
     std::fs::create_dir_all(&directory)?;

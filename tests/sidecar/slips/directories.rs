@@ -52,7 +52,7 @@ fn a_directory_whose_files_would_be_taken_over_is_refused() {
 fn a_shared_directory_keeps_its_mode_and_hides_the_rows() {
     let master = Master::new(Kind::Sqlite, MUSIC);
     let shared = master.path("shared");
-    put(&shared.join("notes.txt"), "mine");
+    put(&shared.join(".tmp-notes"), "mine");
     fs::set_permissions(&shared, Permissions::from_mode(0o775)).unwrap();
 
     let sidecar = Sidecar::ready(&master, "data = '../shared'");
@@ -86,9 +86,13 @@ fn the_demo_changes_no_database_but_its_own() {
     }
 
     Sidecar::ready(&master, "data = '../real/replica'").stop(Signal::TERM);
-    let arguments = ["demo", "--data", "real", "--listen", "127.0.0.1:0"];
-    assert_eq!(outcome(nearcopy(master.directory.path()).args(arguments)).0, 2);
-    assert!(!master.path("real/shop.db").exists());
+    put(&master.path("journal/shop.db-wal"), "somebody's commits");
+    for data in ["real", "journal"] {
+        let before = contents(&master.path(data));
+        let arguments = ["demo", "--data", data, "--listen", "127.0.0.1:0"];
+        assert_eq!(outcome(nearcopy(master.directory.path()).args(arguments)).0, 2);
+        assert!(contents(&master.path(data)) == before);
+    }
 }
 
 #[test]
