@@ -5,7 +5,10 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use nearcopy_core::backend::{Duplex, Pace};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+
+/// The most that is read at once. A connection holds three reads of a body that waits for memory.
+const READ: u64 = 15 << 10;
 
 /// It wraps the socket itself, under any TLS, so that flushing never waits.
 pub(crate) struct Paced {
@@ -25,7 +28,7 @@ impl AsyncRead for Paced {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_read(context, buffer)
+        Pin::new(&mut (&mut self.socket).take(READ)).poll_read(context, buffer)
     }
 }
 

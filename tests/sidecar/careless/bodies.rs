@@ -1,7 +1,11 @@
 //! Bodies that are within `max_body`, and would take far more once parsed.
 
+use std::io::Write;
+
 use serde_json::json;
 
+use super::claimed;
+use crate::harness::until;
 use crate::sidecar::music;
 
 const BYTES: usize = 8 << 20;
@@ -37,17 +41,19 @@ fn a_body_of_very_many_values_is_refused_before_they_are_parsed() {
 }
 
 #[test]
-fn large_bodies_take_turns() {
-    let (_master, sidecar) = music("request_memory = '16 MiB'");
-    let before = sidecar.peak();
+fn bodies_count_as_they_arrive_and_take_turns() {
+    let (_master, sidecar) = music("request_memory = '8 MiB'\nclient_timeout = '1h'");
+    let mut unfinished = sidecar.connect();
+    write!(unfinished, "POST /v1/reads HTTP/1.1\r\nContent-Length: {BYTES}\r\n\r\n").unwrap();
+    unfinished.write_all(&vec![b' '; 6 << 20]).unwrap();
+    until("what has come counts", || (5 << 20..=6 << 20).contains(&claimed(&sidecar)));
 
-    let body = json!({ "filter": "title = ?", "params": ["x".repeat(BYTES / 4)] }).to_string();
+    let body = json!({ "filter": "title = ?", "params": ["x".repeat(2 << 20)] }).to_string();
     let count = || sidecar.send("POST", "/v1/tables/album/count", &[], &body);
     std::thread::scope(|scope| {
-        for reply in [(); 60].map(|()| scope.spawn(count)) {
+        for reply in [(); 20].map(|()| scope.spawn(count)) {
+            assert!(claimed(&sidecar) <= 8 << 20);
             assert_eq!(reply.join().unwrap().expect(200)["count"], 0);
         }
     });
-    let growth = sidecar.peak() - before;
-    assert!(growth < 120, "the peak grew by {growth} MiB");
 }

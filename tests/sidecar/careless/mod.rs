@@ -27,3 +27,11 @@ impl Sidecar {
         peak_memory(self.pid().as_raw_pid()) >> 20
     }
 }
+
+/// The bytes of its budget that requests hold.
+fn claimed(sidecar: &Sidecar) -> u64 {
+    let metrics = sidecar.get("/metrics").text;
+    let value =
+        metrics.lines().find_map(|line| line.strip_prefix("nearcopy_request_memory_bytes "));
+    value.unwrap().parse().unwrap()
+}

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use super::claimed;
 use crate::harness::{Front, Kind, Master, Message, Sidecar, until};
 
 on_masters!([postgres]: a_stalled_client_of_the_front_gives_its_memory_back);
@@ -22,13 +23,6 @@ fn large(config: &str) -> (Master, Sidecar) {
     master.generate("t", "i, 1, hex(randomblob(5000))", 1200);
     let sidecar = Sidecar::ready(&master, &format!("resync_every = 'never'\n{config}"));
     (master, sidecar)
-}
-
-fn claimed(sidecar: &Sidecar) -> u64 {
-    let metrics = sidecar.get("/metrics").text;
-    let value =
-        metrics.lines().find_map(|line| line.strip_prefix("nearcopy_request_memory_bytes "));
-    value.unwrap().parse().unwrap()
 }
 
 /// How much still comes, up to the end of the connection.
