@@ -15,7 +15,7 @@ use super::args::Settings;
 use super::logging::{self, Levels, Log};
 use super::reload::Reloadable;
 use super::signals::{Hangups, Signals};
-use crate::http::{Context, Listener, Metrics, route_names, serve};
+use crate::http::{Context, Listener, Metrics, openapi_document, route_names, serve};
 use crate::net::Threads;
 use crate::postgres;
 use crate::service::{Grants, Tokens, default_schema, tables_unknown_to_tokens};
@@ -149,6 +149,7 @@ impl Sidecar<'_> {
             tokens.clone(),
             budget.clone(),
             metrics.clone(),
+            openapi_document()?,
         )?;
 
         let closing = CancellationToken::new();

@@ -9,7 +9,6 @@ use nearcopy_wire::Front;
 use tokio_util::sync::CancellationToken;
 
 use super::metrics::Metrics;
-use super::openapi;
 use crate::service::{Meter, Service, Tokens};
 
 /// What all requests share.
@@ -35,6 +34,7 @@ impl Context {
         tokens: Tokens,
         budget: Arc<Budget>,
         metrics: Arc<Metrics>,
+        openapi: String,
     ) -> Result<Self> {
         Ok(Self {
             service: Service::new(repository)?,
@@ -43,7 +43,7 @@ impl Context {
             budget,
             config: config.clone(),
             metrics,
-            openapi: openapi::document()?,
+            openapi,
             closing: CancellationToken::new(),
         })
     }

@@ -26,6 +26,7 @@ mod style;
 pub(crate) use context::Context;
 pub(crate) use listener::{Listener, check};
 pub(crate) use metrics::Metrics;
+pub(crate) use openapi::document as openapi_document;
 pub(crate) use request_log::REQUEST_LOG;
 pub(crate) use routes::route_names;
 pub(crate) use server::serve;

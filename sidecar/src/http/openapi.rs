@@ -44,7 +44,7 @@ fn operation(route: &Route, components: &Value) -> Value {
     operation
 }
 
-pub(super) fn document() -> Result<String> {
+pub(crate) fn document() -> Result<String> {
     let mut document = json!({
         "openapi": "3.1.0",
         "info": { "title": "nearcopy", "version": env!("CARGO_PKG_VERSION"), "license": { "name": env!("CARGO_PKG_LICENSE") } },
