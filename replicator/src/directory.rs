@@ -6,7 +6,8 @@ use nearcopy_core::capability::DefineCapability;
 use nearcopy_core::{Error, ErrorKind, Repository, RepositoryExt, Result, Table};
 
 use crate::link::Link;
-use crate::tables::{Record, State, Tables};
+use crate::status::PARTLY_HIDDEN;
+use crate::tables::{Record, Shelved, State, Tables};
 
 pub(crate) struct Directory {
     replica: Arc<dyn Repository>,
@@ -48,8 +49,9 @@ impl Directory {
         }
 
         let catalog = self.link.catalog();
+        let is_left_out = |record: &Record| record.shelved == Some(Shelved::LeftOut);
         let reason = match self.tables.read(name, why_absent) {
-            Some(_) if self.tables.is(name, |record| record.is_shelved) => return error,
+            Some(_) if self.tables.is(name, is_left_out) => return error,
             Some(reason) => reason,
             None if !self.tables.is_ready() && catalog.tables().is_empty() => {
                 let fleet = self.link.fleet.as_ref().and_then(|fleet| fleet.status().error);
@@ -68,6 +70,7 @@ fn why_absent(record: &Record) -> String {
     match (&record.state, &record.failure) {
         (State::Skipped(reason), _) => format!("it is skipped: {reason}"),
         (_, Some(failure)) => format!("copying it failed: {}", failure.error.message()),
+        (_, None) if record.shelved == Some(Shelved::PartlyHidden) => PARTLY_HIDDEN.to_owned(),
         (_, None) => {
             let rows = record.work.rows_loaded().unwrap_or(0);
             format!("its first copy is being made ({rows} rows so far); try again")

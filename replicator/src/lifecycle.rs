@@ -9,7 +9,7 @@ use nearcopy_core::{RepositoryExt, Result};
 use crate::membership::Member;
 use crate::parts::Parts;
 use crate::resync::Resyncs;
-use crate::tables::{Check, Record};
+use crate::tables::{Check, Record, Shelved};
 use crate::tasks::Tasks;
 use crate::writer::Declaration;
 use crate::{audit, fill, follow, link, membership, resync, write};
@@ -20,12 +20,7 @@ const DRAIN: Duration = Duration::from_secs(10);
 pub(crate) async fn start(parts: &Arc<Parts>, resyncs: &Arc<Resyncs>) -> Result<()> {
     parts.writer.restore().await?;
     parts.link.source.recall(parts.replica.catalog());
-    // Only the master can tell whether these are left out on purpose, or by a mistyped name.
-    for table in parts.tables.names(Record::has_copy) {
-        if !parts.link.source.selects(&table) {
-            parts.writer.shelve_copy(&table).await?;
-        }
-    }
+    shelve_hidden_copies(parts).await?;
     if let Some(master) = parts.link.master.capability::<dyn DeclareCapability>() {
         for Declaration { table, version, indexes } in parts.writer.declarations()? {
             master.declare(&table, version, indexes).await?;
@@ -48,6 +43,19 @@ pub(crate) async fn start(parts: &Arc<Parts>, resyncs: &Arc<Resyncs>) -> Result<
             tasks.spawn(async move { fleet.run(copy).await });
             tasks.spawn(membership::keep_house(parts.clone()));
             tasks.spawn(resync::run_member_schedule(parts.clone(), resyncs.clone()));
+        }
+    }
+    Ok(())
+}
+
+/// They are kept, since only the master can tell whether a rule hides them on purpose or by a slip.
+async fn shelve_hidden_copies(parts: &Parts) -> Result<()> {
+    let source = &parts.link.source;
+    for (copy, _) in parts.writer.copies() {
+        if !source.selects(&copy.name) {
+            parts.writer.shelve_copy(&copy.name, Shelved::LeftOut).await?;
+        } else if source.hides_part_of(&copy) {
+            parts.writer.shelve_copy(&copy.name, Shelved::PartlyHidden).await?;
         }
     }
     Ok(())

@@ -6,7 +6,11 @@ use nearcopy_core::capability::{PendingCommitsStatus, Status, TableStatus};
 
 use crate::order::Stage;
 use crate::parts::Parts;
-use crate::tables::{Enrollment, Record, State};
+use crate::tables::{Enrollment, Record, Shelved, State};
+
+const LEFT_OUT: &str = "it is left out, and its copy is kept in case that is a mistake";
+pub(crate) const PARTLY_HIDDEN: &str =
+    "its rules now hide a part of its copy, so it waits for a new one from the master";
 
 pub(crate) fn status(parts: &Parts) -> Status {
     let mut status = Status::default();
@@ -52,8 +56,10 @@ pub(crate) fn reason(record: &Record) -> Option<String> {
     if let State::Skipped(reason) = &record.state {
         return Some(reason.clone());
     }
-    if record.is_shelved {
-        return Some("it is left out, and its copy is kept in case that is a mistake".to_owned());
+    match record.shelved {
+        Some(Shelved::LeftOut) => return Some(LEFT_OUT.to_owned()),
+        Some(Shelved::PartlyHidden) => return Some(PARTLY_HIDDEN.to_owned()),
+        None => {}
     }
     if let Some(failure) = &record.failure {
         return Some(failure.error.message().to_owned());

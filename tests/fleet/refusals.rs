@@ -9,10 +9,28 @@ use crate::harness::{Kind, Master, Nats, Sidecar, until};
 on_masters!([postgres]:
     one_that_asks_for_something_else_is_told_what,
     a_members_misspelt_rule_serves_no_secret,
+    a_members_new_rule_hides_from_the_start,
     another_master_is_found_out_once_it_is_up,
     a_newer_format_is_refused_both_ways,
     a_namesake_on_another_broker_leaves_the_slot_alone,
 );
+
+async fn a_members_new_rule_hides_from_the_start(kind: Kind) {
+    let rig = Rig::new(kind, ITEMS);
+    let _relay = rig.join("");
+    let mut member = rig.join("");
+    assert_eq!(member.0.stop(Signal::TERM), Some(0));
+
+    let file = member.directory.join("nearcopy.toml");
+    let config = std::fs::read_to_string(&file).unwrap();
+    std::fs::write(file, config + "[tables.item]\nexclude_columns = ['n']").unwrap();
+    member.0.start();
+    rig.master.sql("INSERT INTO item VALUES (4, 40)");
+    until("its new copy is current", || {
+        assert!(member.row("item", 1)["n"].is_null());
+        member.row("item", 4) == serde_json::json!({ "id": 4 })
+    });
+}
 
 async fn a_members_misspelt_rule_serves_no_secret(kind: Kind) {
     let rig = Rig::new(kind, &format!("{ITEMS} CREATE TABLE items_old (id integer PRIMARY KEY)"));

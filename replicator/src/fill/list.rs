@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use nearcopy_core::{Catalog, Result, Table};
 
 use crate::parts::Parts;
-use crate::tables::{Record, State, Work};
+use crate::tables::{Record, Shelved, State, Work};
 
 /// Returns the tables that are to be copied.
 pub(crate) async fn list_tables(parts: &Parts, catalog: &Catalog) -> Result<Vec<Table>> {
@@ -27,7 +27,7 @@ async fn remove_all_but(parts: &Parts, wanted: &[Table], spared: &BTreeSet<Strin
     let is_leaving =
         |record: &Record| record.is_kept_on_master && !matches!(record.state, State::MasterOnly);
 
-    let is_stored = |record: &Record| record.has_copy() || record.is_shelved;
+    let is_stored = |record: &Record| record.has_copy() || record.shelved.is_some();
     let mut names = parts.tables.names(|record| is_stored(record) || is_leaving(record));
     names.retain(|name| !is_wanted(name));
     for table in names {
@@ -35,7 +35,7 @@ async fn remove_all_but(parts: &Parts, wanted: &[Table], spared: &BTreeSet<Strin
             tracing::info!(table, "removing the copy of a table that is no longer wanted or there");
             parts.writer.remove_copy(&table).await?;
         } else if parts.tables.is(&table, Record::has_copy) {
-            parts.writer.shelve_copy(&table).await?;
+            parts.writer.shelve_copy(&table, Shelved::LeftOut).await?;
         }
     }
     Ok(())
@@ -72,14 +72,14 @@ fn update_records(
                 record.state = State::Absent;
             }
             // Its new copy will take the place of any that is shelved.
-            record.is_shelved = false;
+            record.shelved = None;
         });
     }
 
     tables.retain(|name, record| {
         record.is_kept_on_master
             || record.has_copy()
-            || record.is_shelved
+            || record.shelved.is_some()
             || record.work != Work::None
             || skipped.contains_key(name)
             || catalog.get(name).is_some()

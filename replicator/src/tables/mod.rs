@@ -12,7 +12,9 @@ mod unrepaired;
 pub(crate) use age_hold::AgeHold;
 pub(crate) use audits::AuditCounts;
 pub(crate) use memo::{Memo, Note};
-pub(crate) use record::{Check, Enrollment, Evidence, Failure, Record, Standing, State, Work};
+pub(crate) use record::{
+    Check, Enrollment, Evidence, Failure, Record, Shelved, Standing, State, Work,
+};
 pub(crate) use registry::Tables;
 pub(crate) use relayed::Relayed;
 pub(crate) use unrepaired::{MAX_SAMPLES, Unrepaired};

@@ -107,6 +107,15 @@ pub(crate) struct Failure {
     pub(crate) at: Instant,
 }
 
+/// Why a copy that is still stored is not served in this run.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Shelved {
+    /// Its table is not included.
+    LeftOut,
+    /// It may have columns or rows that the rules now hide, so its table waits for a new copy.
+    PartlyHidden,
+}
+
 /// Whether a copy needs comparing with the master.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) enum Check {
@@ -139,8 +148,7 @@ pub(crate) struct Record {
     pub(crate) state: State,
     /// Whether it is master-only, or will be once its copy is removed.
     pub(crate) is_kept_on_master: bool,
-    /// Whether a copy is still stored, which is not served in this run.
-    pub(crate) is_shelved: bool,
+    pub(crate) shelved: Option<Shelved>,
     pub(crate) enrollment: Enrollment,
     pub(crate) work: Work,
     /// Why the last such work failed.
@@ -245,7 +253,7 @@ impl Record {
     pub(crate) fn public_state(&self) -> TableState {
         match self.state {
             State::Skipped(_) | State::MasterOnly => TableState::Skipped,
-            State::Absent if self.is_shelved => TableState::Skipped,
+            State::Absent if self.shelved == Some(Shelved::LeftOut) => TableState::Skipped,
             State::Polled(_) | State::Followed(_) => TableState::Ready,
             State::Absent if self.failure.is_some() => TableState::Failed,
             State::Absent => TableState::Filling,

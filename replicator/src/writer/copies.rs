@@ -14,7 +14,7 @@ use super::load::{Load, Source};
 use super::locks::Locked;
 use super::replica::Writer;
 use crate::order::RowId;
-use crate::tables::{Check, Enrollment, Evidence, Memo, Record, State, Unrepaired, Work};
+use crate::tables::{Check, Enrollment, Evidence, Memo, Record, Shelved, State, Unrepaired, Work};
 
 /// A copy that is loaded, and not in place yet.
 #[derive(Clone)]
@@ -42,7 +42,7 @@ pub(crate) enum Flip {
 #[derive(Clone, Copy)]
 enum Stored {
     Deleted,
-    Kept,
+    Kept(Shelved),
 }
 
 impl Writer {
@@ -164,8 +164,8 @@ impl Writer {
     }
 
     /// The same for this run alone. The next finds the copy as it is now, and off the feed.
-    pub(crate) async fn shelve_copy(self: &Arc<Self>, table: &str) -> Result<()> {
-        self.take_out(table, Stored::Kept).await
+    pub(crate) async fn shelve_copy(self: &Arc<Self>, table: &str, why: Shelved) -> Result<()> {
+        self.take_out(table, Stored::Kept(why)).await
     }
 
     async fn take_out(self: &Arc<Self>, table: &str, rows: Stored) -> Result<()> {
@@ -177,7 +177,7 @@ impl Writer {
             this.save(this.tell_replaced(&table, false)).await?;
             match rows {
                 Stored::Deleted => this.store.remove(&table).await?,
-                Stored::Kept => {
+                Stored::Kept(_) => {
                     let memo = this.tables.memo_off_the_feed(&table);
                     this.save(memo.map(|memo| memo.note(&table))).await?;
                     this.store.shelve(&table).await?;
@@ -187,7 +187,10 @@ impl Writer {
             this.tables.update(&table, |record| {
                 record.state =
                     if record.is_kept_on_master { State::MasterOnly } else { State::Absent };
-                record.is_shelved = matches!(rows, Stored::Kept);
+                record.shelved = match rows {
+                    Stored::Deleted => None,
+                    Stored::Kept(why) => Some(why),
+                };
                 record.enrollment = Enrollment::None;
                 record.check = Check::NotNeeded;
                 record.unrepaired.replace(Unrepaired::default());

@@ -64,6 +64,11 @@ pub trait SourceCapability: Send + Sync {
         true
     }
 
+    /// Whether its selection may hide a column or row of this stored copy. Nor does that take one.
+    fn hides_part_of(&self, _copy: &Table) -> bool {
+        false
+    }
+
     /// Forgets all connections, which may be hung.
     fn disconnect(&self);
 

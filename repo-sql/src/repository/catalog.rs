@@ -52,6 +52,10 @@ impl CatalogCache {
         self.selection.load().takes(table)
     }
 
+    pub(super) fn hides_part_of(&self, copy: &TableSchema) -> bool {
+        self.selection.load().hides_part_of(copy)
+    }
+
     pub(super) fn recall(&self, earlier: Arc<Catalog>) {
         self.recalled.store(Some(earlier));
     }

@@ -83,6 +83,10 @@ impl SourceCapability for Source {
         self.database.catalog.selects(table)
     }
 
+    fn hides_part_of(&self, copy: &Table) -> bool {
+        self.database.catalog.hides_part_of(copy)
+    }
+
     fn recall(&self, earlier: Arc<Catalog>) {
         self.database.catalog.recall(earlier);
     }

@@ -1,5 +1,6 @@
 //! Rules for tables that are not there.
 
+use rustix::process::Signal;
 use serde_json::json;
 
 use super::check;
@@ -8,6 +9,7 @@ use crate::harness::{Kind, Master, Sidecar, until};
 on_masters!([sqlite, postgres, mariadb]:
     a_misspelt_rule_serves_no_secret,
     a_rule_may_name_the_schema,
+    a_new_rule_hides_from_the_start,
 );
 
 const SHOP: &str = "
@@ -68,6 +70,38 @@ async fn a_rule_may_name_the_schema(kind: Kind) {
 
     let twice = format!("{section}\n[tables.customers]\nindexes = [['password_hash']]");
     Sidecar::ready(&master, &twice).get("/v1/tables/customers/rows/1").refused(503, "not_ready");
+}
+
+async fn a_new_rule_hides_from_the_start(kind: Kind) {
+    let master = Master::new(kind, SHOP);
+    let away = master.url.replace(master.pick("master.db", &master.name, &master.name), "absent");
+    let mut sidecar = Sidecar::ready(&master, "follow = true");
+    let restart = |sidecar: &mut Sidecar, url: &str, rule: &str| {
+        assert_eq!(sidecar.stop(Signal::TERM), Some(0));
+        let config = format!("master = {}\nfollow = true\n[tables.customers]\n{rule}", json!(url));
+        std::fs::write(sidecar.directory.join("nearcopy.toml"), config).unwrap();
+        sidecar.start();
+    };
+
+    let rules =
+        ["exclude_columns = ['password_hash']", "columns = []", "filter = 'id > ?'\nparams = [1]"];
+    for rule in rules {
+        restart(&mut sidecar, &away, rule);
+        sidecar.get("/v1/tables/customers/rows").refused(503, "not_ready");
+        assert_eq!(sidecar.count("orders"), 1, "{rule}");
+    }
+
+    // The copy is still there, and a rule that hides none of it does not hold it back.
+    restart(&mut sidecar, &away, "columns = ['password_hash']");
+    assert_eq!(sidecar.row("customers", 1)["password_hash"], "HASH");
+
+    let both = "columns = []\nfilter = 'id > ?'\nparams = [0]";
+    restart(&mut sidecar, &master.url, both);
+    until("the new copy is served", || sidecar.row("customers", 1) == json!({ "id": 1 }));
+    master.sql("INSERT INTO customers VALUES (2, 'HASH')");
+    until("it is kept current", || sidecar.row("customers", 2) == json!({ "id": 2 }));
+    restart(&mut sidecar, &away, both);
+    assert_eq!(sidecar.row("customers", 1), json!({ "id": 1 }));
 }
 
 #[test]

@@ -33,10 +33,7 @@ impl Selection {
                 "{name:?} is its key or version, so must be copied"
             )));
         }
-        let kept = |name: &String| {
-            let listed = rules.columns.as_ref().is_none_or(|columns| columns.contains(name));
-            needed(name) || (listed && !rules.exclude_columns.contains(name))
-        };
+        let kept = |name: &String| needed(name) || !rules.hide_column(name);
         if let Some(name) = discovered.unreadable.iter().find(|name| kept(name)) {
             return Err(Error::invalid(format!(
                 "the role may not read column {name:?}; grant it SELECT on the table"
@@ -56,12 +53,34 @@ impl Selection {
         }));
         schema.indexes.extend(rules.indexes.iter().cloned());
         schema.joins.clone_from(&rules.joins);
-        schema.row_filter =
-            rules.filter.clone().map(|filter| RowFilter { filter, params: rules.params.clone() });
+        schema.row_filter = rules.row_filter();
         if named_key.is_some() {
             rely_on_named_key(&mut schema);
         }
         Table::new(schema)
+    }
+
+    /// Whether the rules may hide a column or row of `copy`, which earlier rules have shaped.
+    #[doc(hidden)]
+    pub fn hides_part_of(&self, copy: &TableSchema) -> bool {
+        let Some(rules) = self.rules(&copy.name) else { return false };
+        let is_needed =
+            |at| copy.key.contains(&at) || copy.version.is_some_and(|(version, _)| version == at);
+        let mut columns = copy.columns.iter().enumerate();
+
+        columns.any(|(at, column)| !is_needed(at) && rules.hide_column(&column.name))
+            || (rules.filter.is_some() && rules.row_filter() != copy.row_filter)
+    }
+}
+
+impl TableRules {
+    fn hide_column(&self, name: &String) -> bool {
+        self.exclude_columns.contains(name)
+            || self.columns.as_ref().is_some_and(|listed| !listed.contains(name))
+    }
+
+    fn row_filter(&self) -> Option<RowFilter> {
+        self.filter.clone().map(|filter| RowFilter { filter, params: self.params.clone() })
     }
 }
 
