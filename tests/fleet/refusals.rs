@@ -9,6 +9,7 @@ use crate::harness::{Kind, Master, Nats, Sidecar, until};
 on_masters!([postgres]:
     one_that_asks_for_something_else_is_told_what,
     a_members_misspelt_rule_serves_no_secret,
+    a_rule_for_a_table_outside_the_fleet_holds_back_nothing,
     a_members_new_rule_hides_from_the_start,
     another_master_is_found_out_once_it_is_up,
     a_newer_format_is_refused_both_ways,
@@ -46,6 +47,22 @@ async fn a_members_misspelt_rule_serves_no_secret(kind: Kind) {
         let (exit, printed) = rig.command("check", &rig.master.url, config);
         assert!(exit == 1 && printed.contains("itme"), "{printed}");
     }
+}
+
+async fn a_rule_for_a_table_outside_the_fleet_holds_back_nothing(kind: Kind) {
+    let others = "CREATE TABLE stock (id integer PRIMARY KEY, n integer);
+        CREATE SCHEMA archive; CREATE TABLE archive.item (id integer PRIMARY KEY)";
+    let rig = Rig::new(kind, &format!("{ITEMS} {others}"));
+    let _relay = rig.join("include = ['item']\nexclude = ['archive.*']");
+
+    for config in ["[tables.stock]\nexclude_columns = ['n']", "exclude = ['archive.item']"] {
+        assert_eq!(rig.join(config).row("item", 1)["n"], 10, "{config}");
+        let (exit, printed) = rig.command("check", &rig.master.url, config);
+        assert_eq!(exit, 0, "{config}: {printed}");
+    }
+
+    let misspelt = rig.start("[tables.itme]\nexclude_columns = ['n']");
+    until("the table is skipped", || misspelt.table_status("item")["state"] == "skipped");
 }
 
 async fn one_that_asks_for_something_else_is_told_what(kind: Kind) {

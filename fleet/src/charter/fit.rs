@@ -65,8 +65,7 @@ impl Share {
     /// The relay judges the fleet's own rules, against all of the master's tables.
     fn withhold_for_slips(&mut self, own: &Selection, fleet: &Selection, carried: &Catalog) {
         let mut added = own.clone();
-        let is_known =
-            |name: &String| fleet.exclude.contains(name) || carried.skipped().contains_key(name);
+        let is_known = |name: &String| fleet.excludes(name) || carried.skipped().contains_key(name);
         added.exclude.retain(|name| !is_known(name));
         // The relay lists the name of a section that matches nothing as skipped.
         added.tables.retain(|name, rules| match fleet.tables.get(name) {

@@ -85,7 +85,7 @@ impl Selection {
     /// The catalog that these rules make of what a master has.
     pub fn apply(&self, discovered: &[Discovered]) -> Catalog {
         let tables = discovered.iter().map(|found| &found.schema).collect();
-        let proofreader = Proofreader { selection: self, tables };
+        let proofreader = Proofreader::new(self, tables);
         let mut withheld = proofreader.withheld();
         withheld.extend(self.withheld.clone());
         let catalog = self.choose(discovered, &withheld, proofreader.absent_tables());
@@ -180,7 +180,7 @@ impl Selection {
     #[doc(hidden)]
     pub fn withhold_for(&mut self, other: &Self, tables: &[Table]) -> bool {
         let tables = tables.iter().map(|table| &**table).collect();
-        self.withheld = Proofreader { selection: other, tables }.withheld();
+        self.withheld = Proofreader::new(other, tables).among_those_of(self).withheld();
         !self.withheld.is_empty()
     }
 
@@ -208,7 +208,7 @@ impl Selection {
                 .map(|name| TableSchema { name: name.clone(), ..TableSchema::default() }),
         );
         let tables = discovered.iter().map(|found| &found.schema).chain(&uncarried).collect();
-        let proofreader = Proofreader { selection: &rules, tables };
+        let proofreader = Proofreader::new(&rules, tables);
         let narrowed = rules.choose(&discovered, &self.withheld, proofreader.absent_tables());
         let mut slips = proofreader.inclusions();
         slips.includes_nothing = !self.include.is_empty()
@@ -246,10 +246,16 @@ impl Selection {
         (self.include.is_empty() || lists(&self.include)) && !lists(&self.exclude)
     }
 
+    /// Whether `exclude` has this name, or a pattern for it.
+    #[doc(hidden)]
+    pub fn excludes(&self, name: &str) -> bool {
+        Entries::new(&self.exclude, &self.schema).contain(name)
+    }
+
     /// Whether any rule matches this name. A master need describe no other views.
     #[doc(hidden)]
     pub fn mentions(&self, name: &str) -> bool {
-        self.names(name) || Entries::new(&self.exclude, &self.schema).contain(name)
+        self.names(name) || self.excludes(name)
     }
 
     /// Whether the rules give this very name, without which a view is passed over.

@@ -21,11 +21,21 @@ pub struct Slips {
 
 /// A selection, held against the tables that it is for.
 pub(super) struct Proofreader<'a> {
-    pub(super) selection: &'a Selection,
-    pub(super) tables: Vec<&'a TableSchema>,
+    selection: &'a Selection,
+    tables: Vec<&'a TableSchema>,
+    /// What has chosen them, if they are not all that the master has.
+    chosen_by: Option<&'a Selection>,
 }
 
 impl<'a> Proofreader<'a> {
+    pub(super) fn new(selection: &'a Selection, tables: Vec<&'a TableSchema>) -> Self {
+        Self { selection, tables, chosen_by: None }
+    }
+
+    pub(super) fn among_those_of(self, chooser: &'a Selection) -> Self {
+        Self { chosen_by: Some(chooser), ..self }
+    }
+
     /// By table, why it must not be served: a rule that would hide some of it has missed it.
     pub(super) fn withheld(&self) -> BTreeMap<String, String> {
         let mut withheld = BTreeMap::new();
@@ -133,8 +143,11 @@ impl<'a> Proofreader<'a> {
 
         if meant.is_empty() {
             let with_columns = Vec::from_iter(self.tables.iter().copied().filter(has_columns));
+            // It may then be a table of its own, with such columns too.
+            let is_out_of_sight = self.chosen_by.is_some_and(|chooser| !chooser.takes(name));
             let is_likely = |table: &&TableSchema| {
-                (with_columns.len() == 1 || share_a_word(name, &table.name))
+                !is_out_of_sight
+                    && (with_columns.len() == 1 || share_a_word(name, &table.name))
                     && !is_sibling(name, &table.name)
             };
             meant.extend(with_columns.iter().copied().filter(is_likely).chain(alike));
