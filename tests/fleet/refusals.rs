@@ -8,6 +8,7 @@ use crate::harness::{Kind, Master, Nats, Sidecar, until};
 
 on_masters!([postgres]:
     one_that_asks_for_something_else_is_told_what,
+    a_fleets_mistyped_table_costs_no_member_its_copy,
     a_members_misspelt_rule_serves_no_secret,
     a_rule_for_a_table_outside_the_fleet_holds_back_nothing,
     a_members_new_rule_hides_from_the_start,
@@ -114,6 +115,27 @@ async fn one_that_asks_for_something_else_is_told_what(kind: Kind) {
         let (exit, printed) = rig.command("serve", url, config);
         assert!(exit == 2 && printed.contains(cause), "{printed}");
     }
+}
+
+async fn a_fleets_mistyped_table_costs_no_member_its_copy(kind: Kind) {
+    let rig = Rig::new(kind, ITEMS);
+    let mut member = Sidecar::ready(&rig.master, "");
+    let restart = |member: &mut Sidecar, url: &str, config: &str| {
+        assert_eq!(member.stop(Signal::TERM), Some(0));
+        let config = format!("master = '{url}'\n{config}");
+        std::fs::write(member.directory.join("nearcopy.toml"), config).unwrap();
+        member.start();
+    };
+
+    let relay = rig.start("include = ['itme']");
+    until("the fleet is there", || relay.get("/readyz").text.contains("--table"));
+    restart(&mut member, &rig.master.url, &rig.config(""));
+    until("it has joined", || member.get("/readyz").text.contains("--table"));
+    assert!(member.status()["rules"]["errors"].to_string().contains("itme"));
+    member.get("/v1/tables/item/rows/1").refused(404, "unknown_table");
+
+    restart(&mut member, &rig.master.url.replace(&rig.master.name, "absent"), "");
+    assert_eq!(member.count("item"), 3);
 }
 
 async fn another_master_is_found_out_once_it_is_up(kind: Kind) {

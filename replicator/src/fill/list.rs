@@ -1,7 +1,8 @@
 //! Keeping a record of each of the catalog's tables, and a copy of no other.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
+use nearcopy_core::backend::Slips;
 use nearcopy_core::{Catalog, Result, Table};
 
 use crate::parts::Parts;
@@ -17,12 +18,12 @@ pub(crate) async fn list_tables(parts: &Parts, catalog: &Catalog) -> Result<Vec<
     }
     wanted.retain(|table| !tables.is_kept_on_master(&table.name));
 
-    remove_all_but(parts, &wanted, &catalog.slips().spared).await?;
+    remove_all_but(parts, &wanted, catalog.slips()).await?;
     update_records(parts, catalog, &wanted, &skipped);
     Ok(wanted)
 }
 
-async fn remove_all_but(parts: &Parts, wanted: &[Table], spared: &BTreeSet<String>) -> Result<()> {
+async fn remove_all_but(parts: &Parts, wanted: &[Table], slips: &Slips) -> Result<()> {
     let is_wanted = |name: &String| wanted.binary_search_by(|table| table.name.cmp(name)).is_ok();
     let is_leaving =
         |record: &Record| record.is_kept_on_master && !matches!(record.state, State::MasterOnly);
@@ -31,7 +32,9 @@ async fn remove_all_but(parts: &Parts, wanted: &[Table], spared: &BTreeSet<Strin
     let mut names = parts.tables.names(|record| is_stored(record) || is_leaving(record));
     names.retain(|name| !is_wanted(name));
     for table in names {
-        if !spared.contains(&table) || parts.tables.is_kept_on_master(&table) {
+        let is_spared = slips.spared.contains(&table)
+            || (slips.spares_all && !parts.link.source.selects(&table));
+        if !is_spared || parts.tables.is_kept_on_master(&table) {
             tracing::info!(table, "removing the copy of a table that is no longer wanted or there");
             parts.writer.remove_copy(&table).await?;
         } else if parts.tables.is(&table, Record::has_copy) {

@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use self::cascades::Cascades;
 use self::names::{DefaultSchema, Entries, is_pattern};
-use self::slips::Proofreader;
 pub use self::slips::Slips;
+use self::slips::{Proofreader, tells_of_absence};
 use crate::{Catalog, Index, Join, Table, TableSchema, Versioning};
 
 /// A table as the master's catalog describes it, before any rule is applied.
@@ -201,16 +201,15 @@ impl Selection {
         rules.tables.retain(|name, _| self.takes(name));
 
         // What is not carried cannot be told from what the master lacks, so only `include` is judged.
+        let uncarried = carried.skipped().iter().filter(|(_, reason)| !tells_of_absence(reason));
         let uncarried = Vec::from_iter(
-            carried
-                .skipped()
-                .keys()
-                .map(|name| TableSchema { name: name.clone(), ..TableSchema::default() }),
+            uncarried.map(|(name, _)| TableSchema { name: name.clone(), ..TableSchema::default() }),
         );
         let tables = discovered.iter().map(|found| &found.schema).chain(&uncarried).collect();
         let proofreader = Proofreader::new(&rules, tables);
         let narrowed = rules.choose(&discovered, &self.withheld, proofreader.absent_tables());
         let mut slips = proofreader.inclusions();
+        slips.spares_all = !slips.messages.is_empty();
         slips.includes_nothing = !self.include.is_empty()
             && !discovered.iter().any(|found| self.takes(&found.schema.name));
         slips.messages.extend(

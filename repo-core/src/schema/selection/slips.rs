@@ -17,6 +17,15 @@ pub struct Slips {
     pub includes_nothing: bool,
     /// The tables that a mistyped `include` may have meant. Their copies should be kept.
     pub spared: BTreeSet<String>,
+    /// Whether that goes for all that are left out, since not all of the master's tables are known.
+    pub spares_all: bool,
+}
+
+const ON_THE_MASTER: &str = "on the master";
+
+/// Whether a name is listed as skipped for this `reason` only because a rule has it.
+pub(super) fn tells_of_absence(reason: &str) -> bool {
+    reason.starts_with(ON_THE_MASTER)
 }
 
 /// A selection, held against the tables that it is for.
@@ -70,7 +79,8 @@ impl<'a> Proofreader<'a> {
         spared.retain(|name| !self.selection.takes(name) && !exclude.contain(name));
 
         let message = |text: &&str| format!("`include` (--table): {}", self.absence(text));
-        Slips { messages: unmatched.iter().map(message).collect(), includes_nothing, spared }
+        let messages = unmatched.iter().map(message).collect();
+        Slips { messages, includes_nothing, spared, spares_all: false }
     }
 
     /// A message for each other rule that matches no table.
@@ -95,8 +105,8 @@ impl<'a> Proofreader<'a> {
 
     fn absence(&self, text: &str) -> String {
         match is_pattern(text) {
-            true => format!("on the master no table matches {text:?}"),
-            false => format!("on the master {}", unknown("table", text, self.names())),
+            true => format!("{ON_THE_MASTER} no table matches {text:?}"),
+            false => format!("{ON_THE_MASTER} {}", unknown("table", text, self.names())),
         }
     }
 
