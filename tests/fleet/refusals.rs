@@ -13,6 +13,7 @@ on_masters!([postgres]:
     a_rule_for_a_table_outside_the_fleet_holds_back_nothing,
     a_members_new_rule_hides_from_the_start,
     another_master_is_found_out_once_it_is_up,
+    dropping_a_table_that_a_member_hides_withholds_no_other,
     a_newer_format_is_refused_both_ways,
     a_namesake_on_another_broker_leaves_the_slot_alone,
 );
@@ -162,6 +163,16 @@ async fn another_master_is_found_out_once_it_is_up(kind: Kind) {
     relay.0.start();
     rig.await_items(&relay);
     assert!(!stranger.log().contains("now the relay") && stranger.row("item", 1)["n"] != 11);
+}
+
+async fn dropping_a_table_that_a_member_hides_withholds_no_other(kind: Kind) {
+    let rig = Rig::new(kind, &format!("{ITEMS} CREATE TABLE item2 (id integer PRIMARY KEY)"));
+    let _relay = rig.join("");
+    let member = rig.join("exclude = ['item2']");
+
+    rig.master.sql("DROP TABLE item2; CREATE TABLE later (id integer PRIMARY KEY)");
+    until("both are noticed", || member.count("later") == 0);
+    assert_eq!(member.count("item"), 3);
 }
 
 async fn a_newer_format_is_refused_both_ways(kind: Kind) {

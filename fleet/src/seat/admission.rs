@@ -56,7 +56,13 @@ impl Seat {
     pub(crate) fn admit(&self, charter: &Charter, carried: Option<&Catalog>) -> Result<Share> {
         self.require_same_master(charter)?;
         require_same_role(charter, &self.master.login)?;
-        Share::of(&self.options().selection, &charter.selection, carried, &self.master.login)
+
+        let mut own = self.options().selection.clone();
+        if let Some(carried) = carried {
+            let names = || carried.tables().iter().map(|table| table.name.clone()).collect();
+            own = own.having_seen(self.first_carried.get_or_init(names).clone());
+        }
+        Share::of(&own, &charter.selection, carried, &self.master.login)
     }
 
     /// Makes `charter` this member's, and keeps it for later runs.

@@ -1,6 +1,6 @@
 //! What this member knows of its fleet now. All of its tasks share it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, OnceLock};
 
 use nearcopy_core::backend::{
@@ -86,6 +86,8 @@ pub(crate) struct Seat {
     pub(crate) sighting: watch::Sender<Sighting>,
     pub(crate) in_office: Mutex<Option<InOffice>>,
     pub(super) memory: Mutex<Option<Memory>>,
+    /// The names of the tables that the fleet carried when this run first heard of them.
+    pub(super) first_carried: OnceLock<BTreeSet<String>>,
     /// Keeps an older directory from replacing a newer one.
     pub(super) adopting: tokio::sync::Mutex<()>,
 }
@@ -111,6 +113,7 @@ impl Seat {
             sighting: watch::Sender::default(),
             in_office: Mutex::default(),
             memory: Mutex::default(),
+            first_carried: OnceLock::new(),
             adopting: tokio::sync::Mutex::default(),
         })
     }
