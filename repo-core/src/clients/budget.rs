@@ -3,6 +3,9 @@
 //! Claims grow while they are held, so they could all wait for each other, and one may need more than
 //! the whole budget. Both are solved by the overdraft: one claim at a time may take any amount, outside
 //! the budget. Its holder never waits, and those who wait get it in turn.
+//!
+//! A stream could keep the overdraft for hours. So lasting claims also need a place, of which there
+//! are only as many as fit the budget.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -17,6 +20,15 @@ use crate::{Error, ErrorKind, Result};
 /// Claims above this leave an eighth of the budget to smaller ones.
 const LARGE: usize = 1 << 20;
 
+fn large_share(limit: usize) -> usize {
+    limit - limit / 8
+}
+
+/// At least one, and no more than a semaphore can count on any target.
+fn kibibytes(bytes: usize) -> u32 {
+    (bytes >> 10).clamp(1, 1 << 28) as u32
+}
+
 /// The memory that all clients share.
 #[derive(Debug)]
 pub struct Budget {
@@ -27,6 +39,8 @@ pub struct Budget {
     waiting: AtomicUsize,
     freed: Notify,
     overdraft: Arc<Semaphore>,
+    /// A permit for each KiB that lasting claims may hold.
+    places: Arc<Semaphore>,
 }
 
 impl Budget {
@@ -44,6 +58,7 @@ impl Budget {
             waiting,
             freed,
             overdraft: Semaphore::new(1).into(),
+            places: Semaphore::new(kibibytes(large_share(limit)) as usize).into(),
         })
     }
 
@@ -79,6 +94,11 @@ impl Budget {
         fits.then_some(claim)
     }
 
+    /// What a lasting claim of `bytes` takes of the places. One that is too large takes all.
+    fn places_for(&self, bytes: usize) -> u32 {
+        kibibytes(bytes.min(large_share(self.limit)))
+    }
+
     /// Has `held` count for at least `bytes`, if they fit.
     fn try_count(&self, held: &mut Held, bytes: usize) -> bool {
         let more = bytes.saturating_sub(Self::FREE).saturating_sub(held.counted);
@@ -86,7 +106,7 @@ impl Budget {
             return true;
         }
 
-        let ceiling = if bytes > LARGE { self.limit - self.limit / 8 } else { self.limit };
+        let ceiling = if bytes > LARGE { large_share(self.limit) } else { self.limit };
         let grown = |used: usize| used.checked_add(more).filter(|used| *used <= ceiling);
         let fits = self.used.fetch_update(SeqCst, SeqCst, grown).is_ok();
         held.counted += if fits { more } else { 0 };
@@ -117,6 +137,7 @@ pub struct Claim {
 struct Held {
     counted: usize,
     overdraft: Option<OwnedSemaphorePermit>,
+    place: Option<OwnedSemaphorePermit>,
 }
 
 impl Claim {
@@ -139,6 +160,26 @@ impl Claim {
         // Boxed, so that a caller who finds room does not carry its size.
         let waited = Box::pin(tokio::time::timeout(self.budget.patience, self.await_room(bytes)));
         waited.await.map_err(|_| Budget::shortage())
+    }
+
+    /// Takes a place for keeping `bytes` for long, if that takes no wait. They still have to be claimed.
+    pub fn try_take_place(&self, bytes: usize) -> bool {
+        let mut held = self.held.lock();
+        if held.place.is_none() {
+            let places = self.budget.places.clone();
+            held.place = places.try_acquire_many_owned(self.budget.places_for(bytes)).ok();
+        }
+        held.place.is_some()
+    }
+
+    /// Waits for the place that [`Claim::try_take_place`] has not found.
+    pub async fn await_place(&self, bytes: usize) -> Result<()> {
+        let _waiting = Waiting::on(&self.budget);
+        let place = self.budget.places.clone().acquire_many_owned(self.budget.places_for(bytes));
+        let waited = tokio::time::timeout(self.budget.patience, place).await;
+        self.held.lock().place =
+            Some(waited.ok().and_then(Result::ok).ok_or_else(Budget::shortage)?);
+        Ok(())
     }
 
     async fn await_room(&self, bytes: usize) {

@@ -41,7 +41,7 @@ pub(super) fn chunks(
 /// Claims the memory of a stream, which `holds_rows` if it has a sort, groups or the master's result.
 pub(super) fn claim_stream(call: &Call<'_>, holds_rows: bool) -> Result<StreamClaim> {
     let rows = if holds_rows { call.context.service.reads.sort_memory() } else { 0 };
-    call.meter.keep(STREAM_BYTES + rows).map(|()| StreamClaim(STREAM_BYTES + rows))
+    call.meter.keep_for_long(STREAM_BYTES + rows).map(|()| StreamClaim(STREAM_BYTES + rows))
 }
 
 /// The bytes that [`claim_stream`] has claimed.

@@ -27,12 +27,15 @@ struct Tally {
     /// For its answer so far.
     answer: AtomicUsize,
     is_short: AtomicBool,
+    /// For a stream, if it has found no place.
+    wanted_for_long: AtomicUsize,
 }
 
 impl Meter {
     pub(crate) fn new(budget: &Arc<Budget>, sort_memory: usize) -> Self {
-        let (reserved, answer, is_short) = Default::default();
-        Self(Arc::new(Tally { claim: budget.claim(), sort_memory, reserved, answer, is_short }))
+        let (reserved, answer, is_short, wanted_for_long) = Default::default();
+        let claim = budget.claim();
+        Self(Arc::new(Tally { claim, sort_memory, reserved, answer, is_short, wanted_for_long }))
     }
 
     /// Waits until the request may hold `bytes` in all, apart from its answer.
@@ -62,6 +65,16 @@ impl Meter {
         Ok(())
     }
 
+    /// The same for a stream, which lasts as long as its client likes.
+    pub(crate) fn keep_for_long(&self, bytes: usize) -> Result<()> {
+        if self.0.claim.try_take_place(bytes) {
+            return self.keep(bytes);
+        }
+        self.0.wanted_for_long.store(bytes, Relaxed);
+        self.0.is_short.store(true, Relaxed);
+        Err(Budget::shortage())
+    }
+
     fn claim_now(&self, bytes: usize) -> Result<()> {
         if self.0.claim.try_grow_to(bytes) {
             return Ok(());
@@ -81,11 +94,15 @@ impl Meter {
         self.0.is_short.load(Relaxed)
     }
 
-    /// Waits for room for twice the answer that has been given up.
+    /// Waits for room for twice the answer that has been given up, or for a stream's place.
     pub(crate) async fn make_room(&self) -> Result<()> {
         let wanted = self.need() + self.0.answer.load(Relaxed);
         self.forget_answer();
-        self.0.claim.grow_to(wanted).await
+        match self.0.wanted_for_long.swap(0, Relaxed) {
+            0 => self.0.claim.grow_to(wanted).await,
+            // Boxed, so that the future of every read stays small.
+            bytes => Box::pin(self.0.claim.await_place(bytes)).await,
+        }
     }
 
     /// For when the answer so far has been dropped.

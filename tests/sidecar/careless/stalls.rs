@@ -83,6 +83,27 @@ fn clients_that_read_take_turns_in_any_budget() {
 }
 
 #[test]
+fn streams_leave_a_turn_to_large_pages() {
+    let (_master, sidecar) = large("request_memory = '24 MiB'\nquery_timeout = '1h'");
+    let sorted = || sidecar.begin("GET /v1/tables/t/rows?order=v", NDJSON, "");
+    let mut running = sorted();
+    running.read_exact(&mut [0]).unwrap();
+    let waiting = sorted();
+    waiting.set_nonblocking(true).unwrap();
+
+    // This reads steadily enough not to be cut off, and has the pages asked for in between.
+    for _ in 0..10 {
+        running.read_exact(&mut vec![0; 500_000]).unwrap();
+        sidecar.get("/v1/tables/t/rows?limit=60").expect(200);
+    }
+    assert_eq!(waiting.peek(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
+
+    assert!(rest(running) > 7_000_000);
+    waiting.set_nonblocking(false).unwrap();
+    assert!(rest(waiting) > 12_000_000);
+}
+
+#[test]
 fn the_replies_to_writes_count_too() {
     let (master, sidecar) = large("request_memory = '16 MiB'");
     master.sql("UPDATE t SET v = hex(zeroblob(500000)) WHERE id = 1");
