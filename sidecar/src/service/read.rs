@@ -60,14 +60,20 @@ impl Reads {
         self.sort_memory
     }
 
-    /// Whether a stream of `read` is likely to keep many rows in memory: the master's result, or a sort.
-    pub(crate) async fn holds_rows(&self, read: &Prepared, freshness: Freshness) -> bool {
-        let is_too_old = |table: &String| {
-            freshness.max_stale.is_some_and(|limit| self.replica.age(table) >= Some(limit))
-        };
+    /// The freshness to stream `read` with, which waits for nothing again, and whether the stream is
+    /// likely to keep many rows in memory: the master's result, or a sort.
+    pub(crate) async fn foresee_stream(
+        &self,
+        read: &Prepared,
+        freshness: Freshness,
+    ) -> Result<(Freshness, bool)> {
+        let tables = Vec::from_iter(read.tables.iter().map(String::as_str));
+        if let Origin::Master = freshness.origin(&*self.replica, &tables).await? {
+            return Ok((Freshness::MASTER, true));
+        }
         // If it has no plan, running it tells why.
-        read.tables.iter().any(is_too_old)
-            || self.repository.explain(&read.limited()).await.is_ok_and(|plan| plan.sorts)
+        let plan = self.repository.explain(&read.limited()).await;
+        Ok((freshness, plan.is_ok_and(|plan| plan.sorts)))
     }
 
     /// One whole row. This is the hot path, so it prepares nothing.

@@ -7,9 +7,9 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::claimed;
-use crate::harness::{Front, Kind, Master, Message, Sidecar, until};
+use crate::harness::{Fault, Front, Kind, Master, Message, Proxy, Sidecar, until};
 
-on_masters!([postgres]: a_stalled_client_of_the_front_gives_its_memory_back);
+on_masters!([postgres]: a_stalled_client_of_the_front_gives_its_memory_back, a_stream_from_the_master_counts_for_more);
 
 const NDJSON: &str = "Accept: application/x-ndjson\r\n";
 const SCHEMA: &str = "
@@ -155,6 +155,26 @@ fn a_slow_stream_does_not_keep_all_later_writes_in_memory() {
     }
     assert!(rest(slow) < 12_000_000);
     until("the cause is logged", || sidecar.log().contains("was written while its client read"));
+}
+
+async fn a_stream_from_the_master_counts_for_more(kind: Kind) {
+    let master = Master::new(kind, SCHEMA);
+    master.generate("t", "i, 1, repeat('x', 10000)", 1200);
+    let proxy = Proxy::new(master.server().port);
+    let sidecar =
+        Sidecar::at(&master, &master.url_at(proxy.port), "follow = true\nfeed_wait = '100ms'");
+    until("it follows", || sidecar.table_status("t")["followed"] == true);
+
+    proxy.set(Fault::StallFeed);
+    let written = sidecar.patch("/v1/tables/t/rows/1", json!({ "v": "new" }));
+    let unreached = format!("min_position={}", written.header("nearcopy-position").unwrap());
+    for (freshness, is_from_master) in [("", false), ("max_stale=0", true), (&unreached, true)] {
+        let stream = sidecar.begin(&format!("GET /v1/tables/t/rows?{freshness}"), NDJSON, "");
+        stream.peek(&mut [0]).unwrap();
+        assert_eq!(claimed(&sidecar) > 16 << 20, is_from_master, "{freshness}");
+        assert!(rest(stream) > 11_000_000);
+        until("all is given back", || claimed(&sidecar) == 0);
+    }
 }
 
 async fn a_stalled_client_of_the_front_gives_its_memory_back(kind: Kind) {

@@ -89,9 +89,9 @@ async fn answer(
 ) -> Result<Response> {
     let reads = &call.context.service.reads;
     if is_stream {
-        let claim = claim_stream(call, reads.holds_rows(&read, style.freshness).await)?;
-        let Aged { value: found, age } =
-            reads.stream(read, style.freshness, call.meter.clone()).await?;
+        let (freshness, holds_rows) = reads.foresee_stream(&read, style.freshness).await?;
+        let claim = claim_stream(call, holds_rows)?;
+        let Aged { value: found, age } = reads.stream(read, freshness, call.meter.clone()).await?;
         let lines = found.map(move |row| rows::line(&row?, style.integers));
         return Ok(reply::stream(NDJSON, from_snapshot(call, claim, lines.boxed())).aged(age));
     }
