@@ -109,7 +109,7 @@ impl Sidecar<'_> {
                 health.ready().await;
                 tables_unknown_to_tokens(self.config, &*repository)
                     .iter()
-                    .for_each(|warning| logging::warn(warning));
+                    .for_each(|finding| logging::warn(&finding.message));
                 when_ready.take().into_iter().for_each(|tell| tell(&self.http.url));
                 std::future::pending().await
             };

@@ -68,8 +68,7 @@ pub(super) async fn check(config: &Config, json: bool, stacks: &impl Stacks) -> 
     });
     let master = stacks.master(config)?;
     findings.extend(master.require::<dyn CheckCapability>()?.check().await);
-    let unknown = tables_unknown_to_tokens(config, &*master);
-    findings.extend(unknown.into_iter().map(|message| Severity::Error.finding(message)));
+    findings.extend(tables_unknown_to_tokens(config, &*master));
 
     let passed = findings.iter().all(|finding| finding.severity < Severity::Error);
     if json {

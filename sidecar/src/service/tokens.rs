@@ -2,6 +2,7 @@
 
 use nearcopy_config::{Config, Token};
 use nearcopy_core::backend::StandInCapability;
+use nearcopy_core::capability::{Finding, Severity};
 use nearcopy_core::{Error, ErrorKind, Repository, RepositoryExt, Result};
 use subtle::ConstantTimeEq;
 use tokio::sync::watch;
@@ -14,21 +15,27 @@ pub(crate) fn default_schema(repository: &dyn Repository) -> String {
     master.map(|master| master.login().schema).unwrap_or_default()
 }
 
-/// A message for each table that a token is for, and that `repository` knows nothing of.
+/// A finding for each table that a token is for, and that `repository` knows nothing of.
 pub(crate) fn tables_unknown_to_tokens(
     config: &Config,
     repository: &dyn Repository,
-) -> Vec<String> {
+) -> Vec<Finding> {
     // It has none before the master is reached.
     if repository.catalog().tables().is_empty() {
         return Vec::new();
     }
 
-    let prefix = format!("{}.", default_schema(repository));
+    let schema = default_schema(repository);
+    let (prefix, selection) = (format!("{schema}."), config.selection().in_schema(&schema));
     let absence = |name: &String| {
         let bare = name.strip_prefix(&prefix).unwrap_or(name);
         let error = repository.table(name).or_else(|_| repository.table(bare)).err()?;
-        (error.kind() == ErrorKind::UnknownTable).then(|| format!("`tables` of a token: {error}"))
+        (error.kind() == ErrorKind::UnknownTable).then(|| match selection.takes(bare) {
+            true => Severity::Error.finding(format!("`tables` of a token: {error}")),
+            false => {
+                Severity::Warning.finding(format!("`tables` of a token: {name:?} is not included"))
+            }
+        })
     };
     config
         .tokens

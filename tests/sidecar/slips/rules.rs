@@ -111,6 +111,10 @@ fn check_fails_on_a_token_for_no_table() {
     let (exit, printed) = check(&master, &token("ordres"));
     assert!(exit == 1 && printed.contains("ordres"), "{printed}");
     assert_eq!(check(&master, &token("main.orders")).0, 0);
+
+    // One file may serve hosts that each copy other tables.
+    let (exit, printed) = check(&master, &format!("include = ['customers']\n{}", token("orders")));
+    assert!(exit == 0 && printed.contains(r#""orders" is not included"#), "{printed}");
 }
 
 #[test]
