@@ -22,12 +22,8 @@ async fn a_members_new_rule_hides_from_the_start(kind: Kind) {
     let rig = Rig::new(kind, ITEMS);
     let _relay = rig.join("");
     let mut member = rig.join("");
-    assert_eq!(member.0.stop(Signal::TERM), Some(0));
 
-    let file = member.directory.join("nearcopy.toml");
-    let config = std::fs::read_to_string(&file).unwrap();
-    std::fs::write(file, config + "[tables.item]\nexclude_columns = ['n']").unwrap();
-    member.0.start();
+    member.0.restart_with(&rig.master.url, &rig.config("[tables.item]\nexclude_columns = ['n']"));
     rig.master.sql("INSERT INTO item VALUES (4, 40)");
     until("its new copy is current", || {
         assert!(member.row("item", 1)["n"].is_null());
@@ -121,21 +117,15 @@ async fn one_that_asks_for_something_else_is_told_what(kind: Kind) {
 async fn a_fleets_mistyped_table_costs_no_member_its_copy(kind: Kind) {
     let rig = Rig::new(kind, ITEMS);
     let mut member = Sidecar::ready(&rig.master, "");
-    let restart = |member: &mut Sidecar, url: &str, config: &str| {
-        assert_eq!(member.stop(Signal::TERM), Some(0));
-        let config = format!("master = '{url}'\n{config}");
-        std::fs::write(member.directory.join("nearcopy.toml"), config).unwrap();
-        member.start();
-    };
 
     let relay = rig.start("include = ['itme']");
     until("the fleet is there", || relay.get("/readyz").text.contains("--table"));
-    restart(&mut member, &rig.master.url, &rig.config(""));
+    member.restart_with(&rig.master.url, &rig.config(""));
     until("it has joined", || member.get("/readyz").text.contains("--table"));
     assert!(member.status()["rules"]["errors"].to_string().contains("itme"));
     member.get("/v1/tables/item/rows/1").refused(404, "unknown_table");
 
-    restart(&mut member, &rig.master.url.replace(&rig.master.name, "absent"), "");
+    member.restart_with(&rig.master.absent_url(), "");
     assert_eq!(member.count("item"), 3);
 }
 

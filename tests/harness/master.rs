@@ -63,6 +63,11 @@ impl Master {
         }
     }
 
+    /// The URL of a database that is not there.
+    pub(crate) fn absent_url(&self) -> String {
+        self.url.replace(self.pick("master.db", &self.name, &self.name), "absent")
+    }
+
     pub(crate) fn server(&self) -> &Server {
         self.server.as_ref().unwrap()
     }

@@ -22,6 +22,11 @@ pub(crate) fn nearcopy(directory: &Path) -> Command {
     command
 }
 
+fn write_config(directory: &Path, url: &str, config: &str) {
+    let text = format!("master = {}\n{config}", json!(url));
+    std::fs::write(directory.join("nearcopy.toml"), text).unwrap();
+}
+
 #[derive(Debug)]
 pub(crate) struct Reply {
     pub(crate) status: u16,
@@ -70,11 +75,7 @@ impl Sidecar {
     /// One that reaches `master` by `url`, and may not be ready.
     pub(crate) fn at(master: &Master, url: &str, config: &str) -> Self {
         let directory = tempfile::tempdir_in(master.directory.path()).unwrap().keep();
-        std::fs::write(
-            directory.join("nearcopy.toml"),
-            format!("master = {}\n{config}", json!(url)),
-        )
-        .unwrap();
+        write_config(&directory, url, config);
         let mut command = nearcopy(&directory);
         command.arg("serve").args(if config.contains("listen =") {
             &[][..]
@@ -114,6 +115,13 @@ impl Sidecar {
     pub(crate) fn start(&mut self) {
         self.log = Arc::default();
         (self.child, self.url) = launch(&mut self.command, &self.log);
+    }
+
+    /// Stops it cleanly, and starts it again with the file that [`Sidecar::at`] would write.
+    pub(crate) fn restart_with(&mut self, url: &str, config: &str) {
+        assert_eq!(self.stop(Signal::TERM), Some(0));
+        write_config(&self.directory, url, config);
+        self.start();
     }
 
     pub(crate) fn log(&self) -> String {

@@ -1,6 +1,5 @@
 //! Rules for tables that are not there.
 
-use rustix::process::Signal;
 use serde_json::json;
 
 use super::check;
@@ -74,13 +73,10 @@ async fn a_rule_may_name_the_schema(kind: Kind) {
 
 async fn a_new_rule_hides_from_the_start(kind: Kind) {
     let master = Master::new(kind, SHOP);
-    let away = master.url.replace(master.pick("master.db", &master.name, &master.name), "absent");
+    let away = master.absent_url();
     let mut sidecar = Sidecar::ready(&master, "follow = true");
     let restart = |sidecar: &mut Sidecar, url: &str, rule: &str| {
-        assert_eq!(sidecar.stop(Signal::TERM), Some(0));
-        let config = format!("master = {}\nfollow = true\n[tables.customers]\n{rule}", json!(url));
-        std::fs::write(sidecar.directory.join("nearcopy.toml"), config).unwrap();
-        sidecar.start();
+        sidecar.restart_with(url, &format!("follow = true\n[tables.customers]\n{rule}"));
     };
 
     let rules =

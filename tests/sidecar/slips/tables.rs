@@ -21,14 +21,10 @@ fn serve(master: &Master, url: &str, data: &str, tables: &[&str]) -> Sidecar {
 
 /// The rows of both tables that `data` has, by a sidecar whose master is away.
 fn stored(master: &Master, data: &str) -> [serde_json::Value; 2] {
-    let mut sidecar = serve(master, &away(master), data, &[]);
+    let mut sidecar = serve(master, &master.absent_url(), data, &[]);
     let counts = ["product", "customer"].map(|table| sidecar.count(table));
     assert_eq!(sidecar.stop(Signal::TERM), Some(0));
     counts
-}
-
-fn away(master: &Master) -> String {
-    master.url.replace(master.pick("master.db", &master.name, &master.name), "absent")
 }
 
 async fn a_mistyped_table_costs_no_copy(kind: Kind) {
@@ -60,7 +56,7 @@ async fn a_mistyped_table_costs_no_copy(kind: Kind) {
     partly.stop(Signal::TERM);
     assert_eq!(stored(&master, "data"), [2, 1]);
 
-    let mut offline = serve(&master, &away(&master), "data", &["product", "clients"]);
+    let mut offline = serve(&master, &master.absent_url(), "data", &["product", "clients"]);
     assert!(offline.count("customer").is_null(), "it is not served, even without the master");
     offline.stop(Signal::TERM);
 
