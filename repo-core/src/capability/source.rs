@@ -64,7 +64,7 @@ pub trait SourceCapability: Send + Sync {
         true
     }
 
-    /// Whether its selection may hide a column or row of this stored copy. Nor does that take one.
+    /// Whether its selection may hide a column or row of this stored copy. It takes no connection.
     fn hides_part_of(&self, _copy: &Table) -> bool {
         false
     }

@@ -75,8 +75,7 @@ impl<'a> Proofreader<'a> {
 
         let names = self.names().filter(|_| !unmatched.is_empty());
         let mut spared = BTreeSet::from_iter(names.map(str::to_owned));
-        let exclude = Entries::new(&self.selection.exclude, &self.selection.schema);
-        spared.retain(|name| !self.selection.takes(name) && !exclude.contain(name));
+        spared.retain(|name| !self.selection.takes(name) && !self.selection.excludes(name));
 
         let message = |text: &&str| format!("`include` (--table): {}", self.absence(text));
         let messages = unmatched.iter().map(message).collect();
@@ -153,7 +152,7 @@ impl<'a> Proofreader<'a> {
 
         if meant.is_empty() {
             let with_columns = Vec::from_iter(self.tables.iter().copied().filter(has_columns));
-            // It may then be a table of its own, with such columns too.
+            // A name that was not chosen may be that of a real table, which has such columns too.
             let is_out_of_sight = self.chosen_by.is_some_and(|chooser| !chooser.takes(name));
             let is_likely = |table: &&TableSchema| {
                 !is_out_of_sight
