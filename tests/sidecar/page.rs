@@ -28,6 +28,8 @@ fn the_page_works_with_a_token_and_by_keyboard() {
     browser.await_text("The copy equalled the master");
 
     let slow = sidecar.post("/v1/resyncs", json!({ "speed": 1e-9 }));
+    // The resync before it may still be shown as running, with buttons of its own.
+    browser.await_text(&format!("{}: resync all tables", slow.json["id"]));
     browser.await_text("Slower");
     browser.tab_to("Slower");
     browser.press("\r");
